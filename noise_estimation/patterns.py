@@ -1,0 +1,68 @@
+"""Two things that a difference table mistakes: values on a lattice, and one break in a line."""
+
+import numpy as np
+
+from .types import EPSILON, Array
+
+# A double that needs more significant digits than this was not rounded for printing.
+_PRINTED_DIGITS = 12
+# Noise alone shrinks a residual this much, at any of the places tried, about once in 1,000 lines.
+_BREAK_DROP = 12.0
+
+
+def quantum(values: Array) -> float:
+    """The step of the decimal or float32 lattice that the values lie on, or 0.
+
+    Needs at least three distinct values: a constant such as 1.0 lies on every lattice.
+    """
+    distinct = np.unique(values)
+    if distinct.size < 3:
+        return 0.0
+    size = np.abs(distinct[distinct != 0])
+    if not (size.min() > 1e-280 and size.max() < 1e280):
+        return 0.0
+    decade = 10.0 ** np.floor(np.log10(size))
+    if _on_lattice(size, decade * 10.0 ** (1 - _PRINTED_DIGITS)):
+        for digits in range(_PRINTED_DIGITS):
+            # Fixed decimals are tried first: they are the coarser lattice for small values.
+            for step in (np.full_like(size, decade.max()), decade):
+                if _on_lattice(size, step * 10.0**-digits):
+                    return float(np.sqrt(np.mean((step / step.max()) ** 2)) * step.max()) * (
+                        10.0**-digits
+                    )
+    if size.max() < 1e38 and (size.astype(np.float32) == size).all():
+        return float(np.spacing(size.astype(np.float32)).mean())
+    return 0.0
+
+
+def _on_lattice(size: Array, step: Array) -> bool:
+    ratio = size / step
+    return bool((np.abs(ratio - np.rint(ratio)) <= 4 * EPSILON * ratio).all())
+
+
+def has_break(positions: Array, values: Array) -> bool:
+    """Whether one jump or kink explains nearly all that a low polynomial leaves over."""
+    count = len(positions)
+    if count < 8:
+        return False
+    line = (positions - positions.mean()) / np.ptp(positions)
+    centred = values - values.mean()
+    centred = centred / np.abs(centred).max()
+    # A step and a ramp together make a kink anywhere between two runs.
+    after = (line[None, :] > line[:-1, None]).astype(float)
+    for degree in range(2, 3 + (count >= 10)):
+        smooth = np.vander(line, degree + 1)
+        # The rival has as many terms, so that curvature alone never looks like a break.
+        rival = _residual(np.vander(line, degree + 3)[None], centred)[0]
+        designs = np.concatenate(
+            [np.tile(smooth, (count - 1, 1, 1)), after[..., None], (after * line)[..., None]], 2
+        )
+        spare = count - degree - 3
+        if _residual(designs, centred).min() * _BREAK_DROP ** max(1, 5.5 / spare) < rival:
+            return True
+    return False
+
+
+def _residual(designs: Array, values: Array) -> Array:
+    fitted = designs @ (np.linalg.pinv(designs) @ values)[..., None]
+    return np.asarray(np.linalg.norm(fitted[..., 0] - values, axis=1))

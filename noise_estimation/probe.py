@@ -1,0 +1,164 @@
+"""Probe along a line, and change the spacing until every output shows its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .types import Array, Method
+from .verdict import NoiseStatus, Verdict, judge
+
+# Relative to the size of x. A smooth function's fifth differences are then near rounding, while
+# the line still spans several changes of an adaptive solver's steps.
+FIRST_SPACING = 2.137e-3
+LINE_LENGTH = 10
+
+# The spacings to try next, as multiples of the first, for each kind of open question.
+_NEXT_SPACINGS: dict[NoiseStatus, tuple[float, ...]] = {
+    NoiseStatus.SMOOTH: (11.0,),  # noise in pieces hides from a short line
+    NoiseStatus.CONSTANT: (11.0, 1.3e2, 1.7e4, 1.9e6),
+    NoiseStatus.SPACING_TOO_SMALL: (11.0, 1.3e2, 1.7e4, 1.9e6),
+    NoiseStatus.NOT_SMOOTH: (11.0, 0.013),  # many breaks are noise; so is what lies beside one
+    NoiseStatus.SPACING_TOO_LARGE: (0.11, 0.013, 1.7e-4, 1.9e-6, 2.3e-8),
+    NoiseStatus.FAILED: (-1.0, 0.013, -0.013, 1.7e-4),
+}
+# When lines disagree, the verdict that comes first here stands.
+_PRECEDENCE = (
+    NoiseStatus.ROUNDED,
+    NoiseStatus.DETECTED,
+    NoiseStatus.NOT_SMOOTH,
+    NoiseStatus.SMOOTH,
+    NoiseStatus.SPACING_TOO_SMALL,
+    NoiseStatus.SPACING_TOO_LARGE,
+    NoiseStatus.CONSTANT,
+    NoiseStatus.FAILED,
+)
+
+
+@dataclass(frozen=True)
+class Line:
+    """Points `x + t * direction`, for `-back <= t <= ahead`."""
+
+    x: Array
+    direction: Array
+    back: float
+    ahead: float
+
+    def offsets(self, spacing: float, count: int, centred: bool) -> Array:
+        """Equally spaced t that include 0 and stay on the line. A negative spacing leans back."""
+        back, ahead = (self.back, self.ahead) if spacing > 0 else (self.ahead, self.back)
+        step = abs(spacing)
+        if (count - 1) * step > max(back, ahead):
+            step = min(step, 0.987 * (back + ahead) / count)
+        fewest_behind = count - 1 - int(min(ahead / step, count - 1))
+        behind = max(int(min(back / step, count // 2 if centred else 0)), fewest_behind)
+        return np.asarray((np.arange(count) - behind) * np.copysign(step, spacing))
+
+    def reach(self, spacing: float) -> float:
+        """The size of x, in spacings."""
+        moving = self.direction != 0
+        return float(np.abs(self.x[moving] / self.direction[moving]).max()) / spacing
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One output's verdict, with the line of values that it rests on."""
+
+    verdict: Verdict
+    values: Array
+    spacing: float
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A finding for each output, and the outputs at x itself (NaN if that run failed)."""
+
+    findings: list[Finding]
+    centre: Array
+
+    @property
+    def sigma(self) -> Array:
+        return np.array([finding.verdict.sigma for finding in self.findings])
+
+
+def line_in_box(x: Array, lower: Array, upper: Array, direction: Array) -> Line:
+    """The part of the line through x that lies within bounds."""
+    moving = direction != 0
+    ends = np.array([lower - x, upper - x])[:, moving] / direction[moving]
+    return Line(x, direction, float(-ends.min(axis=0).max()), float(ends.max(axis=0).min()))
+
+
+def random_line(x: Array, lower: Array, upper: Array, rng: np.random.Generator) -> Line:
+    """A line that moves every free variable in proportion to its size, away from near bounds."""
+    size = typical_size(x, lower, upper)
+    sign = rng.choice([-1.0, 1.0], x.size)
+    cramped = np.minimum(x - lower, upper - x) < size
+    sign[cramped] = np.where(upper - x >= x - lower, 1.0, -1.0)[cramped]
+    return line_in_box(x, lower, upper, sign * size * rng.uniform(0.5, 1.0, x.size))
+
+
+def typical_size(x: Array, lower: Array, upper: Array) -> Array:
+    """The length over which each variable may be expected to matter; 0 for a fixed one."""
+    width = upper - lower
+    fallback = np.where(np.isfinite(width), width / 2, 1.0)
+    return np.minimum(np.where(np.abs(x) > 1e-100, np.abs(x), fallback), width)
+
+
+def probe(
+    line: Line,
+    spacing: float = FIRST_SPACING,
+    count: int = LINE_LENGTH,
+    most_lines: int = 6,
+    accept: tuple[NoiseStatus, ...] = (),
+) -> Method[Probe]:
+    """Run lines until no output has a spacing left to try, or a status outside `accept`."""
+    findings: list[Finding] = []
+    tried: list[float] = []
+    spacings: list[float] = []
+    centre = np.empty(0)
+    factor: float | None = 1.0
+    while factor is not None and len(spacings) < most_lines:
+        tried.append(factor)
+        # Later short lines keep to one side of x, in case the trouble is at x itself.
+        offsets = line.offsets(factor * spacing, count, centred=factor >= 1)
+        step = float(offsets[1] - offsets[0])
+        if step not in spacings:
+            spacings.append(step)
+            wanted = (offsets != 0) | (centre.size == 0)
+            fresh = yield line.x + offsets[wanted, None] * line.direction
+            values = np.full((count, max(fresh.shape[1], centre.size)), np.nan)
+            values[wanted] = fresh
+            if centre.size:
+                values[~wanted] = centre
+            centre = values[offsets == 0][0]
+            reach = line.reach(abs(step))
+            found = [Finding(judge(column, reach), column, abs(step)) for column in values.T]
+            # Until a run succeeds, the number of outputs is not known.
+            comparable = len(findings) == len(found)
+            findings = list(map(_better, findings, found)) if comparable else found
+        factor = _next_factor(findings, tried, accept)
+    return Probe(findings, centre)
+
+
+def _better(old: Finding, new: Finding) -> Finding:
+    before, after = old.verdict.status, new.verdict.status
+    if before == after == NoiseStatus.SPACING_TOO_LARGE:
+        return new if new.verdict.sigma < old.verdict.sigma else old
+    if before == NoiseStatus.SPACING_TOO_SMALL and after in ("constant", "not smooth", "smooth"):
+        # A lone step that never becomes a staircase is a jump.
+        return Finding(Verdict(NoiseStatus.NOT_SMOOTH, old.verdict.sigma), old.values, old.spacing)
+    if before == NoiseStatus.SMOOTH and after == NoiseStatus.SPACING_TOO_SMALL:
+        return new
+    return new if _PRECEDENCE.index(after) < _PRECEDENCE.index(before) else old
+
+
+def _next_factor(
+    findings: list[Finding], tried: list[float], accept: tuple[NoiseStatus, ...]
+) -> float | None:
+    for finding in findings:
+        status = finding.verdict.status
+        if status in accept or (status == NoiseStatus.SMOOTH and min(tried) < 1):
+            continue
+        for factor in _NEXT_SPACINGS.get(status, ()):
+            if factor not in tried:
+                return factor
+    return None

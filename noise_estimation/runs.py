@@ -1,0 +1,117 @@
+"""Run a method's batches on a plain function: the small driver of the stand-alone tools."""
+
+import pickle
+import traceback
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .inputs import checked_args, checked_function, checked_parallelism, real_array
+from .types import Array, Method, T, Workers
+
+PICKLE_REMEDY = (
+    "The function cannot be sent to worker processes, because it or its args cannot be pickled. "
+    "Open files, locks and connections inside the function, not outside it; or use threads, with "
+    "joblib.parallel_config(backend='threading'); or leave out n_jobs."
+)
+
+
+class SimulationFailed(Exception):
+    """Raise this from a simulator to say that a point has no value."""
+
+
+@dataclass(frozen=True)
+class _Call:
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Array) -> Array | str:
+        """The outputs, or the traceback of a failed run."""
+        try:
+            value = self.fun(x.copy(), *self.args)
+        except SimulationFailed:
+            return traceback.format_exc()
+        except Exception as error:
+            error.add_note(f"The function raised this at x = {x.tolist()}")
+            raise
+        return real_array(value, "The function's value")
+
+
+class Runner:
+    """Evaluates batches within bounds, and learns the shape of the outputs."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        args: Any,
+        bounds: tuple[Array, Array],
+        n_jobs: int | None,
+        workers: Workers,
+    ) -> None:
+        checked_function(fun, "fun")
+        self._call = _Call(fun, checked_args(args))
+        self._bounds = bounds
+        self._n_jobs, self._map = checked_parallelism(n_jobs, workers)
+        self.shape: tuple[int, ...] | None = None
+        self.nfev = 0
+        self.last_failure = ""
+
+    def drive(self, method: Method[T]) -> T:
+        """Run `method` to its end and return what it returns."""
+        import joblib  # slow to load, and not needed for `ecnoise`
+
+        with ExitStack() as stack:
+            mapper = self._map or map
+            if self._map is None and joblib.effective_n_jobs(self._n_jobs) > 1:
+                pool = stack.enter_context(joblib.Parallel(self._n_jobs, max_nbytes=None))
+
+                def mapper(call: _Call, points: list[Array]) -> Any:
+                    try:
+                        return pool(joblib.delayed(call)(point) for point in points)
+                    except pickle.PicklingError as error:
+                        raise TypeError(PICKLE_REMEDY) from error
+
+            values: Any = None
+            while True:
+                try:
+                    with np.errstate(all="ignore"):  # failed runs are NaN by design
+                        points = method.send(values)
+                except StopIteration as end:
+                    return end.value  # type: ignore[no-any-return]
+                inside = list(np.clip(points, *self._bounds))
+                values = self._stack(list(mapper(self._call, inside)) if inside else [], len(inside))
+
+    def _stack(self, results: list[Array | str], count: int) -> Array:
+        if len(results) != count:
+            raise ValueError(
+                f"workers returned {len(results)} results for {count} points. It must work as "
+                "map does."
+            )
+        self.nfev += count
+        good = {}
+        for index, result in enumerate(results):
+            if isinstance(result, str):
+                self.last_failure = result
+            elif np.isfinite(result).any() or result.size == 0:
+                self._check_shape(result)
+                good[index] = result.ravel()
+        values = np.full((count, int(np.prod(self.shape or ()))), np.nan)
+        for index, row in good.items():
+            values[index] = np.where(np.isfinite(row), row, np.nan)
+        return values
+
+    def _check_shape(self, result: Array) -> None:
+        if np.squeeze(result).ndim > 1 or result.size == 0:
+            raise ValueError(
+                f"The function returned shape {result.shape}. Return a number or a flat array."
+            )
+        if self.shape is None:
+            self.shape = result.shape
+        elif result.size != np.prod(self.shape):
+            raise ValueError(
+                f"The function returned shape {self.shape}, then {result.shape}. Return the same "
+                "outputs at every point, with NaN for those that failed."
+            )
