@@ -23,6 +23,14 @@ class SimulationFailed(Exception):
     """Raise this from a simulator to say that a point has no value."""
 
 
+def is_pickling_error(error: BaseException) -> bool:
+    """Whether a pool failed to send its task. Pickle has no one type for that."""
+    if hasattr(error, "__notes__"):  # raised by the function itself
+        return False
+    words = str(error).lower()
+    return isinstance(error, pickle.PicklingError) or "pickle" in words or "local object" in words
+
+
 @dataclass(frozen=True)
 class _Call:
     fun: Callable[..., Any]
@@ -66,13 +74,11 @@ class Runner:
         with ExitStack() as stack:
             mapper = self._map or map
             if self._map is None and joblib.effective_n_jobs(self._n_jobs) > 1:
-                pool = stack.enter_context(joblib.Parallel(self._n_jobs, max_nbytes=None))
+                pool = joblib.Parallel(self._n_jobs, batch_size=1, pre_dispatch="all", max_nbytes=None)
+                stack.enter_context(pool)
 
                 def mapper(call: _Call, points: list[Array]) -> Any:
-                    try:
-                        return pool(joblib.delayed(call)(point) for point in points)
-                    except pickle.PicklingError as error:
-                        raise TypeError(PICKLE_REMEDY) from error
+                    return pool(joblib.delayed(call)(point) for point in points)
 
             values: Any = None
             while True:
@@ -82,7 +88,13 @@ class Runner:
                 except StopIteration as end:
                     return end.value  # type: ignore[no-any-return]
                 inside = list(np.clip(points, *self._bounds))
-                values = self._stack(list(mapper(self._call, inside)) if inside else [], len(inside))
+                try:
+                    results = list(mapper(self._call, inside)) if inside else []
+                except Exception as error:
+                    if mapper is not map and is_pickling_error(error):
+                        raise TypeError(PICKLE_REMEDY) from error
+                    raise
+                values = self._stack(results, len(inside))
 
     def _stack(self, results: list[Array | str], count: int) -> Array:
         if len(results) != count:

@@ -1,0 +1,67 @@
+"""Optimize a noisy black-box simulator under constraints, from function values alone."""
+
+import logging
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from noise_estimation import SimulationFailed
+
+    from .ask_tell import Optimizer
+    from .derivatives import gradient, jacobian
+    from .differences.derivative import Derivative
+    from .evaluation.journal_format import JournalError
+    from .evaluation.journal_runs import JournalRuns, read_journal
+    from .external.program import ExternalProgram
+    from .optimize import minimize
+    from .problem.constraints import OutputConstraint
+    from .reference import reference_sqp
+    from .reusable import FiniteDifferences
+    from .sqp.status import Status
+
+# Each name is loaded on first use, so that the command and worker processes start without SciPy.
+_HOMES = {
+    "Derivative": ".differences.derivative",
+    "ExternalProgram": ".external.program",
+    "FiniteDifferences": ".reusable",
+    "JournalError": ".evaluation.journal_format",
+    "JournalRuns": ".evaluation.journal_runs",
+    "Optimizer": ".ask_tell",
+    "OutputConstraint": ".problem.constraints",
+    "SimulationFailed": "noise_estimation",
+    "Status": ".sqp.status",
+    "gradient": ".derivatives",
+    "jacobian": ".derivatives",
+    "minimize": ".optimize",
+    "read_journal": ".evaluation.journal_runs",
+    "reference_sqp": ".reference",
+}
+__all__ = [
+    "Derivative",
+    "ExternalProgram",
+    "FiniteDifferences",
+    "JournalError",
+    "JournalRuns",
+    "Optimizer",
+    "OutputConstraint",
+    "SimulationFailed",
+    "Status",
+    "gradient",
+    "jacobian",
+    "minimize",
+    "read_journal",
+    "reference_sqp",
+]
+__version__ = "0.1.0"
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name], __name__), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

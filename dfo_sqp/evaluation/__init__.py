@@ -1,0 +1,1 @@
+"""Everything about running simulators: workers, failures, the budget and the journal."""

@@ -1,0 +1,171 @@
+"""Run a simulator in processes of its own, so that a hang or a crash costs one run and no more.
+
+joblib's process pool aborts the whole batch when one worker dies or times out, and a Dask worker
+may not start one. So each worker here is a plain subprocess that can be replaced alone.
+"""
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from typing import Any
+
+import cloudpickle
+
+from noise_estimation.runs import PICKLE_REMEDY
+from noise_estimation.types import Array
+
+from ..problem.exchange import Outcome
+from .process_groups import describe_exit, end_group, start_group
+from .simulator import Simulator
+from .worker import Raised, receive, send
+
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
+_BOOT = (
+    "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
+    "from dfo_sqp.evaluation.worker import serve; serve(int(sys.argv[2]))"
+)
+
+
+def pickled(simulator: Simulator) -> bytes:
+    """The simulator as bytes, or an error that says how to make it portable."""
+    try:
+        return bytes(cloudpickle.dumps(simulator))
+    except Exception as error:
+        raise TypeError(f"{PICKLE_REMEDY} (timeout= also needs a worker process.)") from error
+
+
+def thread_limits(share: int, forced: int | None) -> dict[str, str]:
+    """Limits on nested threads, by joblib's rule: the user's own setting comes before a share."""
+    return {name: str(forced or os.environ.get(name, share)) for name in _THREAD_LIMITS}
+
+
+class _Worker:
+    def __init__(self, environment: dict[str, str]) -> None:
+        stdout = 2 if sys.platform == "win32" else os.dup(1)
+        try:
+            self.process = start_group(
+                [sys.executable, "-c", _BOOT, json.dumps(list(map(str, sys.path))), str(stdout)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                pass_fds=() if stdout == 2 else (stdout,),
+                env=os.environ | environment,
+            )
+        finally:
+            if stdout != 2:
+                os.close(stdout)
+        self.expired = False
+        # A child left behind by a crash would hold the pipe open, and the reader would wait.
+        threading.Thread(target=self._clean_up_after_exit, daemon=True).start()
+
+    def exchange(self, payload: bytes, timeout: float | None) -> Any:
+        assert self.process.stdin and self.process.stdout
+        timer = None if timeout is None else threading.Timer(timeout, self._expire)
+        try:
+            if timer:
+                timer.start()
+            send(self.process.stdin, payload)
+            return pickle.loads(receive(self.process.stdout))
+        finally:
+            if timer:
+                timer.cancel()
+
+    def close(self) -> None:
+        end_group(self.process)
+        for pipe in (self.process.stdin, self.process.stdout):
+            with suppress(OSError):
+                assert pipe
+                pipe.close()
+
+    def _expire(self) -> None:
+        self.expired = True
+        end_group(self.process)
+
+    def _clean_up_after_exit(self) -> None:
+        self.process.wait()
+        end_group(self.process)
+
+
+class Isolated:
+    """Called like the simulator, from any number of threads; each call gets a worker to itself.
+
+    Workers are kept between calls. A pickled copy cannot be closed, so it keeps none.
+    """
+
+    def __init__(
+        self, payload: bytes, timeout: float | None, environment: dict[str, str], keep: bool = True
+    ) -> None:
+        self._payload, self._timeout, self._environment = payload, timeout, environment
+        self._keep = keep
+        self._lock = threading.Lock()
+        self._idle: list[_Worker] = []
+        self._all: set[_Worker] = set()
+        self._closed = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Isolated, (self._payload, self._timeout, self._environment, False)
+
+    def __call__(self, x: Array, slopes: bool = False) -> Outcome:
+        worker = self._take()
+        try:
+            reply = worker.exchange(pickle.dumps((x, slopes)), self._timeout)
+        except (EOFError, OSError, ValueError):
+            self._discard(worker)
+            if self._closed:
+                raise InterruptedError("The solve ended during this run.") from None
+            if worker.expired:
+                return Outcome(None, error=f"the run was ended at its timeout of {self._timeout} s")
+            return Outcome(None, error=f"the worker {describe_exit(worker.process.returncode)}")
+        if self._keep and not worker.expired:
+            self._idle.append(worker)
+        else:
+            self._discard(worker)
+        if isinstance(reply, Raised):
+            reply.throw()
+        assert isinstance(reply, Outcome)
+        return reply
+
+    def close(self) -> None:
+        """End every worker, busy or not."""
+        with self._lock:
+            self._closed = True
+            workers = list(self._all)
+        for worker in workers:
+            worker.process.terminate()
+        for worker in workers:
+            self._discard(worker)
+
+    def _take(self) -> _Worker:
+        with self._lock:
+            if self._closed:
+                raise InterruptedError("The solve has ended.")
+            while self._idle:
+                worker = self._idle.pop()
+                if worker.process.poll() is None:
+                    return worker
+            worker = _Worker(self._environment)
+            self._all.add(worker)
+        try:
+            # Loading is not on the run's clock.
+            reply = worker.exchange(self._payload, None)
+            if isinstance(reply, Raised):
+                reply.throw()
+        except Exception as error:
+            self._discard(worker)
+            raise TypeError(f"A worker could not load the simulator. {PICKLE_REMEDY}") from error
+        return worker
+
+    def _discard(self, worker: _Worker) -> None:
+        worker.close()
+        self._all.discard(worker)

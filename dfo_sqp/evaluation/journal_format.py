@@ -1,0 +1,200 @@
+"""The journal's records as JSON, and back. `docs/journal.md` describes the format."""
+
+import json
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..problem.constraints import Block, LinearRows
+from ..problem.exchange import Outcome
+from ..problem.settings import Settings
+from ..problem.standard import Problem
+
+FORMAT = "dfo-sqp journal"
+VERSION = 1
+_HEADER_START = json.dumps({"format": FORMAT})[:-1].encode()
+_BOM = b"\xef\xbb\xbf"
+
+
+class JournalError(ValueError):
+    """A journal cannot be used. The file is left as it was."""
+
+
+@dataclass
+class Contents:
+    """A journal as read. `intact` counts the bytes before a torn last line."""
+
+    header: dict[str, Any] | None = None
+    settings: dict[str, Any] | None = None
+    runs: list[tuple[Array, Outcome]] = field(default_factory=list)
+    restart: int = 0  # the number of runs before the last restart
+    intact: int = 0
+
+
+def encode(record: dict[str, Any]) -> bytes:
+    """One line. Python prints the shortest digits that give back the same float."""
+    return json.dumps(record, allow_nan=False).encode() + b"\n"
+
+
+def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -> dict[str, Any]:
+    """The first line. `about` holds what the entry point knows: `simulator` and `names`."""
+    linear = problem.linear
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "problem": {
+            "x0": problem.start.tolist(),
+            "bounds": _limits(problem.lower, problem.upper),
+            "constraints": [_limits(block.lower, block.upper) for block in problem.blocks],
+            "linear": _limits(linear.lower, linear.upper)
+            | {"A": linear.matrix.tolist(), "keep_feasible": linear.strict.tolist()},
+            "simulator": about.get("simulator"),
+        },
+        "settings": settings_record(settings),
+        "names": about.get("names"),
+    }
+
+
+def settings_record(settings: Settings) -> dict[str, Any]:
+    """The options that steer the solver's path."""
+    return {
+        "seed": settings.seed,
+        "tol": settings.tol,
+        "noise": None if settings.noise is None else settings.noise.tolist(),
+        "x_scale": None if settings.x_scale is None else settings.x_scale.tolist(),
+    }
+
+
+def run_record(x: Array, outcome: Outcome) -> dict[str, Any]:
+    """One run's line."""
+    if outcome.values is None:
+        return {"x": x.tolist(), "error": outcome.error}
+    record = {"x": x.tolist(), "f": outcome.values[0].item()}
+    if outcome.sizes:
+        blocks = np.split(outcome.values[1:], np.cumsum(outcome.sizes)[:-1])
+        record["c"] = [block.tolist() for block in blocks]
+    if outcome.slopes is not None:
+        record["jac"] = [row.tolist() if np.isfinite(row).all() else None for row in outcome.slopes]
+    return record
+
+
+def stored_problem(header: dict[str, Any]) -> Problem:
+    """The problem of a header, without its functions."""
+    stored = header["problem"]
+    start, linear = np.array(stored["x0"], float), stored["linear"]
+    rows = LinearRows(
+        np.array(linear["A"], float).reshape(-1, start.size),
+        *_stored_limits(linear),
+        np.array(linear["keep_feasible"], bool),
+    )
+    blocks = [
+        Block(f"constraints[{index}]", *_stored_limits(limits))
+        for index, limits in enumerate(stored["constraints"])
+    ]
+    return Problem(start, *_stored_limits(stored["bounds"]), rows, blocks)
+
+
+def stored_settings(stored: dict[str, Any]) -> Settings:
+    """The recorded options, with no budget for new runs."""
+    settings = Settings(None, None, stored["tol"], 0, None, int(stored["seed"]))
+    arrays = {key: np.array(stored[key], float) for key in ("noise", "x_scale") if stored[key]}
+    return replace(settings, noise=arrays.get("noise"), x_scale=arrays.get("x_scale"))
+
+
+def parse(data: bytes, path: Path) -> Contents:
+    """Read a journal's bytes. Only the last line may be broken."""
+    contents = Contents()
+    lines = data.splitlines(keepends=True)
+    last = max((number for number, line in enumerate(lines, 1) if line.strip()), default=0)
+    shape: tuple[int, ...] | None = None
+    for number, line in enumerate(lines[:last], 1):
+        text = line.removeprefix(_BOM).strip()
+        try:
+            record = json.loads(text) if text else None
+        except (ValueError, RecursionError):
+            ours = contents.header or _HEADER_START.startswith(text[: len(_HEADER_START)])
+            if number == last and ours:
+                break
+            raise _refusal(path, number if ours else None) from None
+        try:
+            if text and contents.header is None:
+                contents.header = _checked_header(record, path)
+                contents.settings = contents.header["settings"]
+            elif text:
+                shape = _add(contents, record, shape)
+        except JournalError:
+            raise
+        except (ValueError, TypeError, KeyError, OverflowError):
+            raise _refusal(path, number) from None
+        contents.intact += len(line)
+    return contents
+
+
+def _checked_header(record: Any, path: Path) -> dict[str, Any]:
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise _refusal(path, None)
+    if record["version"] > VERSION:
+        raise JournalError(
+            f"{path} has journal format version {record['version']}, which is newer than this "
+            f"release reads ({VERSION}). Upgrade dfo-sqp."
+        )
+    stored_problem(record)
+    stored_settings(record["settings"])
+    return record
+
+
+def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tuple[int, ...] | None:
+    """Take in one record after the header. Returns the block sizes that all runs must share."""
+    assert contents.header is not None
+    if "settings" in record:
+        stored_settings(record["settings"])
+        contents.settings = record["settings"]
+        return shape
+    if "restart" in record:
+        contents.restart = len(contents.runs)
+        return shape
+    x = np.array(record["x"], float)
+    if x.shape != (len(contents.header["problem"]["x0"]),) or not np.isfinite(x).all():
+        raise ValueError
+    if "error" in record:
+        contents.runs.append((x, Outcome(None, error=str(record["error"]))))
+        return shape
+    blocks = record.get("c", ())
+    values = np.array([record["f"], *(value for block in blocks for value in block)], float)
+    outcome = Outcome(values, tuple(map(len, blocks)))
+    expected = len(contents.header["problem"]["constraints"])
+    if not np.isfinite(values).all() or len(blocks) != expected or shape not in (None, outcome.sizes):
+        raise ValueError
+    if "jac" in record:
+        rows = [[np.nan] * x.size if row is None else row for row in record["jac"]]
+        outcome.slopes = np.array(rows, float).reshape(values.size, x.size)
+    contents.runs.append((x, outcome))
+    return outcome.sizes
+
+
+def _refusal(path: Path, line: int | None) -> JournalError:
+    if line is None:
+        return JournalError(
+            f"{path} is not a dfo-sqp journal, or its first line is damaged. Give another path."
+        )
+    return JournalError(
+        f"The journal {path} is damaged at line {line}. Restore it from a backup, or delete that "
+        "line in a copy: the other runs are then used."
+    )
+
+
+def _limits(lower: Array, upper: Array) -> dict[str, Any]:
+    return {
+        name: [value if np.isfinite(value) else None for value in side.tolist()]
+        for name, side in (("lb", lower), ("ub", upper))
+    }
+
+
+def _stored_limits(stored: dict[str, Any]) -> tuple[Array, Array]:
+    lower = [-np.inf if value is None else value for value in stored["lb"]]
+    upper = [np.inf if value is None else value for value in stored["ub"]]
+    return np.array(lower, float), np.array(upper, float)

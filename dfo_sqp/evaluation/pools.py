@@ -1,0 +1,162 @@
+"""The ways to run a batch: here, in local processes, on a joblib backend, or through a map."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import joblib
+from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
+
+from noise_estimation.runs import PICKLE_REMEDY, is_pickling_error
+from noise_estimation.types import Array
+
+from ..problem.exchange import Outcome, Request
+from .isolation import Isolated, pickled, thread_limits
+from .simulator import Simulator
+from .worker import Raised
+
+Run: TypeAlias = Callable[[Array, bool], Outcome]
+# Told of each run as soon as it ends, by its row in the request. May be called from any thread.
+Record: TypeAlias = Callable[[int, Outcome], None]
+Pool: TypeAlias = Callable[[Request, Record], None]
+
+
+@contextmanager
+def open_pool(
+    simulator: Simulator, n_jobs: int | None, mapper: Any, timeout: float | None
+) -> Iterator[Pool]:
+    """The pool that the options ask for. Its workers last until the block ends."""
+    backend, _ = get_active_backend()
+    jobs = 1 if mapper else joblib.effective_n_jobs(n_jobs)
+    local = isinstance(backend, LokyBackend | MultiprocessingBackend)
+    with ExitStack() as stack:
+
+        def isolate() -> Isolated:
+            limits = thread_limits(max(joblib.cpu_count() // jobs, 1), backend.inner_max_num_threads)
+            isolated = Isolated(pickled(simulator), timeout, limits if local and jobs > 1 else {})
+            stack.callback(isolated.close)
+            return isolated
+
+        if jobs > 1 and local:
+            threads = ThreadPoolExecutor(jobs)
+            stack.callback(threads.shutdown, cancel_futures=True)
+            yield partial(_in_threads, threads, isolate())
+            return
+        run: Run = simulator if timeout is None else isolate()
+        if mapper:
+            yield partial(_through_map, mapper, run)
+        elif jobs > 1 or not (local or getattr(backend, "uses_threads", False)):
+            if not getattr(backend, "uses_threads", False):
+                pickled(simulator)
+            streams = "generator_unordered" if backend.supports_return_generator else "list"
+            parallel = joblib.Parallel(n_jobs, batch_size=1, pre_dispatch="all", return_as=streams)
+            yield _OnBackend(parallel, run, isolate)
+        else:
+            yield partial(_one_by_one, run)
+
+
+def _one_by_one(run: Run, request: Request, record: Record) -> None:
+    for row, x in enumerate(request.points):
+        record(row, run(x, request.slopes and row == 0))
+
+
+def _in_threads(threads: ThreadPoolExecutor, run: Run, request: Request, record: Record) -> None:
+    def job(row: int) -> None:
+        record(row, run(request.points[row], request.slopes and row == 0))
+
+    futures = [threads.submit(job, row) for row in range(len(request.points))]
+    for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+        future.result()
+
+
+def _numbered(run: Run, row: int, x: Array, slopes: bool) -> tuple[int, Outcome | Raised]:
+    try:
+        return row, run(x, slopes)
+    except Exception as error:  # raised here, it would cost the rest of the batch
+        return row, Raised.capture(error)
+
+
+@dataclass
+class _OnBackend:
+    parallel: Any
+    run: Run
+    isolate: Callable[[], Isolated]
+
+    def __call__(self, request: Request, record: Record) -> None:
+        waiting = dict(enumerate(request.points))
+        raised = None
+        while waiting:
+            job = joblib.delayed(_numbered)
+            jobs = [job(self.run, row, x, request.slopes and row == 0) for row, x in waiting.items()]
+            try:
+                for row, outcome in self.parallel(jobs):
+                    del waiting[row]
+                    if isinstance(outcome, Raised):
+                        raised = raised or outcome
+                    else:
+                        record(row, outcome)
+            except Exception as error:
+                # Dask gives up on a run that keeps killing workers, without saying which it is.
+                if type(error).__name__ != "KilledWorker":
+                    raise
+                if isinstance(self.run, Isolated):
+                    raise RuntimeError("The cluster's workers keep dying.") from error
+                self.run = self.isolate()
+        if raised:
+            raised.throw()
+
+
+@dataclass
+class _MapTask:
+    """What `workers` maps. In this process it records at once; a map may hold results back."""
+
+    run: Run
+    slopes_at: bytes | None
+    at_once: Callable[[Array, Outcome], None] | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _MapTask, (self.run, self.slopes_at, None)
+
+    def __call__(self, x: Array) -> Outcome:
+        outcome = self.run(x, x.tobytes() == self.slopes_at)
+        if self.at_once:
+            self.at_once(x, outcome)
+        return outcome
+
+
+def _through_map(mapper: Any, run: Run, request: Request, record: Record) -> None:
+    points = list(request.points)
+    rows_at: dict[bytes, list[int]] = {}
+    for row, x in reversed(list(enumerate(points))):
+        rows_at.setdefault(x.tobytes(), []).append(row)
+    lock = threading.Lock()
+
+    def once(x: Array, outcome: Outcome) -> None:
+        with lock:
+            rows = rows_at[x.tobytes()]
+            if rows:
+                record(rows.pop(), outcome)
+
+    recorded: set[int] = set()
+
+    def at_once(x: Array, outcome: Outcome) -> None:
+        recorded.add(id(outcome))
+        once(x, outcome)
+
+    task = _MapTask(run, points[0].tobytes() if request.slopes else None, at_once)
+    try:
+        for x, outcome in zip(points, mapper(task, points), strict=False):
+            if not isinstance(outcome, Outcome):
+                break
+            if id(outcome) not in recorded:
+                once(x, outcome)
+    except Exception as error:
+        if is_pickling_error(error):
+            raise TypeError(f"{PICKLE_REMEDY} Most pools also need a top-level def.") from error
+        raise
+    if any(rows_at.values()):
+        raise ValueError("workers must work as map does: one result for each point, in order.")

@@ -1,0 +1,147 @@
+"""One run: call the user's functions at a point and read what they return.
+
+Worker processes import this module, so it leaves SciPy out.
+"""
+
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+from noise_estimation import SimulationFailed
+from noise_estimation.inputs import real_array
+from noise_estimation.types import Array
+
+from ..problem.exchange import Outcome
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where one block of constraint values comes from. No `fun` means the objective's own run."""
+
+    name: str
+    fun: Callable[..., Any] | None
+    jac: Callable[..., Any] | None
+    args: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """The objective and every constraint as one picklable function of x."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    jac: Callable[..., Any] | bool
+    sources: tuple[Source, ...]
+    catch: tuple[type[BaseException], ...]
+
+    def __call__(self, x: Array, slopes: bool = False) -> Outcome:
+        try:
+            return self._run(x, slopes)
+        except _Failed as failure:
+            return Outcome(None, error=str(failure))
+
+    def _call(self, fun: Callable[..., Any], x: Array, args: tuple[Any, ...]) -> Any:
+        # Only the user's own code is guarded, so `catch` cannot hide a wrong shape.
+        try:
+            return fun(x.copy(), *args)
+        except (SimulationFailed, *self.catch):
+            raise _Failed(traceback.format_exc()) from None
+        except Exception as error:
+            error.add_note(f"The simulator raised this at x = {x.tolist()}")
+            raise
+
+    def _run(self, x: Array, slopes: bool) -> Outcome:
+        value, gradient, own = self._call(self.fun, x, self.args), None, None
+        if self.jac is True:
+            value, gradient = split_pair(value, "With jac=True, fun must return (f, gradient)")
+        elif any(source.fun is None for source in self.sources):
+            value, own = split_pair(value, "With an OutputConstraint, fun must return (f, c)")
+        objective = read_objective(value)
+        if not isfinite(objective):
+            return Outcome(None, error=f"the objective is {objective}")
+        blocks = [
+            read_block(self._call(source.fun, x, source.args) if source.fun else own, source.name)
+            for source in self.sources
+        ]
+        outcome = assemble(objective, blocks)
+        given = self.jac or any(source.jac for source in self.sources)
+        if slopes and given and outcome.values is not None:
+            outcome.slopes = self._slopes(x, gradient, outcome.sizes)
+        return outcome
+
+    def _slopes(self, x: Array, gradient: Any, sizes: tuple[int, ...]) -> Array:
+        if callable(self.jac):
+            gradient = self._call(self.jac, x, self.args)
+        rows = [_read_slopes(gradient, (1, x.size), "jac") if self.jac else _unknown(1, x.size)]
+        for source, size in zip(self.sources, sizes, strict=True):
+            if source.jac is None:
+                rows.append(_unknown(size, x.size))
+            else:
+                value = self._call(source.jac, x, source.args)
+                rows.append(_read_slopes(value, (size, x.size), f"the jac of {source.name}"))
+        slopes = np.concatenate(rows)
+        return np.where(np.isfinite(slopes), slopes, np.nan)
+
+
+class _Failed(Exception):
+    pass
+
+
+def split_pair(value: Any, rule: str) -> tuple[Any, Any]:
+    """The two parts of a pair. A lone NaN or inf stands for a failure of both."""
+    if isinstance(value, tuple | list) and len(value) == 2:
+        return value[0], value[1]
+    if isinstance(value, float | np.floating) and not isfinite(value):
+        return value, value
+    raise ValueError(f"{rule}, but it returned {value!r:.80}.")
+
+
+def read_objective(value: Any) -> float:
+    """One real number."""
+    if isinstance(value, float):
+        return float(value)
+    advice = "If it returns (f, c), add an OutputConstraint; if (f, gradient), pass jac=True."
+    if isinstance(value, tuple) and len(value) == 2:
+        raise ValueError(f"The objective must be one number, but fun returned a pair. {advice}")
+    array = real_array(value, "The objective")
+    if array.size != 1:
+        raise ValueError(f"The objective must be one number, but has shape {array.shape}. {advice}")
+    return float(array.item())
+
+
+def read_block(value: Any, name: str) -> Array:
+    """A flat copy of one constraint's values."""
+    if isinstance(value, list | tuple) and any(isinstance(entry, np.ndarray) for entry in value):
+        value = [np.squeeze(entry) for entry in value]
+    array = real_array(value, f"The value of {name}")
+    if array.ndim > 1 and np.squeeze(array).ndim > 1:
+        raise ValueError(f"{name} gave shape {array.shape}. Return a number or a flat array.")
+    return array.ravel()
+
+
+def assemble(objective: float, blocks: list[Array]) -> Outcome:
+    """A run's outcome; a failure if any value is not finite."""
+    values = np.concatenate([[objective], *blocks]) if blocks else np.array([objective])
+    if (blocks or not isfinite(objective)) and not np.isfinite(values).all():
+        index = int(np.flatnonzero(~np.isfinite(values))[0])
+        name = f"constraint value {index - 1}" if index else "the objective"
+        return Outcome(None, error=f"{name} is {values[index]}")
+    return Outcome(values, tuple(block.size for block in blocks))
+
+
+def _unknown(rows: int, columns: int) -> Array:
+    return np.full((rows, columns), np.nan)
+
+
+def _read_slopes(value: Any, shape: tuple[int, int], name: str) -> Array:
+    array = real_array(value.toarray() if hasattr(value, "toarray") else value, name)
+    if array.shape != shape and not (1 in shape and array.size == shape[0] * shape[1]):
+        raise ValueError(
+            f"{name} returned shape {array.shape}, but must be {shape}: a row for each value and "
+            "a column for each variable."
+        )
+    return array.reshape(shape)

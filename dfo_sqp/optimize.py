@@ -1,0 +1,188 @@
+"""`minimize`: check the call, then let the driver and a pool of workers take turns."""
+
+import hashlib
+import inspect
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from noise_estimation import inputs
+from noise_estimation.types import Seed, Workers
+
+from .evaluation.driver import Driver
+from .evaluation.journal import Journal
+from .evaluation.journal_format import header_record
+from .evaluation.pools import Pool, open_pool
+from .evaluation.simulator import Simulator, Source
+from .problem.settings import checked_settings
+from .problem.spelling import unknown
+from .problem.standard import Problem, standard_problem
+from .result import Result, build_result, iterate_record
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    jac: Callable[..., Any] | bool | str | None = None,
+    noise: ArrayLike | None = None,
+    x_scale: ArrayLike | None = None,
+    tol: float | None = None,
+    maxfev: int | None = None,
+    maxiter: int | None = None,
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    n_jobs: int | None = None,
+    workers: Workers = None,
+    rng: Seed = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
+    timeout: float | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Result:
+    """Find a local minimum of a noisy function under constraints, from its values alone.
+
+    Parameters
+    ----------
+    fun
+        ``fun(x, *args)`` returns the objective, or ``(f, c)`` with an `OutputConstraint`. NaN, inf
+        or `SimulationFailed` marks a failed run, and the solver goes elsewhere.
+    x0
+        The start. It is moved inside the bounds and the linear constraints.
+    args
+        Further arguments of `fun` and `jac`.
+    bounds, constraints
+        Every form that `scipy.optimize.minimize` takes, and `OutputConstraint`. No run leaves the
+        bounds.
+    jac
+        The objective's gradient, if you have it; or True if `fun` returns ``(f, gradient)``.
+    noise
+        A first bound on the error of a run: one number, or one per output, the objective first.
+        By default it is measured.
+    x_scale
+        The length over which each variable matters. By default it is found from `x0`, the bounds
+        and the first runs.
+    tol
+        The accuracy wanted in the objective. By default, the noise floor. Below the floor, runs
+        are repeated to average random noise down.
+    maxfev, maxiter
+        Hard limits on runs (by default 200 (n + 1)) and on iterations.
+    callback
+        ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
+        StopIteration.
+    disp
+        Show progress.
+    n_jobs, workers
+        joblib's number of processes, or a function like `map` that gets each batch.
+    rng
+        A seed or generator. By default, a fixed seed.
+    catch
+        Exceptions that count as a failed run. Any other ends the solve.
+    timeout
+        Seconds after which a run is ended and counts as failed. Runs then go in worker processes.
+    journal
+        A file that records every run. Repeating the call resumes from it.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With `x`, `fun`, `fun_error`, `success`, `status`, `message`, `maxcv`, `constr`,
+        `multipliers`, `noise`, `nfev`, `nfail`, `nit`, `history` and `failures`.
+
+    Examples
+    --------
+    >>> def simulator(x):  # good to four decimals
+    ...     return round((x[0] - 2) ** 2 + (x[1] - 1) ** 2, 4)
+    >>> limit = {"type": "ineq", "fun": lambda x: 1 - x[0] ** 2 - x[1] ** 2}
+    >>> result = minimize(simulator, [0.0, 0.0], constraints=limit)
+    >>> result.success, result.x.round(2).tolist()
+    (True, [0.89, 0.45])
+    """
+    _refuse_unknown(options)
+    problem = standard_problem(x0, bounds, constraints)
+    settings = checked_settings(problem, noise, x_scale, tol, maxfev, maxiter, rng)
+    simulator = _simulator(fun, inputs.checked_args(args), jac, problem, catch)
+    n_jobs, mapper = inputs.checked_parallelism(n_jobs, workers)
+    seconds = None if timeout is None else inputs.positive(timeout, "timeout")
+    watchers = [] if callback is None else [_scipy_callback(callback)]
+    with ExitStack() as stack:
+        pool = stack.enter_context(open_pool(simulator, n_jobs, mapper, seconds))
+        header = {} if journal is None else header_record(problem, settings, _about(simulator))
+        driver = Driver(problem, settings, None if journal is None else Journal(journal, header))
+        stack.callback(driver.close)
+        if disp:
+            from .report.progress import Progress
+
+            watchers.insert(0, stack.enter_context(Progress(driver)).show)
+        drive(driver, pool, watchers)
+    result = build_result(driver)
+    if disp:
+        print(result)
+    return result
+
+
+def drive(driver: Driver, pool: Pool, watchers: list[Callable[[Any], None]]) -> None:
+    """Run batches until the driver has finished, showing each iterate to the watchers."""
+
+    def on_iteration() -> None:
+        estimate, nfev, nfail = driver.history[-1]
+        for watch in watchers:
+            watch(iterate_record(driver, estimate, len(driver.history), nfev, nfail))
+
+    while (request := driver.ask(on_iteration)) is not None:
+        pool(request, driver.tell)
+
+
+def _refuse_unknown(options: dict[str, Any]) -> None:
+    for name in ("hess", "hessp"):  # SciPy passes both to every method
+        if options.pop(name, None) is not None:
+            warnings.warn(f"dfo-sqp does not use {name}.", RuntimeWarning, stacklevel=3)
+    known = [name for name in inspect.signature(minimize).parameters if name != "options"]
+    for name in options:
+        raise TypeError(f"minimize: {unknown('option', name, known)}")
+
+
+def _simulator(fun: Any, args: tuple[Any, ...], jac: Any, problem: Problem, catch: Any) -> Simulator:
+    inputs.checked_function(fun, "fun")
+    if not (callable(jac) or jac is None or isinstance(jac, bool)):
+        if not isinstance(jac, str) or jac not in ("2-point", "3-point", "cs"):
+            raise TypeError(f"jac must be a function, True or None, not {jac!r:.80}.")
+        jac = None
+    if jac is True and any(block.fun is None for block in problem.blocks):
+        raise ValueError("With an OutputConstraint, fun returns (f, c), so give jac as a function.")
+    caught = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in caught):
+        raise TypeError(f"catch must be exception classes, as in (ValueError,), not {catch!r:.80}.")
+    sources = tuple(Source(one.name, one.fun, one.jac, one.args) for one in problem.blocks)
+    return Simulator(fun, args, jac or False, sources, caught)
+
+
+def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Any], None]:
+    """SciPy tells the two styles apart by the name of the one parameter."""
+    inputs.checked_function(callback, "callback")
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda record: callback(intermediate_result=record)
+    return lambda record: callback(record.x)
+
+
+def _about(simulator: Simulator) -> dict[str, Any]:
+    """What a journal can know of the simulator. Code cannot be compared, but its numbers can."""
+    numbers = [
+        np.asarray(value, float).tobytes()
+        for value in (*simulator.args, *(value for one in simulator.sources for value in one.args))
+        if isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "iuf")
+    ]
+    return {"simulator": hashlib.sha256(b"|".join(numbers)).hexdigest() if numbers else None}

@@ -1,0 +1,84 @@
+"""The options of a solve that the numerics see, checked before any run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from noise_estimation import inputs
+from noise_estimation.types import Array
+
+from .standard import Problem
+
+_DEFAULT_RUNS_PER_VARIABLE = 200
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`seed` replaces the user's generator, so that a journal can record it."""
+
+    noise: Array | None
+    x_scale: Array | None
+    tol: float | None
+    maxfev: int
+    maxiter: int | None
+    seed: int
+
+
+def checked_settings(
+    problem: Problem, noise: Any, x_scale: Any, tol: Any, maxfev: Any, maxiter: Any, rng: Any
+) -> Settings:
+    """Check each option, and fill in the defaults."""
+    size = problem.start.size
+    scale = None
+    if x_scale is not None:
+        scale = inputs.real_array(x_scale, "x_scale").ravel()
+        if scale.size not in (1, size) or not ((scale > 0) & np.isfinite(scale)).all():
+            raise ValueError(f"x_scale must be 1 or {size} finite numbers above 0.")
+        scale = np.resize(scale, size)
+    bound = checked_noise(noise)
+    if bound is not None and all(block.lower.size > 1 for block in problem.blocks):
+        noise_per_output(bound, 1 + sum(block.lower.size for block in problem.blocks))
+    if tol is not None:
+        zero = np.ndim(tol) == 0 and tol == 0
+        tol = 0.0 if zero else inputs.positive(tol, "tol")
+    budget = _DEFAULT_RUNS_PER_VARIABLE * (size + 1)
+    return Settings(
+        bound,
+        scale,
+        tol,
+        budget if maxfev is None else whole_number(maxfev, "maxfev", 1),
+        None if maxiter is None else whole_number(maxiter, "maxiter", 0),
+        int(inputs.generator(rng).integers(2**53)),
+    )
+
+
+def checked_noise(noise: Any) -> Array | None:
+    """Noise bounds as a flat array."""
+    if noise is None:
+        return None
+    bound = inputs.real_array(noise, "noise").ravel()
+    if bound.size == 0 or not ((bound >= 0) & np.isfinite(bound)).all():
+        raise ValueError(
+            "noise must be a finite bound of 0 or more, or one for each output. Leave it out to "
+            "have it measured."
+        )
+    return bound
+
+
+def noise_per_output(bound: Array, outputs: int) -> Array:
+    """One bound for each output."""
+    if bound.size not in (1, outputs):
+        raise ValueError(
+            f"noise has {bound.size} entries, but there are {outputs} outputs. Give one number, "
+            "or one for each output, the objective first."
+        )
+    return np.resize(bound, outputs)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """An int of at least `least`; 1e3 will do."""
+    number = inputs.real_array(value, name)
+    if number.size != 1 or not least <= number.item() < np.inf or number.item() % 1:
+        raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r:.80}.")
+    return int(number.item())

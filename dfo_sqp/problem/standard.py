@@ -1,0 +1,65 @@
+"""The standard form: a start, bounds, exact linear rows, and limits on simulated outputs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from noise_estimation import inputs
+from noise_estimation.types import Array
+
+from .constraints import Block, LinearRows, sort_constraints
+
+# The algebra is dense: memory grows with the square of these, and time with the cube.
+MOST_VARIABLES = 2000
+MOST_CONSTRAINTS = 5000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that is known of a problem before its first run."""
+
+    start: Array
+    lower: Array
+    upper: Array
+    linear: LinearRows
+    blocks: list[Block]
+
+    def limits(self, sizes: tuple[int, ...]) -> tuple[Array, Array]:
+        """Limits on the constraint values, once a run has shown how many each block has."""
+        lower, upper = [np.empty(0)], [np.empty(0)]
+        for block, size in zip(self.blocks, sizes, strict=True):
+            if block.lower.size not in (1, size):
+                raise ValueError(
+                    f"{block.name} has {block.lower.size} limits, but a run gave {size} values "
+                    "for it. Give one limit for each value, or one for all."
+                )
+            lower.append(np.resize(block.lower, size))
+            upper.append(np.resize(block.upper, size))
+        _check_size(sum(sizes) + len(self.linear.matrix), MOST_CONSTRAINTS, "constraints")
+        return np.concatenate(lower), np.concatenate(upper)
+
+    def linear_violation(self, x: Array) -> float:
+        """How far x misses the worst linear row."""
+        values = self.linear.matrix @ x
+        gaps = np.maximum(self.linear.lower - values, values - self.linear.upper)
+        return float(gaps.max(initial=0.0))
+
+
+def standard_problem(x0: Any, bounds: Any, constraints: Any) -> Problem:
+    """Check a problem as the user stated it. A start outside the bounds is moved inside."""
+    start = inputs.checked_point(x0, "x0")
+    _check_size(start.size, MOST_VARIABLES, "variables")
+    lower, upper = inputs.checked_bounds(bounds, start.size)
+    blocks, linear = sort_constraints(constraints, start.size)
+    known = len(linear.matrix) + sum(block.lower.size for block in blocks)
+    _check_size(known, MOST_CONSTRAINTS, "constraints")
+    return Problem(np.clip(start, lower, upper), lower, upper, linear, blocks)
+
+
+def _check_size(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(
+            f"The problem has {count} {what}, and dfo-sqp takes at most {limit}. Use fewer, or a "
+            "sparse solver with exact derivatives."
+        )

@@ -1,0 +1,1 @@
+"""The solver: generators that ask for runs, and never call a simulator themselves."""

@@ -1,0 +1,94 @@
+"""The runs paid for so far. Every request passes through here, so none is made twice by chance."""
+
+from hashlib import blake2b
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..problem.exchange import Outcome, Request, Runs
+
+# Outputs this large overflow when squared, and are how many simulators say "failed".
+_HUGE = 1e140
+
+
+class FailingEverywhere(Exception):
+    """So many runs in a row have failed that going elsewhere is no longer worth trying."""
+
+
+def usable(outcome: Outcome) -> bool:
+    """Whether a run gave values that can be worked with."""
+    return outcome.values is not None and bool(np.abs(outcome.values).max() < _HUGE)
+
+
+class Archive:
+    """Holds the latest `capacity` good runs in full, so an iteration's cost has a ceiling."""
+
+    def __init__(self, variables: int, outputs: int, capacity: int) -> None:
+        self._points = np.empty((capacity, variables))
+        self._values = np.empty((capacity, outputs))
+        self._counts = np.empty(capacity)
+        self._stored = 0
+        self._seen: dict[bytes, Array] = {}
+        self._missing = np.full(outputs, np.nan)
+        self.failures: list[Array] = []
+        self.slopes: dict[bytes, Array] = {}
+        self.repeats = 1  # runs to average at each new point
+        self._failures_in_a_row = 0
+        # A whole stencil may fail around one bad trial point; twice that is no accident.
+        self._most_failures_in_a_row = 4 * variables + 16
+
+    @property
+    def points(self) -> Array:
+        return self._points[: self._stored]
+
+    @property
+    def values(self) -> Array:
+        return self._values[: self._stored]
+
+    @property
+    def counts(self) -> Array:
+        return self._counts[: self._stored]
+
+    def value_at(self, point: Array) -> Array:
+        return self._seen[key_of(point)]
+
+    def evaluate(self, points: Array, slopes: bool = False) -> Runs[Array]:
+        """The outputs at each point, with a row of NaN for a failure."""
+        keys = [key_of(point) for point in points]
+        fresh = {key: index for index, key in enumerate(keys) if key not in self._seen}
+        if fresh:
+            batch = points[list(fresh.values())]
+            outcomes = yield Request(np.tile(batch, (self.repeats, 1)), slopes and keys[0] in fresh)
+            for index, point in enumerate(batch):
+                self.add(point, outcomes[index :: len(batch)])
+            if self._failures_in_a_row >= self._most_failures_in_a_row:
+                raise FailingEverywhere
+        return np.array([self._seen[key] for key in keys]).reshape(-1, self._missing.size)
+
+    def repeatable(self, point: Array) -> Runs[bool]:
+        """Whether running a point again gives the very same values."""
+        outcomes = yield Request(np.array([point, point]))
+        again = [outcome.values for outcome in outcomes if outcome.values is not None]
+        return all(np.array_equal(values, self.value_at(point)) for values in again)
+
+    def add(self, point: Array, outcomes: list[Outcome]) -> None:
+        """Record the runs at one point."""
+        good = [run.values for run in outcomes if run.values is not None and usable(run)]
+        key = key_of(point)
+        self._failures_in_a_row = 0 if good else self._failures_in_a_row + 1
+        if not good:
+            self._seen[key] = self._missing
+            self.failures = [*self.failures[-200:], point.copy()]
+            return
+        self._seen[key] = mean = good[0] if len(good) == 1 else np.mean(good, axis=0)
+        if outcomes[0].slopes is not None:
+            self.slopes = {**dict(list(self.slopes.items())[-20:]), key: outcomes[0].slopes}
+        row = self._stored % len(self._points)
+        self._points[row], self._values[row], self._counts[row] = point, mean, len(good)
+        self._stored += 1
+
+
+def key_of(point: Array) -> bytes:
+    """A short name for a point; -0.0 and 0.0 share one."""
+    return blake2b((point + 0.0).tobytes(), digest_size=16).digest()

@@ -1,0 +1,63 @@
+"""Make a Lagrangian's Hessian positive definite without spoiling it where it matters."""
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+# The subproblem solver loses accuracy beyond this condition number.
+_FLATTEST_SHARE = 1e-11
+
+
+def split_space(normals: Array) -> tuple[Array, Array]:
+    """Orthonormal columns for the directions along the given faces, and for those across them."""
+    size = normals.shape[1]
+    if not len(normals):
+        return np.eye(size), np.empty((size, 0))
+    _, singular, axes = np.linalg.svd(normals)
+    rank = int((singular > 1e-6).sum())
+    return axes[rank:].T, axes[:rank].T
+
+
+def convexified(hessian: Array, normals: Array, floor: float) -> tuple[Array, Array]:
+    """A matrix with eigenvalues of at least `floor`, and what was added along the active faces.
+
+    Only the curvature along the faces decides the step, and at a solution only that is positive.
+    So it is kept where it can be, and mirrored where it is negative.
+    """
+    levels, axes = np.linalg.eigh(hessian)
+    floor = max(floor, _FLATTEST_SHARE * float(np.abs(levels).max()))
+    along = len(levels)
+    if levels[0] < -floor and len(normals):
+        parts = [(basis, *np.linalg.eigh(basis.T @ hessian @ basis)) for basis in split_space(normals)]
+        along = len(parts[0][1])
+        levels = np.concatenate([part_levels for _, part_levels, _ in parts])
+        axes = np.concatenate([basis @ part_axes for basis, _, part_axes in parts], axis=1)
+    added = (np.abs(levels) - levels)[:along]
+    convex = (axes * np.maximum(np.abs(levels), floor)) @ axes.T
+    return convex, (axes[:, :along] * added) @ axes[:, :along].T
+
+
+def secant_update(hessian: Array, step: Array, change: Array, error: float) -> Array:
+    """Powell's damped BFGS, skipping a pair whose curvature is no clearer than its `error`."""
+    expected = hessian @ step
+    modelled, measured = float(step @ expected), float(step @ change)
+    if not modelled > 0 or max(modelled, abs(measured)) < 3 * error:
+        return hessian
+    if measured < 0.2 * modelled:
+        share = 0.8 * modelled / (modelled - measured)
+        change, measured = share * change + (1 - share) * expected, 0.2 * modelled
+    return hessian + np.outer(change, change / measured) - np.outer(expected, expected / modelled)
+
+
+def stretched(hessian: Array, arms: Array, bends: Array, error: float) -> Array:
+    """The Hessian, rescaled along each arm to agree with its second difference within `error`."""
+    known = np.isfinite(bends)
+    if not known.any():
+        return hessian
+    arms, bends = arms[known], np.abs(bends[known])
+    modelled = ((arms @ hessian) * arms).sum(axis=1)
+    wanted = np.clip(modelled, bends - error, bends + error)
+    # One stencil may lower the curvature only so far: the constraints' share may be unknown yet.
+    factors = np.sqrt(np.maximum(wanted / modelled, 0.1))
+    stretch = np.eye(len(hessian)) + (arms.T * (factors - 1)) @ np.linalg.pinv(arms.T, rcond=1e-8)
+    return np.asarray(stretch.T @ hessian @ stretch)

@@ -1,0 +1,140 @@
+"""A quadratic for each output, fitted to all the nearby runs, so every run informs the step."""
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from .archive import Archive, key_of
+from .frame import Frame
+from .model import Model
+from .noise import NoiseLevels
+from .regression import regress
+from .stencil import Stencil
+
+# Curvature not yet seen in a direction is expected to be these shares of the largest curvature
+# seen and of the gradient.
+_CURVATURE_SHARE = 0.001
+_GRADIENT_SHARE = 0.03
+_POWER = 1.0
+# At the end of a stencil's arm, the remainder should be this many times the noise...
+_REMAINDER_OVER_NOISE = 1.0
+# ...and curvature should lift the value by between these many.
+_LIFT_OVER_NOISE = (3.0, 1000.0)
+# Far from the floor an arm is this share of the step, so that it also tells of curvature.
+_ARM_OVER_STEP = 0.1
+_WINDOW = (15, 12)
+_FIRST_CUBIC = 0.1
+_FIXED = 0.0
+
+
+class QuadraticModel(Model):
+    """Each fit starts from the last one's Hessians, as a quasi-Newton update does."""
+
+    curved = True
+    remembers = True
+
+    def __init__(self, values: Array, size: int) -> None:
+        super().__init__(values, size)
+        outputs = values.size
+        self.window = _WINDOW[0] + _WINDOW[1] * size
+        self._hessians = np.zeros((outputs, size, size))
+        self._covariances = np.zeros((outputs, size, size))
+        self._shapes = np.tile(np.eye(size), (outputs, 1, 1))
+        self._heights = np.ones(outputs)
+        self._variances = np.tile([1.0, _FIRST_CUBIC, 0.0], (outputs, 1))
+        self._fitted = False
+
+    def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
+        """Only the first stencil is used directly, to give the first fit its scale."""
+        if not self._fitted:
+            slopes, bends, _ = stencil.differences(values, centre)
+            inverse = np.linalg.pinv(stencil.arms)
+            self.gradient = (inverse @ np.nan_to_num(slopes)).T
+            self._hessians = (inverse * np.nan_to_num(bends).T[:, None, :]) @ inverse.T
+
+    def reject(self, step: Array, values: Array) -> None:
+        """Nothing to do: the next fit finds the run in the archive."""
+
+    def fit(self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array) -> None:
+        self._fitted = True
+        levels, axes = np.linalg.eigh(self._hessians)
+        levels = np.abs(levels)
+        largest = levels.max(axis=1, keepdims=True) + 1e-300
+        levels = largest * ((levels / largest) ** _POWER + _CURVATURE_SHARE)
+        levels += (_GRADIENT_SHARE * np.linalg.norm(self.gradient, axis=1) + noise.sigma)[:, None]
+        self._heights = levels.max(axis=1)
+        roots = axes * np.sqrt(levels / self._heights[:, None])[:, None, :]
+        self._shapes = roots @ roots.transpose(0, 2, 1)
+
+        steps = frame.steps(archive.points)
+        metric = np.tensordot(np.abs(weights) * self._heights, self._shapes, 1)
+        nearest = np.argsort(((steps @ metric) * steps).sum(axis=1), kind="stable")[: self.window]
+        steps, values = steps[nearest], archive.values[nearest].T
+        bends = ((steps @ self._hessians) * steps).sum(axis=2) / 2
+        residuals = values - values[:, :1] - self.gradient @ steps.T - bends
+        noise_shapes = noise.shape(values) / archive.counts[nearest]
+        ranges = (noise.range().T / self._heights[:, None]) ** 2
+        self._variances[:, 2] = (noise.sigma / self._heights) ** 2
+        self.value = values[:, 0].copy()
+        for output, (root, height) in enumerate(zip(roots, self._heights, strict=True)):
+            fit = regress(
+                steps @ root,
+                residuals[output] / height,
+                noise_shapes[output],
+                self._variances[output],
+                ranges[output],
+            )
+            if fit is None:
+                self._covariances[output] = height**2 * self._shapes[output]
+                continue
+            self.value[output] += height * fit.value
+            self.value_error[output] = height * fit.value_variance**0.5
+            self.gradient[output] += height * (root @ fit.gradient)
+            self._hessians[output] += height * (root @ fit.hessian @ root.T)
+            self._covariances[output] = height**2 * (root @ fit.covariance @ root.T)
+            self._variances[output] = fit.variances
+        noise.refine(self._heights * np.sqrt(self._variances[:, 2]))
+        slopes = archive.slopes.get(key_of(frame.centre))
+        if slopes is not None:
+            self.given = np.isfinite(slopes).all(axis=1)
+            self.gradient[self.given] = frame.slopes(slopes[self.given])
+            self._covariances[self.given] = 0.0
+
+    def move(self, step: Array) -> None:
+        self.value, self.gradient = self.predict(step)
+
+    def rescale(self, change: Array) -> None:
+        self.gradient = self.gradient @ change
+        self._hessians = change.T @ self._hessians @ change
+        self._shapes = change.T @ self._shapes @ change
+
+    def predict(self, step: Array) -> tuple[Array, Array]:
+        turn = self._hessians @ step
+        return self.value + (self.gradient + turn / 2) @ step, self.gradient + turn
+
+    def hessian(self, weights: Array) -> Array:
+        return _combined(weights, self._hessians)
+
+    def caution(self, weights: Array, step: Array) -> Array:
+        reach = np.sqrt(self._variances[:, 1] * np.abs((self._shapes @ step) @ step))
+        return _combined(np.abs(weights) * self._heights * (reach + _FIXED), self._shapes)
+
+    def covariance(self, weights: Array) -> Array:
+        return _combined(weights**2, self._covariances)
+
+    def slope_errors(self) -> Array:
+        return np.sqrt(np.abs(self._covariances.diagonal(axis1=1, axis2=2)).mean(axis=1))
+
+    def sizes(self) -> Array:
+        return np.asarray(np.linalg.norm(self.gradient, axis=1) + 0.3 * self._heights)
+
+    def stencil_metric(self, weights: Array, noise: float, central: bool, step: Array) -> Array:
+        heights = np.abs(weights) * self._heights / noise
+        from_remainder = (heights * np.sqrt(self._variances[:, 1]) / _REMAINDER_OVER_NOISE) ** (2 / 3)
+        least, most = (heights / (2 * lift) for lift in _LIFT_OVER_NOISE[::-1])
+        metric = _combined(np.clip(from_remainder, least, most), self._shapes)
+        return metric / max(1.0, _ARM_OVER_STEP**2 * float(step @ metric @ step))
+
+
+def _combined(weights: Array, matrices: Array) -> Array:
+    return np.asarray(weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])

@@ -1,0 +1,112 @@
+"""The length over which each variable matters: guessed from the start, then tested by runs."""
+
+import numpy as np
+
+from noise_estimation.types import Array, Mask
+
+from ..problem.standard import Problem
+
+# Bounds say how far a variable may go: this share of their width is a fair scale...
+_SHARE_OF_WIDTH = 0.1
+# ...but they are often loose, so they raise the scale of a start by no more than this.
+_MOST_OVER_START = 3.0
+_SHARE_OF_WIDTH_AT_ZERO = 0.3
+# A scale follows its variable only once it is off by this factor, since a change costs algebra.
+_SLACK = 2.0
+_SHRINK = 1.0
+
+# An effect counts if it is this many times the noise.
+_VISIBLE = 5.0
+# A variable whose effect is this far from the others' has the wrong scale.
+_IMBALANCE = 1e3
+_GROWTH = 100.0
+_MOST_GROWTHS = 3
+_FAIR_SHARE = 0.1
+_BURIED = True
+
+
+def first_scale(problem: Problem, start: Array) -> Array:
+    """The size of the start; where that is 0, of the bounds; and failing both, 1."""
+    width = problem.upper - problem.lower
+    size = np.abs(start)
+    finite = np.where(np.isfinite(width), width, 0.0)
+    raised = np.clip(_SHARE_OF_WIDTH * finite, size, _MOST_OVER_START * size)
+    size = np.where(size > 1e-100, raised, _SHARE_OF_WIDTH_AT_ZERO * finite)
+    return np.where(width > 0, np.minimum(np.where(size > 0, size, 1.0), width), 1.0)
+
+
+def followed_scale(problem: Problem, x: Array, scale: Array, least: Array) -> Array | None:
+    """New scales once variables have outgrown the old ones; None while those still serve."""
+    width = problem.upper - problem.lower
+    wanted = np.where(width > 0, np.minimum(np.maximum(np.abs(x), _SHRINK * least), width), 1.0)
+    ratio = wanted / scale
+    return wanted if ratio.max() > _SLACK or ratio.min() < 1 / _SLACK else None
+
+
+class Calibration:
+    """Corrects scales from the effect that a step in each variable has on the outputs."""
+
+    def __init__(self, problem: Problem, scale: Array) -> None:
+        self.scale = scale.copy()
+        self.shrank = False
+        self._width = problem.upper - problem.lower
+        self._guessed = np.abs(problem.start) <= 1e-100
+        self._first = scale.copy()
+        self._growths = np.zeros(scale.size, int)
+        self._settled = np.zeros(scale.size, bool)
+
+    def revise(self, variables: Array, slopes: Array, bends: Array, sigma: Array) -> bool:
+        """Take the differences along `variables`, a row each. True if any scale changed."""
+        before = self.scale.copy()
+        effects = np.abs(slopes) + np.abs(np.nan_to_num(bends)) / 2
+        curved = np.abs(bends) > 2 * np.abs(slopes)
+        self.shrank = False
+        for row, variable in enumerate(variables):
+            if not self._growths[variable]:
+                others = np.delete(effects, row, axis=0) if self._guessed[variable] else effects[:0]
+                factor = _shrinkage(effects[row], slopes[row], curved[row], others, sigma)
+                self.scale[variable] *= factor
+                self._first[variable] *= factor
+                self.shrank |= factor < 1
+        if not self.shrank and len(variables):
+            steady = (self._growths[variables] == 0) | self._settled[variables]
+            usual = np.nan_to_num(effects[steady]).max(axis=0, initial=0.0)
+            for row, variable in enumerate(variables):
+                if not self._settled[variable]:
+                    self._grow(variable, effects[row], curved[row], usual, sigma)
+        return bool((self.scale != before).any())
+
+    def _grow(self, variable: int, effect: Array, curved: Mask, usual: Array, sigma: Array) -> None:
+        scale, first = self.scale[variable], self._first[variable]
+        if np.isnan(effect).any():
+            self.scale[variable], self._settled[variable] = max(scale / _GROWTH, first), True
+        elif (effect > np.maximum(_VISIBLE * sigma, usual / _IMBALANCE)).any():
+            excess = effect / np.maximum(2 * _VISIBLE * sigma, _FAIR_SHARE * usual)
+            overshoot = float(np.where(curved, np.sqrt(excess), excess).max())
+            if self._growths[variable] and overshoot > _SLACK:
+                self.scale[variable] = max(scale / overshoot, scale / _GROWTH, first)
+            self._settled[variable] = True
+        elif self._growths[variable] < _MOST_GROWTHS and _SLACK * scale < self._width[variable]:
+            self.scale[variable] = min(scale * _GROWTH, self._width[variable])
+            self._growths[variable] += 1
+        else:
+            # A variable may have no effect until others move: that says nothing of its scale.
+            if (effect <= _VISIBLE * sigma).all() and np.isinf(self._width[variable]):
+                self.scale[variable] = first
+            self._settled[variable] = True
+
+
+def _shrinkage(effect: Array, slope: Array, curved: Mask, others: Array, sigma: Array) -> float:
+    """The factor for a scale at which runs fail, or at which one variable drowns the others."""
+    if np.isnan(effect).any():
+        return 1 / _GROWTH
+    if not len(others):
+        return 1.0
+    usual = np.median(np.nan_to_num(others), axis=0)
+    # Far too long a step also spoils the first estimate of the noise, but shows in its curvature.
+    telling = (usual > _VISIBLE * sigma) | ((effect > _IMBALANCE * np.abs(slope)) & (usual > 0))
+    excess = np.where(telling, effect / usual, 0.0)
+    worst = int(np.argmax(excess))
+    if excess[worst] <= 10 * _IMBALANCE:
+        return 1.0
+    return max(float(excess[worst] ** (-0.5 if curved[worst] else -1.0)), _GROWTH**-3)

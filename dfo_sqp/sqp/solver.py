@@ -1,0 +1,176 @@
+"""The SQP loop: model, step, relaxed line search, until the noise floor."""
+
+import logging
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..problem.exchange import Outcome, Request, Runs
+from ..problem.settings import Settings, noise_per_output
+from ..problem.standard import Problem
+from .archive import Archive, FailingEverywhere, usable
+from .frame import Frame
+from .merit import Limits, Merit
+from .noise import NoiseLevels
+from .sampling import refreshed
+from .scaling import first_scale
+from .selection import Estimate, best_estimate, best_run
+from .start import MOST_FOR_REGRESSION, survey
+from .status import Status
+from .stepping import take_step
+from .stopping import StopTest
+from .workspace import FINEST, Coverage, Plan, Workspace
+
+_log = logging.getLogger("dfo_sqp")
+# Each stage below the floor averages this many times more runs.
+_MORE_REPEATS = 3
+_MOST_REPEATS = 3**9
+# The floor is set this far under `tol`, since a model only estimates what is left to gain.
+_TOL_SHARE = 0.3
+
+
+class Solver:
+    """`run` yields requests for runs and returns a status. `best` may be asked at any time.
+
+    The path depends on the outcomes alone, never on the budget, so a journal can replay it.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Settings, known: list[tuple[Array, Outcome]]
+    ) -> None:
+        self.problem, self.settings = problem, settings
+        self.iterates: list[Estimate] = []
+        self.notes: list[str] = []
+        self._known = [(x, run) for x, run in known if usable(run)]
+        self._rng = np.random.default_rng(settings.seed)
+        self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
+        self._latest: tuple[Estimate, Merit] | None = None
+
+    def run(self) -> Runs[Status]:
+        try:
+            work = yield from self._begin()
+            return work if isinstance(work, Status) else (yield from self._iterate(work))
+        except FailingEverywhere:
+            return Status.SIMULATOR_FAILING
+
+    def _iterate(self, work: Workspace) -> Runs[Status]:
+        stop = StopTest(work)
+        plan = self._noted(work, work.plan())
+        while len(self.iterates) != self.settings.maxiter:
+            plan = self._noted(work, (yield from refreshed(work, plan)))
+            status = stop.judge(plan)
+            if status == Status.CONVERGED and (yield from self._go_below_floor(work, plan)):
+                stop.reset()
+                status = Status.RUNNING
+            if status not in (Status.RUNNING, Status.CONVERGED):
+                if status == Status.STALLED and plan.walled:
+                    self.notes.append("The way on leads into a region where the simulator fails.")
+                return status
+            yield from take_step(work, plan, last=status == Status.CONVERGED)
+            plan = self._noted(work, work.plan())
+            self.iterates.append(work.estimate())
+            if status == Status.CONVERGED and stop.feasible():
+                return status
+        return Status.MAXITER
+
+    def _noted(self, work: Workspace, plan: Plan) -> Plan:
+        self._latest = work.estimate(), plan.step.merit
+        message = "The runs contradict the noise= given, so the noise was measured instead."
+        if work.noise.contradicted and message not in self.notes:
+            _log.warning(message)
+            self.notes.append(message)
+        _log.debug(
+            "gain %.1e, floor %.1e, step %.1e of %.1e, %s%s",
+            *(plan.step.gain, plan.floor, plan.length, work.radius),
+            *(work.coverage.name, ", elastic" * plan.step.elastic),
+        )
+        return plan
+
+    def _go_below_floor(self, work: Workspace, plan: Plan) -> Runs[bool]:
+        """Average more runs at each point, if `tol` asks for it and it would help."""
+        tol, archive = self.settings.tol, work.archive
+        noiseless = plan.floor < 10 * FINEST * work.model.sizes()[0]
+        if tol is None or plan.floor <= tol or noiseless or archive.repeats >= _MOST_REPEATS:
+            return False
+        if archive.repeats == 1 and (yield from archive.repeatable(work.frame.centre)):
+            self.notes.append("The noise is the same at each repeat, so tol cannot be reached.")
+            return False
+        archive.repeats *= _MORE_REPEATS
+        work.noise.hold()
+        work.coverage = Coverage.NONE
+        return True
+
+    def _begin(self) -> Runs[Workspace | Status]:
+        """Move onto the linear constraints, run the start, and look around it."""
+        problem, settings = self.problem, self.settings
+        scale = first_scale(problem, problem.start) if settings.x_scale is None else settings.x_scale
+        start = Frame(problem, problem.start, scale).nearest_feasible()
+        possible = start is not None
+        if start is None:
+            self.notes.append("The linear constraints and the bounds contradict each other.")
+            if problem.linear.strict.any():
+                return Status.INFEASIBLE
+            start = problem.start
+        if not self._known:
+            (first,) = yield Request(start[None], slopes=True)
+            if not usable(first):
+                return Status.SIMULATOR_FAILING
+            self._known = [(start, first)]
+        start, archive, noise, limits = self._open()
+        if settings.x_scale is None:
+            scale = np.maximum(scale, np.minimum(np.abs(start), problem.upper - problem.lower))
+        frame = Frame(problem, start, scale)
+        if not possible:
+            return Status.INFEASIBLE
+        if frame.size == 0:
+            missed = limits.violation(archive.value_at(start)) > noise.bound[1:] + 1e-10
+            return Status.INFEASIBLE if missed.any() else Status.CONVERGED
+        if settings.maxiter == 0:
+            return Status.MAXITER
+        frame, model = yield from survey(frame, archive, noise, self._rng, settings.x_scale is None)
+        work = Workspace(frame, model, archive, noise, limits, self._rng)
+        work.coarsest = _TOL_SHARE * (settings.tol or 0.0)
+        return work
+
+    def _open(self) -> tuple[Array, Archive, NoiseLevels, Limits]:
+        """Take in the runs known so far. The best of them is the start."""
+        limits = Limits(*self.problem.limits(self._known[0][1].sizes))
+        # Where the user gives derivatives, the start must be a run that has them.
+        starts = [(x, run) for x, run in self._known if run.slopes is not None] or self._known
+        start, first = starts[best_run(np.array([run.values for _, run in starts]), limits)]
+        assert first.values is not None
+        capacity = 200 + 30 * min(start.size, MOST_FOR_REGRESSION) + 2 * start.size
+        archive = Archive(start.size, first.values.size, capacity)
+        for x, run in self._known:
+            if run is not first:
+                archive.add(x, [run])
+        archive.add(start, [first])
+        stated = self.settings.noise
+        stated = None if stated is None else noise_per_output(stated, first.values.size)
+        self._opened = archive, NoiseLevels(first.values, stated), limits
+        return start, *self._opened
+
+    def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None:
+        """The point to return. `unseen` are runs of a batch that the solver has not been sent."""
+        if self._latest and status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
+            return self._latest[0]
+        extra = [(x, run) for x, run in unseen if usable(run)]
+        if self._opened is None:
+            extra = self._known + extra
+            if not extra:
+                return None
+        points, values = [x for x, _ in extra], [run.values for _, run in extra]
+        if self._opened is None:
+            limits, sigma = Limits(*self.problem.limits(extra[0][1].sizes)), None
+        else:
+            archive, noise, limits = self._opened
+            points, values = [*archive.points, *points], [*archive.values, *values]
+            sigma = noise.sigma if noise.known else None
+        table = np.array(values)
+        if self._latest is not None:
+            current, merit = self._latest
+            return best_estimate(current, self.iterates, np.array(points), table, merit)
+        row, unknown = best_run(table, limits), np.full(table.shape[1], np.nan)
+        sigma = unknown if sigma is None else sigma
+        return Estimate(points[row], table[row], sigma, sigma, unknown[1:])

@@ -1,0 +1,37 @@
+"""Why a solve ended, and what to try next."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The `status` of a result. Only `CONVERGED` is a success."""
+
+    CONVERGED = 0
+    MAXFEV = 1
+    MAXITER = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    STALLED = 5
+    CALLBACK = 6
+    SIMULATOR_FAILING = 7
+    RUNNING = 8
+
+
+MESSAGES = {
+    Status.CONVERGED: "Converged: feasible and stationary to within the noise, or tol.",
+    Status.MAXFEV: "The budget of runs is spent. Raise maxfev; with a journal, the solve goes on "
+    "from here.",
+    Status.MAXITER: "The limit on iterations is reached. Raise maxiter.",
+    Status.INFEASIBLE: "Infeasible: no point near here meets the constraints. Check them for a "
+    "conflict, loosen them, or try another start.",
+    Status.UNBOUNDED: "Unbounded: the objective keeps falling as the variables grow. Add bounds "
+    "or a missing constraint, or check the objective's sign.",
+    Status.STALLED: "Stalled: steps no longer gain what the model predicts. The function may have "
+    "a kink or a jump here. Start again from x, set x_scale, or state a max or an abs as "
+    "constraints.",
+    Status.CALLBACK: "Stopped by the callback, which raised StopIteration. Start again from x, or "
+    "with the same journal, to go on.",
+    Status.SIMULATOR_FAILING: "The simulator has begun to fail everywhere. Mend the cause of the "
+    "last error, then repeat the call with the same journal or start again from x.",
+    Status.RUNNING: "Not finished. Go on with ask and tell, or repeat the call with its journal.",
+}
