@@ -20,6 +20,7 @@ from .evaluation.journal import Journal
 from .evaluation.journal_format import header_record
 from .evaluation.pools import Pool, open_pool
 from .evaluation.simulator import Simulator, Source
+from .external.program import ExternalProgram
 from .problem.settings import checked_settings
 from .problem.spelling import unknown
 from .problem.standard import Problem, standard_problem
@@ -151,7 +152,9 @@ def _refuse_unknown(options: dict[str, Any]) -> None:
         raise TypeError(f"minimize: {unknown('option', name, known)}")
 
 
-def _simulator(fun: Any, args: tuple[Any, ...], jac: Any, problem: Problem, catch: Any) -> Simulator:
+def _simulator(
+    fun: Any, args: tuple[Any, ...], jac: Any, problem: Problem, catch: Any
+) -> Simulator:
     inputs.checked_function(fun, "fun")
     if not (callable(jac) or jac is None or isinstance(jac, bool)):
         if not isinstance(jac, str) or jac not in ("2-point", "3-point", "cs"):
@@ -180,6 +183,8 @@ def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Any], None]:
 
 def _about(simulator: Simulator) -> dict[str, Any]:
     """What a journal can know of the simulator. Code cannot be compared, but its numbers can."""
+    if isinstance(simulator.fun, ExternalProgram):
+        return {"simulator": simulator.fun.fingerprint()}
     numbers = [
         np.asarray(value, float).tobytes()
         for value in (*simulator.args, *(value for one in simulator.sources for value in one.args))

@@ -103,7 +103,7 @@ class NoiseEstimate:
                 f" {digits[index]} trustworthy digits ({ADVICE[status]})"
             )
             if table:
-                lines += _table_lines(np.atleast_3d(self.table)[:, :, index])
+                lines += table_lines(np.atleast_3d(self.table)[:, :, index])
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -138,7 +138,8 @@ class NoiseEstimate:
         return list(self.status) if np.ndim(self.sigma) else [self.status]
 
 
-def _table_lines(table: Array) -> list[str]:
+def table_lines(table: Array) -> list[str]:
+    """One output's difference table as text."""
     header = f"{'value':>22}" + "".join(f"{f'order {k}':>10}" for k in range(1, table.shape[1]))
     return [header] + [
         f"{row[0]:22.14g}" + "".join(f"{entry:10.1e}" for entry in row[1 : len(table) - index])

@@ -9,7 +9,7 @@ from .verdict import NoiseStatus, Verdict, judge
 
 # Relative to the size of x. A smooth function's fifth differences are then near rounding, while
 # the line still spans several changes of an adaptive solver's steps.
-FIRST_SPACING = 2.137e-3
+FIRST_SPACING = 1.437e-3
 LINE_LENGTH = 10
 
 # The spacings to try next, as multiples of the first, for each kind of open question.
@@ -74,6 +74,7 @@ class Probe:
 
     findings: list[Finding]
     centre: Array
+    runs: int
 
     @property
     def sigma(self) -> Array:
@@ -131,12 +132,14 @@ def probe(
                 values[~wanted] = centre
             centre = values[offsets == 0][0]
             reach = line.reach(abs(step))
-            found = [Finding(judge(column, reach), column, abs(step)) for column in values.T]
+            found = [
+                Finding(judge(column, reach, pooled=True), column, abs(step)) for column in values.T
+            ]
             # Until a run succeeds, the number of outputs is not known.
             comparable = len(findings) == len(found)
             findings = list(map(_better, findings, found)) if comparable else found
         factor = _next_factor(findings, tried, accept)
-    return Probe(findings, centre)
+    return Probe(findings, centre, 1 + len(spacings) * (count - 1))
 
 
 def _better(old: Finding, new: Finding) -> Finding:

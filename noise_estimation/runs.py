@@ -58,10 +58,11 @@ class Runner:
         bounds: tuple[Array, Array],
         n_jobs: int | None,
         workers: Workers,
+        most_outputs: int = 100_000,
     ) -> None:
         checked_function(fun, "fun")
         self._call = _Call(fun, checked_args(args))
-        self._bounds = bounds
+        self._bounds, self._most_outputs = bounds, most_outputs
         self._n_jobs, self._map = checked_parallelism(n_jobs, workers)
         self.shape: tuple[int, ...] | None = None
         self.nfev = 0
@@ -74,7 +75,9 @@ class Runner:
         with ExitStack() as stack:
             mapper = self._map or map
             if self._map is None and joblib.effective_n_jobs(self._n_jobs) > 1:
-                pool = joblib.Parallel(self._n_jobs, batch_size=1, pre_dispatch="all", max_nbytes=None)
+                pool = joblib.Parallel(
+                    self._n_jobs, batch_size=1, pre_dispatch="all", max_nbytes=None
+                )
                 stack.enter_context(pool)
 
                 def mapper(call: _Call, points: list[Array]) -> Any:
@@ -119,6 +122,11 @@ class Runner:
         if np.squeeze(result).ndim > 1 or result.size == 0:
             raise ValueError(
                 f"The function returned shape {result.shape}. Return a number or a flat array."
+            )
+        if result.size > self._most_outputs:
+            raise ValueError(
+                f"The function has {result.size} outputs, and the limit here is "
+                f"{self._most_outputs}. Take a part of them at a time."
             )
         if self.shape is None:
             self.shape = result.shape

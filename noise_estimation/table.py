@@ -51,3 +51,22 @@ def settled_order(columns: list[Array], sigmas: list[float]) -> int:
         if max(trio) <= _AGREEMENT * min(trio) and columns[index].min() < 0 < columns[index].max():
             return index + 1
     return 0
+
+
+def pooled_level(positions: Array, values: Array, order: int) -> float:
+    """The level left by a least-squares polynomial that differences of this order would remove.
+
+    Neighbouring differences share their runs, so a high order's column holds few independent
+    numbers. The residual makes full use of the same runs, and scatters about half as much.
+    """
+    line = 2 * (positions - positions[0]) / np.ptp(positions) - 1
+    basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(line, len(line) - 1))[0]
+    terms = np.abs(basis.T @ (values - values[0]))
+
+    def level(first: int) -> float:
+        return float(np.hypot.reduce(terms[first:])) / (len(terms) - first) ** 0.5
+
+    # The whole line shows a trend that neighbouring differences do not.
+    if len(terms) - order > 3 and terms[order] > _AGREEMENT * level(order + 1):
+        order += 1
+    return level(order)

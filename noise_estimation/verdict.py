@@ -6,7 +6,7 @@ from enum import StrEnum
 import numpy as np
 
 from .patterns import has_break, quantum
-from .table import levels, settled_order, unit_differences
+from .table import levels, pooled_level, settled_order, unit_differences
 from .types import EPSILON, Array
 
 FEWEST_VALUES = 4
@@ -43,10 +43,11 @@ class Verdict:
     order: int = 0
 
 
-def judge(values: Array, reach: float = 0.0) -> Verdict:
+def judge(values: Array, reach: float = 0.0, pooled: bool = False) -> Verdict:
     """Judge equally spaced values. Those that are not finite are left out.
 
     `reach` is the size of x in spacings. It tells how much rounding in x shows in the values.
+    `pooled` refines the table's level with `pooled_level`.
     """
     positions = np.flatnonzero(np.isfinite(values)).astype(float)
     if positions.size < max(FEWEST_VALUES, len(values) // 2 + 1):
@@ -60,6 +61,8 @@ def judge(values: Array, reach: float = 0.0) -> Verdict:
     order = settled_order(columns, sigmas)
     # Where no order settles, the smallest level that rests on a few entries is an upper bound.
     sigma = sigmas[order - 1] if order else min(sigmas[: max(2, len(sigmas) - 2)])
+    if order and pooled:
+        sigma = pooled_level(positions, values, order)
     step = quantum(values)
     if step and sigma <= _LATTICE_MARGIN * step / 12**0.5:
         return Verdict(NoiseStatus.ROUNDED, step / 12**0.5, order)

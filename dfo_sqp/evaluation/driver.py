@@ -55,12 +55,18 @@ class Driver:
         self._past = past.runs
         self.nfev = len(past.runs)
         self.failures = [
-            (number, x, run.error) for number, (x, run) in enumerate(past.runs, 1) if run.values is None
+            (number, x, run.error)
+            for number, (x, run) in enumerate(past.runs, 1)
+            if run.values is None
         ]
         self._sizes = next((run.sizes for _, run in past.runs if run.values is not None), None)
         self._lock = threading.Lock()
         self._open_rows: list[int] = []
         self._begin(past.restart)
+
+    @property
+    def has_good_run(self) -> bool:
+        return self._sizes is not None
 
     @property
     def limits(self) -> tuple[Array, Array]:

@@ -20,7 +20,6 @@ from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome
 from .process_groups import describe_exit, end_group, start_group
-from .simulator import Simulator
 from .worker import Raised, receive, send
 
 _THREAD_LIMITS = (
@@ -38,7 +37,7 @@ _BOOT = (
 )
 
 
-def pickled(simulator: Simulator) -> bytes:
+def pickled(simulator: object) -> bytes:
     """The simulator as bytes, or an error that says how to make it portable."""
     try:
         return bytes(cloudpickle.dumps(simulator))

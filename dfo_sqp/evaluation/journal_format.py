@@ -167,7 +167,11 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     values = np.array([record["f"], *(value for block in blocks for value in block)], float)
     outcome = Outcome(values, tuple(map(len, blocks)))
     expected = len(contents.header["problem"]["constraints"])
-    if not np.isfinite(values).all() or len(blocks) != expected or shape not in (None, outcome.sizes):
+    if (
+        not np.isfinite(values).all()
+        or len(blocks) != expected
+        or shape not in (None, outcome.sizes)
+    ):
         raise ValueError
     if "jac" in record:
         rows = [[np.nan] * x.size if row is None else row for row in record["jac"]]

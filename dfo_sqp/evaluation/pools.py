@@ -16,7 +16,6 @@ from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome, Request
 from .isolation import Isolated, pickled, thread_limits
-from .simulator import Simulator
 from .worker import Raised
 
 Run: TypeAlias = Callable[[Array, bool], Outcome]
@@ -27,7 +26,7 @@ Pool: TypeAlias = Callable[[Request, Record], None]
 
 @contextmanager
 def open_pool(
-    simulator: Simulator, n_jobs: int | None, mapper: Any, timeout: float | None
+    simulator: Run, n_jobs: int | None, mapper: Any, timeout: float | None
 ) -> Iterator[Pool]:
     """The pool that the options ask for. Its workers last until the block ends."""
     backend, _ = get_active_backend()
@@ -36,7 +35,9 @@ def open_pool(
     with ExitStack() as stack:
 
         def isolate() -> Isolated:
-            limits = thread_limits(max(joblib.cpu_count() // jobs, 1), backend.inner_max_num_threads)
+            limits = thread_limits(
+                max(joblib.cpu_count() // jobs, 1), backend.inner_max_num_threads
+            )
             isolated = Isolated(pickled(simulator), timeout, limits if local and jobs > 1 else {})
             stack.callback(isolated.close)
             return isolated
@@ -91,7 +92,9 @@ class _OnBackend:
         raised = None
         while waiting:
             job = joblib.delayed(_numbered)
-            jobs = [job(self.run, row, x, request.slopes and row == 0) for row, x in waiting.items()]
+            jobs = [
+                job(self.run, row, x, request.slopes and row == 0) for row, x in waiting.items()
+            ]
             try:
                 for row, outcome in self.parallel(jobs):
                     del waiting[row]

@@ -76,13 +76,13 @@ class Simulator:
     def _slopes(self, x: Array, gradient: Any, sizes: tuple[int, ...]) -> Array:
         if callable(self.jac):
             gradient = self._call(self.jac, x, self.args)
-        rows = [_read_slopes(gradient, (1, x.size), "jac") if self.jac else _unknown(1, x.size)]
+        rows = [read_slopes(gradient, (1, x.size), "jac") if self.jac else _unknown(1, x.size)]
         for source, size in zip(self.sources, sizes, strict=True):
             if source.jac is None:
                 rows.append(_unknown(size, x.size))
             else:
                 value = self._call(source.jac, x, source.args)
-                rows.append(_read_slopes(value, (size, x.size), f"the jac of {source.name}"))
+                rows.append(read_slopes(value, (size, x.size), f"the jac of {source.name}"))
         slopes = np.concatenate(rows)
         return np.where(np.isfinite(slopes), slopes, np.nan)
 
@@ -137,7 +137,8 @@ def _unknown(rows: int, columns: int) -> Array:
     return np.full((rows, columns), np.nan)
 
 
-def _read_slopes(value: Any, shape: tuple[int, int], name: str) -> Array:
+def read_slopes(value: Any, shape: tuple[int, int], name: str) -> Array:
+    """Derivatives that the user gave, in the shape expected."""
     array = real_array(value.toarray() if hasattr(value, "toarray") else value, name)
     if array.shape != shape and not (1 in shape and array.size == shape[0] * shape[1]):
         raise ValueError(

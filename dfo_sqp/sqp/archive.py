@@ -10,6 +10,7 @@ from ..problem.exchange import Outcome, Request, Runs
 
 # Outputs this large overflow when squared, and are how many simulators say "failed".
 _HUGE = 1e140
+_SLOPES_KEPT = 20
 
 
 class FailingEverywhere(Exception):
@@ -72,6 +73,13 @@ class Archive:
         again = [outcome.values for outcome in outcomes if outcome.values is not None]
         return all(np.array_equal(values, self.value_at(point)) for values in again)
 
+    def recall(self, points: Array) -> None:
+        """Bring back old runs that newer ones have pushed out."""
+        held = {key_of(point) for point in self.points}
+        for point in points:
+            if key_of(point) not in held and np.isfinite(self.value_at(point)[0]):
+                self._store(point, self.value_at(point), 1)
+
     def add(self, point: Array, outcomes: list[Outcome]) -> None:
         """Record the runs at one point."""
         good = [run.values for run in outcomes if run.values is not None and usable(run)]
@@ -83,9 +91,14 @@ class Archive:
             return
         self._seen[key] = mean = good[0] if len(good) == 1 else np.mean(good, axis=0)
         if outcomes[0].slopes is not None:
-            self.slopes = {**dict(list(self.slopes.items())[-20:]), key: outcomes[0].slopes}
+            self.slopes[key] = outcomes[0].slopes
+            if len(self.slopes) > _SLOPES_KEPT:
+                del self.slopes[list(self.slopes)[1]]  # the first is the start's
+        self._store(point, mean, len(good))
+
+    def _store(self, point: Array, values: Array, count: int) -> None:
         row = self._stored % len(self._points)
-        self._points[row], self._values[row], self._counts[row] = point, mean, len(good)
+        self._points[row], self._values[row], self._counts[row] = point, values, count
         self._stored += 1
 
 

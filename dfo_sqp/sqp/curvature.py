@@ -28,7 +28,9 @@ def convexified(hessian: Array, normals: Array, floor: float) -> tuple[Array, Ar
     floor = max(floor, _FLATTEST_SHARE * float(np.abs(levels).max()))
     along = len(levels)
     if levels[0] < -floor and len(normals):
-        parts = [(basis, *np.linalg.eigh(basis.T @ hessian @ basis)) for basis in split_space(normals)]
+        parts = [
+            (basis, *np.linalg.eigh(basis.T @ hessian @ basis)) for basis in split_space(normals)
+        ]
         along = len(parts[0][1])
         levels = np.concatenate([part_levels for _, part_levels, _ in parts])
         axes = np.concatenate([basis @ part_axes for basis, _, part_axes in parts], axis=1)

@@ -69,7 +69,9 @@ class Frame:
         norms = np.linalg.norm(rows, axis=1)
         keep = (norms > 1e-11) & (np.isfinite(lower) | np.isfinite(upper))
         norms = norms[keep]
-        region = Region(low, high, rows[keep] / norms[:, None], *(np.array([lower, upper])[:, keep] / norms))
+        region = Region(
+            low, high, rows[keep] / norms[:, None], *(np.array([lower, upper])[:, keep] / norms)
+        )
         return region.seen_from(np.zeros(self.size))
 
     def nearest_feasible(self) -> Array | None:

@@ -37,7 +37,7 @@ class NoiseLevels:
         self.known = stated is not None
         self.current = False  # whether the last probe still describes the current point
         self._values_at_probe: Array | None = None
-        self._held = False
+        self.probed = self._held = False
 
     @property
     def bound(self) -> Array:
@@ -106,7 +106,7 @@ class NoiseLevels:
         self, frame: Frame, archive: Archive, line: Line, extra: Array, watched: Mask
     ) -> Runs[Array]:
         """Probe at the centre. `extra` points share the first batch; their values are returned."""
-        self.current = self.known = True
+        self.current = self.known = self.probed = True
         if self._held:
             return (yield from archive.evaluate(extra))
         spacing = max(FIRST_SPACING / float(np.abs(line.direction).max()), _SPACING_OVER_ARM)

@@ -130,7 +130,9 @@ class QuadraticModel(Model):
 
     def stencil_metric(self, weights: Array, noise: float, central: bool, step: Array) -> Array:
         heights = np.abs(weights) * self._heights / noise
-        from_remainder = (heights * np.sqrt(self._variances[:, 1]) / _REMAINDER_OVER_NOISE) ** (2 / 3)
+        from_remainder = (heights * np.sqrt(self._variances[:, 1]) / _REMAINDER_OVER_NOISE) ** (
+            2 / 3
+        )
         least, most = (heights / (2 * lift) for lift in _LIFT_OVER_NOISE[::-1])
         metric = _combined(np.clip(from_remainder, least, most), self._shapes)
         return metric / max(1.0, _ARM_OVER_STEP**2 * float(step @ metric @ step))

@@ -19,6 +19,8 @@ _TOLERABLE_DOUBT = 0.3
 # A constraint's value is averaged until its error is this share of its noise.
 _VALUE_ACCURACY = 0.4
 _CLOUD_PAIRS = 2
+# The first noise level is only a rough upper bound. A solve that lasts needs a real one.
+_MOVES_BEFORE_PROBE = 10
 # When runs fail, the stencil is tried again at this share of its length.
 _RETRY_SHARE = 0.6
 
@@ -32,7 +34,8 @@ def refreshed(work: Workspace, plan: Plan) -> Runs[Plan]:
             or not work.model.remembers
             or work.doubt(plan) > _TOLERABLE_DOUBT * plan.step.gain
         )
-        probe = plan.at_floor and not work.noise.current
+        overdue = work.moves >= _MOVES_BEFORE_PROBE and not work.noise.probed
+        probe = overdue or (plan.at_floor and not work.noise.current)
         if arms and work.model.given.all() and not plan.at_floor:
             arms = False
         if not (arms or probe):
@@ -54,6 +57,7 @@ def sample(work: Workspace, plan: Plan, coverage: Coverage, probe: bool) -> Runs
     needed = points[skipped:] if coverage else points[:0]
     if line is None:
         work.noise.current |= probe
+        work.noise.probed |= probe
         values = yield from archive.evaluate(needed)
     else:
         values = yield from work.noise.measure(frame, archive, line, needed, plan.watched)
@@ -73,7 +77,12 @@ def design(work: Workspace, plan: Plan, region: Region, central: bool, move: Arr
     metric.flat[:: len(metric) + 1] += _LONGEST_ARM**-2
     stencil = build_stencil(metric, region, central, work.rng, rotate=central and model.remembers)
     unsure = (model.value_error > _VALUE_ACCURACY * work.sigma) & plan.watched
-    if central and plan.at_floor and len(stencil.arms) and (unsure[1:].any() or not model.remembers):
+    if (
+        central
+        and plan.at_floor
+        and len(stencil.arms)
+        and (unsure[1:].any() or not model.remembers)
+    ):
         return replace(stencil, cloud=_CLOUD_PAIRS if model.remembers else 3 * _CLOUD_PAIRS)
     return stencil
 

@@ -22,7 +22,6 @@ _IMBALANCE = 1e3
 _GROWTH = 100.0
 _MOST_GROWTHS = 3
 _FAIR_SHARE = 0.1
-_BURIED = True
 
 
 def first_scale(problem: Problem, start: Array) -> Array:
@@ -102,9 +101,9 @@ def _shrinkage(effect: Array, slope: Array, curved: Mask, others: Array, sigma: 
         return 1 / _GROWTH
     if not len(others):
         return 1.0
-    usual = np.median(np.nan_to_num(others), axis=0)
+    usual = np.nan_to_num(others).max(axis=0)
     # Far too long a step also spoils the first estimate of the noise, but shows in its curvature.
-    telling = (usual > _VISIBLE * sigma) | ((effect > _IMBALANCE * np.abs(slope)) & (usual > 0))
+    telling = (usual > _VISIBLE**2 * sigma) | ((effect > _IMBALANCE * np.abs(slope)) & (usual > 0))
     excess = np.where(telling, effect / usual, 0.0)
     worst = int(np.argmax(excess))
     if excess[worst] <= 10 * _IMBALANCE:

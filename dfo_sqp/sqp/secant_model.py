@@ -127,7 +127,9 @@ class SecantModel(Model):
         return float(((weights * self._sigma * ~self.given) ** 2).sum()) * self._unit_covariance
 
     def slope_errors(self) -> Array:
-        return np.asarray(self._sigma * ~self.given * self._unit_covariance.diagonal().mean() ** 0.5)
+        return np.asarray(
+            self._sigma * ~self.given * self._unit_covariance.diagonal().mean() ** 0.5
+        )
 
     def sizes(self) -> Array:
         sizes = np.linalg.norm(self.gradient, axis=1) + self._sigma

@@ -49,8 +49,14 @@ class Solver:
 
     def run(self) -> Runs[Status]:
         try:
-            work = yield from self._begin()
-            return work if isinstance(work, Status) else (yield from self._iterate(work))
+            frame = yield from self._begin()
+            if isinstance(frame, Status):
+                return frame
+            status = yield from self._iterate((yield from self._workspace(frame, wary=False)))
+            if status == Status.INFEASIBLE:
+                # Bold early steps can end in a trap that short, feasible-first ones avoid.
+                status = yield from self._iterate((yield from self._workspace(frame, wary=True)))
+            return status
         except FailingEverywhere:
             return Status.SIMULATOR_FAILING
 
@@ -101,10 +107,12 @@ class Solver:
         work.coverage = Coverage.NONE
         return True
 
-    def _begin(self) -> Runs[Workspace | Status]:
-        """Move onto the linear constraints, run the start, and look around it."""
+    def _begin(self) -> Runs[Frame | Status]:
+        """Move onto the linear constraints, and run the start."""
         problem, settings = self.problem, self.settings
-        scale = first_scale(problem, problem.start) if settings.x_scale is None else settings.x_scale
+        scale = (
+            first_scale(problem, problem.start) if settings.x_scale is None else settings.x_scale
+        )
         start = Frame(problem, problem.start, scale).nearest_feasible()
         possible = start is not None
         if start is None:
@@ -128,8 +136,13 @@ class Solver:
             return Status.INFEASIBLE if missed.any() else Status.CONVERGED
         if settings.maxiter == 0:
             return Status.MAXITER
+        return frame
+
+    def _workspace(self, frame: Frame, wary: bool) -> Runs[Workspace]:
+        assert self._opened
+        settings, (archive, noise, limits) = self.settings, self._opened
         frame, model = yield from survey(frame, archive, noise, self._rng, settings.x_scale is None)
-        work = Workspace(frame, model, archive, noise, limits, self._rng)
+        work = Workspace(frame, model, archive, noise, limits, self._rng, wary)
         work.coarsest = _TOL_SHARE * (settings.tol or 0.0)
         return work
 

@@ -46,6 +46,7 @@ def survey(
         rows, variables = _single_variable_arms(points[: len(stencil.arms)] - start)
         if not calibration.revise(variables, slopes[rows], bends[rows], noise.sigma):
             break
+    archive.recall(np.vstack([start, points]))
     large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
     model = (SecantModel if large or all_given else QuadraticModel)(centre, frame.size)
     if not all_given:

@@ -16,7 +16,7 @@ _GOOD = 0.6
 _MOST_TRIALS = 5
 _BACKTRACK = 0.4
 _GROWTH = 2.5
-_LARGEST_RADIUS = 10.0
+_FAST = 2.5
 _SOC = 0.4
 _SPECULATE = True
 
@@ -80,7 +80,9 @@ def take_step(work: Workspace, plan: Plan, last: bool) -> Runs[None]:
         return
     length = search.plan.length
     if trial.acceptable(_GOOD):
-        work.radius = min(max(work.radius, _GROWTH * length), _LARGEST_RADIUS)
+        exact = abs(trial.decrease - trial.predicted) <= 0.03 * trial.predicted
+        growth = _FAST if exact else _GROWTH
+        work.radius = min(max(work.radius, growth * length), work.largest_radius)
     elif not trial.acceptable(_FAIR):
         work.radius = max(0.7 * length, 0.3 * work.radius)
     work.planner.remember(search.plan.step)

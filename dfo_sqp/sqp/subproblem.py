@@ -17,6 +17,7 @@ _INNER_TOLERANCE = 0.02
 _PENALTY_OVER_MULTIPLIER = 1.5
 # A constraint whose multiplier is 0 is still not free to violate.
 _LEAST_PENALTY = 0.03
+_WARY_PENALTY = 30.0
 # What a unit of scaled violation may cost, in units of the objective's size: at first and at most.
 _ELASTIC_PRICES = (30.0, 1e7)
 _DECISIVE_PRICE = 1e4
@@ -27,6 +28,7 @@ _FLATTEST = 2.0
 _CAUTION = 0.5
 _FLIP = 1.0
 _MEMORY = 0.5
+_STICKY = 30.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ class _Iterate:
 class Planner:
     """Plans steps, and carries multipliers and penalties from one to the next."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: Limits, wary: bool) -> None:
+        self._least_penalty = _WARY_PENALTY if wary else _LEAST_PENALTY
         self.limits = limits
         self.weights = np.append(1.0, np.zeros(limits.lower.size))
         self.penalties = np.zeros(limits.lower.size)
@@ -122,11 +125,17 @@ class Planner:
             iterates.append(_Iterate(move, weights[1:], normals, np.zeros(len(normals)), True))
         return self._choose(iterates, model, sizes, hessian, solved)
 
-    def _choose(self, iterates: list[_Iterate], model: Model, sizes: Array, hessian: Array, solved: bool) -> Step:
+    def _choose(
+        self, iterates: list[_Iterate], model: Model, sizes: Array, hessian: Array, solved: bool
+    ) -> Step:
         """The inner iterate of least merit; or else the first, shortened until it descends."""
         needed = np.maximum(np.abs(iterates[0].multipliers), np.abs(iterates[-1].multipliers))
-        needed = np.maximum(_PENALTY_OVER_MULTIPLIER * needed, _LEAST_PENALTY * sizes[0] / sizes[1:])
+        needed = np.maximum(
+            _PENALTY_OVER_MULTIPLIER * needed, self._least_penalty * sizes[0] / sizes[1:]
+        )
         merit = Merit(self.limits, np.maximum(needed, needed + _MEMORY * (self.penalties - needed)))
+        if iterates[0].elastic:
+            merit = Merit(self.limits, self._penalties_at_price(sizes))
         start = merit(model.value)
         outputs = [model.predict(iterate.move)[0] for iterate in iterates]
         index = int(np.argmin([merit(values) for values in outputs]))
@@ -141,7 +150,16 @@ class Planner:
         self.weights, self._normals = np.append(1.0, best.multipliers), best.normals
         gain = max(start - merit(predicted), 0.0)
         return Step(
-            move, predicted, gain, merit, self.weights, best.normals, best.pulls, hessian, best.elastic, solved
+            move,
+            predicted,
+            gain,
+            merit,
+            self.weights,
+            best.normals,
+            best.pulls,
+            hessian,
+            best.elastic,
+            solved,
         )
 
     def _bands(self, model: Model, sizes: Array, radius: float) -> Array:
@@ -159,7 +177,14 @@ class Planner:
         return bands
 
     def _solve(
-        self, hessian: Array, outputs: Array, slopes: Array, sizes: Array, bands: Array, box: Region, steer: bool
+        self,
+        hessian: Array,
+        outputs: Array,
+        slopes: Array,
+        sizes: Array,
+        bands: Array,
+        box: Region,
+        steer: bool,
     ) -> tuple[Array, Array, bool] | None:
         """One QP; made elastic if its constraints conflict, or cost more than they are worth."""
         count = bands.size
@@ -175,16 +200,22 @@ class Planner:
             return *exact, False
         if count == 0:
             return None
-        now = np.maximum(np.maximum(region.lower, -region.upper), 0.0)[-count:].sum()
-        found = _elastic(hessian, slopes[0], region, count, self._price * sizes[0])
+        prices = self._penalties_at_price(sizes) * sizes[1:]
+        now = prices @ np.maximum(np.maximum(region.lower, -region.upper), 0.0)[-count:]
+        found = _elastic(hessian, slopes[0], region, prices)
         if steer and found is not None and self._price < _ELASTIC_PRICES[1]:
-            utmost = _elastic(hessian, 0 * slopes[0], region, count, self._price * sizes[0])
+            utmost = _elastic(hessian, 0 * slopes[0], region, prices)
             if utmost is not None and now - found[2] < _FEASIBILITY_SHARE * (now - utmost[2]):
                 self.raise_price()
                 return self._solve(hessian, outputs, slopes, sizes, bands, box, False)
         if found is None:
             return None if exact is None else (*exact, False)
         return found[0], found[1], True
+
+    def _penalties_at_price(self, sizes: Array) -> Array:
+        # Penalties that rose and fell with the sizes would let the iterates cycle.
+        fresh = self._price * sizes[0] / sizes[1:]
+        return np.clip(self.penalties, fresh, _STICKY * fresh)
 
     def _active(
         self, multipliers: Array, move: Array, slopes: Array, region: Region
@@ -212,10 +243,10 @@ def _repeated(rows: Array) -> Mask:
 
 
 def _elastic(
-    hessian: Array, gradient: Array, region: Region, count: int, price: float
+    hessian: Array, gradient: Array, region: Region, prices: Array
 ) -> tuple[Array, Array, float] | None:
-    """The QP in which the last `count` rows may be missed at a price; and by how much they are."""
-    size, total = gradient.size, len(region.rows)
+    """The QP in which the last rows may be missed, each at its price; and what that costs."""
+    size, total, count = gradient.size, len(region.rows), prices.size
     last = np.arange(total - count, total)
     short, over = last[np.isfinite(region.lower[last])], last[np.isfinite(region.upper[last])]
     slacks = short.size + over.size
@@ -224,10 +255,11 @@ def _elastic(
     wide = np.zeros((size + slacks, size + slacks))
     wide[:size, :size] = hessian
     # The dual method needs some curvature everywhere to stay accurate at a high price.
-    wide.flat[:: size + slacks + 1] += price * np.repeat([1e-7, 1e-3], [size, slacks])
+    costs = prices[np.append(short, over) - total]
+    wide.flat[:: size + slacks + 1] += np.append(np.full(size, 1e-7 * prices.max()), 1e-4 * costs)
     solution = solve_qp(
         wide,
-        np.append(gradient, np.full(slacks, price)),
+        np.append(gradient, costs),
         Region(
             np.append(region.low, np.zeros(slacks)),
             np.append(region.high, np.full(slacks, np.inf)),
@@ -240,7 +272,7 @@ def _elastic(
         return None
     step, multipliers = solution
     kept = np.append(multipliers[:size], multipliers[size + slacks :])
-    return step[:size], kept, float(step[size:].sum())
+    return step[:size], kept, float(costs @ step[size:])
 
 
 def doubt(step: Step, model: Model, weights: Array, reach: float) -> float:

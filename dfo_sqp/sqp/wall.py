@@ -21,7 +21,9 @@ def wall(failed: Array, good: Array) -> tuple[Array, float] | None:
         unit = float(np.linalg.norm(failed[-1]))
         near = good[np.linalg.norm(good, axis=1) <= 1.5 * unit]
         signs = np.repeat([1.0, -1.0], [len(failed), len(near)])
-        rows = signs[:, None] * np.column_stack([np.vstack([failed, near]) / unit, -np.ones(signs.size)])
+        rows = signs[:, None] * np.column_stack(
+            [np.vstack([failed, near]) / unit, -np.ones(signs.size)]
+        )
         free = np.full(size + 1, np.inf)
         margins = Region(-free, free, rows, np.ones(signs.size), np.full(signs.size, np.inf))
         found = solve_qp(np.diag(np.append(np.ones(size), 1e-4)), np.zeros(size + 1), margins)

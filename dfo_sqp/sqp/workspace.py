@@ -17,9 +17,11 @@ from .selection import Estimate
 from .subproblem import Planner, Step, doubt
 from .wall import wall
 
-_FIRST_RADIUS = 1.0
+# The first and the largest move limit; and the same for a second try after a failed solve.
+_RADII = (1.0, 4.0)
+_WARY_RADII = (0.1, 0.4)
 # Without noise, the floor is this share of how much the objective changes over its scale.
-FINEST = 1e-12
+FINEST = 1e-14
 # A constraint at its limit needs a good gradient even while its multiplier is 0.
 _LEAST_IMPORTANCE = 0.03
 # A predicted gain of this many times the floor calls for central differences, and of this many
@@ -74,15 +76,17 @@ class Workspace:
         noise: NoiseLevels,
         limits: Limits,
         rng: np.random.Generator,
+        wary: bool,
     ) -> None:
         self.frame, self.model, self.archive = frame, model, archive
         self.noise, self.limits, self.rng = noise, limits, rng
         self.region = frame.region()
         self.least_scale = frame.scale
-        self.planner = Planner(limits)
+        self.planner = Planner(limits, wary)
         # How much an error in each output matters, in units of the objective.
         self.importance = self.planner.weights
-        self.radius = _FIRST_RADIUS  # the move limit
+        self.radius, self.largest_radius = _WARY_RADII if wary else _RADII  # the move limit
+        self.moves = 0
         self.coverage = Coverage.FORWARD
         self.on_track = False  # whether the last step was accepted at once
         self.coarsest = 0.0  # the floor that the user's tolerance sets
@@ -104,7 +108,9 @@ class Workspace:
 
         region, plane = self.region, None
         if sum(self._trial_failures) >= 2:
-            plane = wall(frame.steps(np.array(self.archive.failures)), frame.steps(self.archive.points))
+            plane = wall(
+                frame.steps(np.array(self.archive.failures)), frame.steps(self.archive.points)
+            )
         if plane is not None:
             region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
         step = self.planner.plan(model, region, self.radius, self.sigma)
@@ -139,6 +145,7 @@ class Workspace:
             self.planner.forget_faces()
         self.region = self.frame.region()
         self.coverage = Coverage.NONE
+        self.moves += 1
 
     def estimate(self) -> Estimate:
         """The current point as the model sees it."""

@@ -1,0 +1,7 @@
+"""`python -m dfo_sqp`."""
+
+import sys
+
+from .cli.main import main
+
+sys.exit(main())

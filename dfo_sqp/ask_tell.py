@@ -1,0 +1,133 @@
+"""The solver with the loop turned inside out, for job queues and experiments."""
+
+import os
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from noise_estimation.types import Array, Seed
+
+from .evaluation.driver import Driver
+from .evaluation.journal import Journal
+from .evaluation.journal_format import header_record
+from .evaluation.simulator import assemble, read_block, read_objective
+from .problem.exchange import Outcome
+from .problem.settings import checked_settings
+from .problem.standard import standard_problem
+from .result import Result, build_result
+
+
+class Optimizer:
+    """Ask for points, run them anywhere, and tell their values. The path is that of `minimize`.
+
+    The arguments are those of `minimize`. `constraints` may hold an `OutputConstraint` and
+    `LinearConstraint` objects. With a `journal`, the process may exit at any time: build the same
+    `Optimizer` again, and `ask` or `tell` as if nothing had happened.
+
+    Examples
+    --------
+    >>> optimizer = Optimizer([0.0, 0.0])
+    >>> while not optimizer.done:
+    ...     points = optimizer.ask()
+    ...     optimizer.tell([(x - 1) ** 2 + (y + 2) ** 2 for x, y in points])
+    >>> optimizer.result.x.round(5).tolist()
+    [1.0, -2.0]
+    """
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        *,
+        bounds: Any = None,
+        constraints: Any = (),
+        noise: ArrayLike | None = None,
+        x_scale: ArrayLike | None = None,
+        tol: float | None = None,
+        maxfev: int | None = None,
+        maxiter: int | None = None,
+        rng: Seed = None,
+        journal: str | os.PathLike[str] | None = None,
+    ) -> None:
+        problem = standard_problem(x0, bounds, constraints)
+        for block in problem.blocks:
+            if block.fun is not None:
+                raise ValueError(
+                    f"{block.name} is a function, but Optimizer calls none. State its limits as "
+                    "an OutputConstraint, and tell its values with the objective's, as (f, c)."
+                )
+        settings = checked_settings(problem, noise, x_scale, tol, maxfev, maxiter, rng)
+        header = header_record(problem, settings, {})
+        self._driver = Driver(
+            problem, settings, None if journal is None else Journal(journal, header)
+        )
+        self._closed = False
+        self._request = self._driver.ask()
+
+    @property
+    def done(self) -> bool:
+        """Whether the solve has ended."""
+        return self._request is None
+
+    @property
+    def result(self) -> Result:
+        """The result; until `done`, the best so far."""
+        return build_result(self._driver)
+
+    def ask(self) -> Array:
+        """The points to run, one to a row: the same until they are told, and none once `done`."""
+        if self._request is None:
+            return np.empty((0, self._driver.problem.start.size))
+        return self._request.points.copy()
+
+    def tell(self, values: Any) -> None:
+        """Give one value for each point of `ask`, in order; NaN or None for a failed run.
+
+        With an `OutputConstraint` a value is ``(f, c)``, or a flat row with `f` first.
+        """
+        if self._request is None or self._closed:
+            raise RuntimeError("The solve is done or closed, and takes no more values. See result.")
+        count = len(self._request.points)
+        values = list(values) if np.iterable(values) else [values]
+        if len(values) != count:
+            raise ValueError(
+                f"ask gave {count} points, but tell got {len(values)} values. Give one for each "
+                "point, in order, with NaN for a failed run."
+            )
+        outcomes = [self._read(value) for value in values]
+        sizes = {outcome.sizes for outcome in outcomes if outcome.values is not None}
+        if len(sizes) > 1:
+            raise ValueError("The values differ in length. Give the same outputs for each point.")
+        for found in sizes:
+            self._driver.check_sizes(found)
+        try:
+            for index, outcome in enumerate(outcomes):
+                self._driver.tell(index, outcome)
+        finally:
+            # After a full disk, `ask` gives the points that are still not on record.
+            self._request = None
+            self._request = self._driver.ask()
+
+    def close(self) -> None:
+        """Release the journal, which also happens when the solve is done."""
+        self._closed = True
+        self._driver.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _read(self, value: Any) -> Outcome:
+        if value is None:
+            return Outcome(None, error="told as failed")
+        if not self._driver.problem.blocks:
+            return assemble(read_objective(value), [])
+        parts = list(value) if np.iterable(value) else [value]
+        objective = read_objective(parts[0]) if parts else 0.0
+        if not np.isfinite(objective):
+            return assemble(objective, [])
+        if len(parts) < 2:
+            raise ValueError(f"With an OutputConstraint each value is (f, c), not {value!r:.80}.")
+        return assemble(objective, [read_block(parts[1] if len(parts) == 2 else parts[1:], "c")])

@@ -1,0 +1,1 @@
+"""The `dfo-sqp` command."""

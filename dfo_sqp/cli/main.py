@@ -1,0 +1,81 @@
+"""Parse the command line. The commands load only afterwards, so that `--help` is quick."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from .. import __version__
+from ..report.labels import printable
+from . import exits
+
+_EXIT_CODES = "exit codes: 0 done or converged, 1 not converged, 2 bad input, 130 interrupted"
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dfo-sqp",
+        description="Optimize a noisy simulator under constraints, from its outputs alone.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action="version", version=f"dfo-sqp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="command")
+
+    def add(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_CODES)
+        command.set_defaults(module=module)
+        return command
+
+    init = add("init", "starter", "write a small working project")
+    init.add_argument("folder", nargs="?", default=".", help="where (default: here)")
+    check = add("check", "probes", "do one run, and show what was read")
+    run = add("run", "solve", "optimize; the same command resumes")
+    noise = add("noise", "probes", "measure the noise in each output at the start")
+    gradient = add(
+        "gradient", "probes", "measure the sensitivities at the start, with error bounds"
+    )
+    for command in (check, run, noise, gradient):
+        command.add_argument("problem", help="the problem file (TOML)")
+    for command in (run, noise, gradient):
+        command.add_argument("-j", "--jobs", type=_count, help="runs at a time (default: 1)")
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+    run.add_argument("--max-runs", type=_count, help="limit on runs, those on record included")
+    noise.add_argument("--table", action="store_true", help="print the difference tables too")
+    gradient.add_argument(
+        "--method", choices=("forward", "central", "richardson"), default="central"
+    )
+    report = add("report", "publish", "turn a journal into one HTML page")
+    report.add_argument(
+        "journal", nargs="?", help="a journal or its problem file (default: the one here)"
+    )
+    report.add_argument("-o", "--output", help="the page (default: beside the journal)")
+    report.add_argument("--csv", metavar="FILE", help="write every run to this file too")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    options = _parser().parse_args(arguments)
+    # A scheduler's SIGTERM or a closed terminal must end the simulators, just as Ctrl-C does.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        command = getattr(import_module(f".{options.module}", __package__), options.command)
+        return int(command(options))
+    except KeyboardInterrupt:
+        print("dfo-sqp: interrupted", file=sys.stderr)
+        return exits.INTERRUPTED
+    except (exits.BadInput, OSError) as error:
+        print(f"dfo-sqp: {printable(str(error))}", file=sys.stderr)
+        return exits.BAD_INPUT

@@ -1,0 +1,47 @@
+"""`dfo-sqp report`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from ..evaluation.journal_format import JournalError
+from ..evaluation.journal_runs import load, runs_of
+from ..report.labels import printable
+from ..report.page import journal_page
+from . import exits
+from .problem_file import journal_beside
+
+
+def report(options: Namespace) -> int:
+    """Write a journal's page, and its runs as CSV if asked."""
+    journal = _find(options.journal)
+    try:
+        contents = load(journal)
+    except JournalError as error:
+        raise exits.BadInput(str(error)) from None
+    name = journal.stem.removesuffix(".journal")
+    page = Path(options.output or journal.with_name(f"{name}.html"))
+    targets = [page, *([Path(options.csv)] if options.csv else [])]
+    for target in targets:
+        if target.exists() and (target.samefile(journal) or target.suffix == ".toml"):
+            raise exits.BadInput(f"writing {target} would destroy it. Give another name.")
+    page.write_text(journal_page(contents, name), encoding="utf-8")
+    if options.csv:
+        runs_of(contents).to_csv(options.csv)
+    for target in targets:
+        print(printable(f"Wrote {target}"))
+    return exits.DONE
+
+
+def _find(given: str | None) -> Path:
+    if given is None:
+        found = sorted(Path().glob("*.journal.jsonl"))
+        if len(found) != 1:
+            raise exits.BadInput(
+                f"there are {len(found)} journals here. Name the one to report on."
+            )
+        return found[0]
+    path = Path(given)
+    journal = journal_beside(path) if path.suffix.lower() == ".toml" else path
+    if not journal.is_file():
+        raise exits.BadInput(f"there is no journal {journal}. `dfo-sqp run` writes it.")
+    return journal

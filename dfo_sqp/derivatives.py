@@ -1,0 +1,186 @@
+"""`gradient` and `jacobian`: check the call, run the differences, and shape the answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from noise_estimation import SimulationFailed, inputs
+from noise_estimation.runs import Runner
+from noise_estimation.types import Array, Mask, Method, Seed, Workers
+from noise_estimation.verdict import BOUND_OVER_SIGMA
+
+from .differences.derivative import Derivative
+from .differences.measure import ORDERS, Measured, measure
+from .differences.survey import NoValue
+from .problem.settings import checked_noise
+from .problem.spelling import unknown
+
+# A batch holds several runs for each variable, and the Jacobian is dense.
+MOST_VARIABLES = 3000
+MOST_ENTRIES = 10_000_000
+
+
+def gradient(
+    fun: Callable[..., Any],
+    x: ArrayLike,
+    *,
+    args: Any = (),
+    method: str = "central",
+    noise: ArrayLike | None = None,
+    bounds: Any = None,
+    n_jobs: int | None = None,
+    workers: Workers = None,
+    rng: Seed = None,
+) -> Derivative:
+    """The gradient of a noisy scalar function, with a bound on the error of each entry.
+
+    Parameters
+    ----------
+    fun
+        ``fun(x, *args)`` returns a number. NaN, inf or `SimulationFailed` marks a failed run.
+    x
+        The point, which must lie within `bounds`.
+    args
+        Further arguments of `fun`.
+    method
+        ``"forward"``, ``"central"`` or ``"richardson"``, from the cheapest to the most exact.
+    noise
+        A bound on the error of a run. By default it is measured.
+    bounds
+        A SciPy `Bounds`, or (min, max) pairs with None. No run leaves them.
+    n_jobs, workers
+        joblib's number of processes, or a function like `map` that gets each batch.
+    rng
+        A seed or generator for the noise probe. By default, a fixed seed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> slope = gradient(lambda x: round(np.sin(x[0]) * x[1], 6), [1.0, 2.0])
+    >>> slope.value.round(3).tolist()
+    [1.081, 0.841]
+    >>> bool((abs(slope.value - [2 * np.cos(1), np.sin(1)]) <= slope.error).all())
+    True
+    """
+    runner, steps = prepare(fun, x, args, method, noise, bounds, None, n_jobs, workers, rng)
+    return shaped(run(runner, _scalar_only(steps)), runner.nfev, scalar=True)
+
+
+def jacobian(
+    fun: Callable[..., Any],
+    x: ArrayLike,
+    *,
+    sparsity: Any = None,
+    args: Any = (),
+    method: str = "central",
+    noise: ArrayLike | None = None,
+    bounds: Any = None,
+    n_jobs: int | None = None,
+    workers: Workers = None,
+    rng: Seed = None,
+) -> Derivative:
+    """The Jacobian of a noisy vector function, of shape (outputs, n), with error bounds.
+
+    Parameters
+    ----------
+    sparsity
+        A dense or sparse array of the Jacobian's shape, zero where an output does not depend on a
+        variable. Variables that share no output then move in the same runs.
+    noise
+        One bound, or one for each output. By default it is measured.
+    fun, x, args, method, bounds, n_jobs, workers, rng
+        As for `gradient`, but `fun` returns a flat array.
+
+    Examples
+    --------
+    >>> jacobian(lambda x: [x[0] * x[1], x[1] ** 2], [3.0, 2.0]).value.round(6).tolist()
+    [[2.0, 3.0], [0.0, 4.0]]
+    """
+    runner, steps = prepare(fun, x, args, method, noise, bounds, sparsity, n_jobs, workers, rng)
+    return shaped(run(runner, steps), runner.nfev, scalar=False)
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x: ArrayLike,
+    args: Any,
+    method: str,
+    noise: ArrayLike | None,
+    bounds: Any,
+    sparsity: Any,
+    n_jobs: int | None,
+    workers: Workers,
+    rng: Seed,
+) -> tuple[Runner, Method[Measured]]:
+    """Check everything, before any run."""
+    point = inputs.checked_point(x, "x")
+    if point.size > MOST_VARIABLES:
+        raise ValueError(
+            f"x has {point.size} variables, and the limit is {MOST_VARIABLES}. Differentiate with "
+            "respect to a part of them at a time."
+        )
+    box = inputs.checked_bounds(bounds, point.size)
+    inputs.require_inside(point, *box)
+    pattern = None if sparsity is None else _pattern(sparsity, point.size)
+    steps = measure(
+        point, box, checked_method(method), checked_noise(noise), pattern, inputs.generator(rng)
+    )
+    return Runner(fun, args, box, n_jobs, workers, MOST_ENTRIES // point.size), steps
+
+
+def checked_method(method: str) -> str:
+    """A known method's name."""
+    if not isinstance(method, str) or method not in ORDERS:
+        raise ValueError(unknown("method", method, ORDERS))
+    return method
+
+
+class FailedAtPoint(SimulationFailed, ValueError):
+    """The function has no value at the point, so it has no derivative there."""
+
+
+def run(runner: Runner, steps: Method[Measured]) -> Measured:
+    """Drive the differences to their end."""
+    try:
+        return runner.drive(steps)
+    except NoValue:
+        cause = runner.last_failure or "It returned NaN or inf."
+        raise FailedAtPoint(
+            f"The function failed at x itself. Try another point. {cause}"
+        ) from None
+
+
+def shaped(measured: Measured, nfev: int, scalar: bool) -> Derivative:
+    """The public result."""
+    value, error, step = measured.arrays()
+    bound = BOUND_OVER_SIGMA * measured.site.sigma
+    if scalar:
+        return Derivative(value[0], error[0], step, float(bound[0]), nfev)
+    return Derivative(value, error, step, bound, nfev)
+
+
+def _scalar_only(steps: Method[Measured]) -> Method[Measured]:
+    points = next(steps)
+    while True:
+        values: Array = yield points
+        if values.shape[1] != 1:
+            raise ValueError(
+                f"gradient needs one output, but the function gave {values.shape[1]}. Use jacobian."
+            )
+        try:
+            points = steps.send(values)
+        except StopIteration as end:
+            return end.value  # type: ignore[no-any-return]
+
+
+def _pattern(sparsity: Any, size: int) -> Mask:
+    shape = np.shape(sparsity)
+    if len(shape) != 2 or shape[1] != size or shape[0] * size > MOST_ENTRIES:
+        raise ValueError(
+            f"sparsity has shape {shape}. It needs a row for each output, a column for each of "
+            f"the {size} variables, and at most {MOST_ENTRIES} entries."
+        )
+    dense = sparsity.toarray() if hasattr(sparsity, "toarray") else sparsity
+    return np.asarray(inputs.real_array(dense, "sparsity") != 0)

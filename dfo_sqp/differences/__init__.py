@@ -1,0 +1,1 @@
+"""Finite differences whose intervals fit the noise and the curvature."""

@@ -1,0 +1,1 @@
+"""Show a solve to a person: live progress, plots, and a page."""

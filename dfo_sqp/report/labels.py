@@ -1,0 +1,25 @@
+"""The user's names for variables and outputs, and how to show any text safely."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Labels:
+    """`outputs` has the objective first. The solver sees a maximized one with its sign turned."""
+
+    variables: list[str]
+    outputs: list[str]
+    maximize: bool = False
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
+
+    @classmethod
+    def numbered(cls, variables: int) -> "Labels":
+        return cls([f"x{index}" for index in range(variables)], ["objective"])
+
+
+def printable(text: str) -> str:
+    """Text whose control characters are spelt out, so that a terminal will not obey them."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

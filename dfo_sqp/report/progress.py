@@ -1,0 +1,74 @@
+"""Progress while a solve runs: a live view in a terminal, and plain lines anywhere else."""
+
+import sys
+import time
+from datetime import timedelta
+from typing import Any, Self, TextIO
+
+from rich.console import Console
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from ..evaluation.driver import Driver
+from .labels import Labels, printable
+
+
+class Progress:
+    """Pass `show` each iterate. The live view also follows the runs between them."""
+
+    def __init__(
+        self, driver: Driver, labels: Labels | None = None, stream: TextIO | None = None
+    ) -> None:
+        self._driver, self._labels = driver, labels or Labels.numbered(0)
+        self._stream = stream or sys.stdout
+        self._began, self._latest = time.monotonic(), None
+        self._live = None
+        console = Console(file=self._stream)
+        if self._stream.isatty() and not (console.is_jupyter or console.is_dumb_terminal):
+            self._live = Live(
+                console=console, get_renderable=self._view, transient=True, redirect_stdout=False
+            )
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._live.start(refresh=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def show(self, iterate: Any) -> None:
+        self._latest = iterate
+        if self._live:
+            return
+        print(
+            f"iteration {iterate.nit:3}  runs {iterate.nfev:5}/{self._driver.settings.maxfev}  "
+            f"{printable(self._labels.outputs[0])} {self._objective(iterate)}  "
+            f"violation {iterate.maxcv:.1e}  failed {iterate.nfail}  {self._elapsed()}",
+            file=self._stream,
+            flush=True,
+        )
+
+    def _view(self) -> Table:
+        driver, latest = self._driver, self._latest
+        runs = Table.grid(padding=(0, 1))
+        budget = driver.settings.maxfev
+        runs.add_row(ProgressBar(budget, driver.nfev, width=30), f"{driver.nfev} of {budget}")
+        view = Table.grid(padding=(0, 2))
+        view.add_row("runs", runs)
+        if latest is not None:
+            view.add_row("iteration", str(latest.nit))
+            view.add_row(Text(printable(self._labels.outputs[0])), self._objective(latest))
+            view.add_row("violation", f"{latest.maxcv:.1e}")
+        view.add_row("failed", str(len(driver.failures)))
+        view.add_row("elapsed", self._elapsed())
+        return view
+
+    def _objective(self, iterate: Any) -> str:
+        return f"{self._labels.sign * iterate.fun:.8g} (noise {iterate.noise[0]:.1e})"
+
+    def _elapsed(self) -> str:
+        return str(timedelta(seconds=round(time.monotonic() - self._began)))
