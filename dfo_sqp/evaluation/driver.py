@@ -86,7 +86,7 @@ class Driver:
             elif self._recorded:
                 self._restart(_DIVERGED)
             elif self.nfev >= self.settings.maxfev:
-                self._finish(Status.MAXFEV)
+                self._finish(Status.CONVERGED if self.solver.converged else Status.MAXFEV)
             else:
                 self._open_rows = rows = missing[: self.settings.maxfev - self.nfev]
                 return Request(self._request.points[rows], self._request.slopes and rows[0] == 0)

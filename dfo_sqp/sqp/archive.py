@@ -51,6 +51,11 @@ class Archive:
     def counts(self) -> Array:
         return self._counts[: self._stored]
 
+    @property
+    def runs(self) -> int:
+        """How many points have been run."""
+        return len(self._seen)
+
     def value_at(self, point: Array) -> Array:
         return self._seen[key_of(point)]
 

@@ -6,6 +6,9 @@ from noise_estimation.types import Array
 
 # The subproblem solver loses accuracy beyond this condition number.
 _FLATTEST_SHARE = 1e-11
+# A step off a saddle is this share of the move limit, if it would gain well over the noise.
+_NUDGE = 0.2
+_SADDLE_DEPTH = 20.0
 
 
 def split_space(normals: Array) -> tuple[Array, Array]:
@@ -25,7 +28,9 @@ def convexified(hessian: Array, normals: Array, floor: float) -> tuple[Array, Ar
     So it is kept where it can be, and mirrored where it is negative.
     """
     levels, axes = np.linalg.eigh(hessian)
-    floor = max(floor, _FLATTEST_SHARE * float(np.abs(levels).max()))
+    floor = max(floor, _FLATTEST_SHARE * max(-levels[0], levels[-1]))
+    if levels[0] >= floor:
+        return hessian, np.zeros(hessian.shape)
     along = len(levels)
     if levels[0] < -floor and len(normals):
         parts = [
@@ -37,6 +42,17 @@ def convexified(hessian: Array, normals: Array, floor: float) -> tuple[Array, Ar
     added = (np.abs(levels) - levels)[:along]
     convex = (axes * np.maximum(np.abs(levels), floor)) @ axes.T
     return convex, (axes[:, :along] * added) @ axes[:, :along].T
+
+
+def downhill_nudge(mirrored: Array, gradient: Array, floor: float, radius: float) -> Array:
+    """A change to the gradient that leads off a saddle, where the gradient alone would rest."""
+    if mirrored.trace() * (_NUDGE * radius) ** 2 <= _SADDLE_DEPTH * floor:
+        return np.zeros(gradient.size)
+    levels, axes = np.linalg.eigh(mirrored)
+    slope, wanted = gradient @ axes[:, -1], _NUDGE * radius * levels[-1] / 2
+    if abs(slope) > wanted / 100:
+        return np.zeros(gradient.size)
+    return np.asarray(np.copysign(wanted, slope) * axes[:, -1])
 
 
 def secant_update(hessian: Array, step: Array, change: Array, error: float) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from noise_estimation.patterns import quantum
 from noise_estimation.probe import FIRST_SPACING, Finding, Line, probe
 from noise_estimation.table import levels, unit_differences
 from noise_estimation.types import EPSILON, Array, Mask
@@ -91,14 +92,17 @@ class NoiseLevels:
         spacing = min(FIRST_SPACING / 2, line.ahead / _ROUGH_LENGTH)
         return np.outer(spacing * np.arange(1, _ROUGH_LENGTH + 1), line.direction)
 
-    def take_rough(self, values: Array) -> None:
+    def take_rough(self, values: Array, others: Array) -> None:
         """Set first levels from the centre and the rough steps: upper bounds, but cheap ones."""
         positions = np.flatnonzero(np.isfinite(values[:, 0]))
         if positions.size < 3:
             return
+        others = others[np.isfinite(others[:, 0])][:20]
         for output, column in enumerate(values[positions].T):
             by_order = levels(unit_differences(positions.astype(float), column))
-            self.sigma[output] = max(by_order[1], self._rounding[output])
+            # So few differences of rounded values may well cancel exactly.
+            lattice = quantum(column) if quantum(np.append(column, others[:, output])) else 0.0
+            self.sigma[output] = max(by_order[1], lattice / 12**0.5, self._rounding[output])
         self._measured, self.known = self.sigma.copy(), True
         self._note(np.abs(values[positions]).max(axis=0), self.sigma)
 

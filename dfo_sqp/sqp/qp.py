@@ -78,7 +78,7 @@ def solve_qp(hessian: Array, gradient: Array, region: Region) -> tuple[Array, Ar
         if status == 1 and np.isfinite(step).all():
             moved = region.rows @ step
             if (np.maximum(region.lower - moved, moved - region.upper) <= 1e-7).all():
-                return np.clip(step, region.low, region.high), details["lam"] * size
+                return np.minimum(np.maximum(step, region.low), region.high), details["lam"] * size
     return None
 
 

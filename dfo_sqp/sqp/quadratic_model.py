@@ -15,16 +15,15 @@ from .stencil import Stencil
 # seen and of the gradient.
 _CURVATURE_SHARE = 0.001
 _GRADIENT_SHARE = 0.03
-_POWER = 1.0
-# At the end of a stencil's arm, the remainder should be this many times the noise...
-_REMAINDER_OVER_NOISE = 1.0
-# ...and curvature should lift the value by between these many.
+# At the end of a stencil's arm the remainder should match the noise, as long as curvature lifts
+# the value there by between these many times the noise.
 _LIFT_OVER_NOISE = (3.0, 1000.0)
 # Far from the floor an arm is this share of the step, so that it also tells of curvature.
 _ARM_OVER_STEP = 0.1
+# A fit takes this many of the nearest runs, and this many more for each variable.
 _WINDOW = (15, 12)
-_FIRST_CUBIC = 0.1
-_FIXED = 0.0
+# The remainder's variance, relative to the curvature, before any run has shown it.
+_FIRST_REMAINDER = 0.1
 
 
 class QuadraticModel(Model):
@@ -36,12 +35,12 @@ class QuadraticModel(Model):
     def __init__(self, values: Array, size: int) -> None:
         super().__init__(values, size)
         outputs = values.size
-        self.window = _WINDOW[0] + _WINDOW[1] * size
+        self._window = _WINDOW[0] + _WINDOW[1] * size
         self._hessians = np.zeros((outputs, size, size))
         self._covariances = np.zeros((outputs, size, size))
         self._shapes = np.tile(np.eye(size), (outputs, 1, 1))
         self._heights = np.ones(outputs)
-        self._variances = np.tile([1.0, _FIRST_CUBIC, 0.0], (outputs, 1))
+        self._variances = np.tile([1.0, _FIRST_REMAINDER, 0.0], (outputs, 1))
         self._fitted = False
 
     def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
@@ -57,18 +56,10 @@ class QuadraticModel(Model):
 
     def fit(self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array) -> None:
         self._fitted = True
-        levels, axes = np.linalg.eigh(self._hessians)
-        levels = np.abs(levels)
-        largest = levels.max(axis=1, keepdims=True) + 1e-300
-        levels = largest * ((levels / largest) ** _POWER + _CURVATURE_SHARE)
-        levels += (_GRADIENT_SHARE * np.linalg.norm(self.gradient, axis=1) + noise.sigma)[:, None]
-        self._heights = levels.max(axis=1)
-        roots = axes * np.sqrt(levels / self._heights[:, None])[:, None, :]
-        self._shapes = roots @ roots.transpose(0, 2, 1)
-
+        roots = self._reshape(noise.sigma)
         steps = frame.steps(archive.points)
-        metric = np.tensordot(np.abs(weights) * self._heights, self._shapes, 1)
-        nearest = np.argsort(((steps @ metric) * steps).sum(axis=1), kind="stable")[: self.window]
+        metric = _combined(np.abs(weights) * self._heights, self._shapes)
+        nearest = np.argsort(((steps @ metric) * steps).sum(axis=1), kind="stable")[: self._window]
         steps, values = steps[nearest], archive.values[nearest].T
         bends = ((steps @ self._hessians) * steps).sum(axis=2) / 2
         residuals = values - values[:, :1] - self.gradient @ steps.T - bends
@@ -100,6 +91,18 @@ class QuadraticModel(Model):
             self.gradient[self.given] = frame.slopes(slopes[self.given])
             self._covariances[self.given] = 0.0
 
+    def _reshape(self, sigma: Array) -> Array:
+        """Set each output's metric to its curvature, and return the metrics' square roots."""
+        levels, axes = np.linalg.eigh(self._hessians)
+        levels = np.abs(levels)
+        slopes = np.linalg.norm(self.gradient, axis=1)
+        unseen = _CURVATURE_SHARE * levels.max(axis=1) + _GRADIENT_SHARE * slopes
+        levels += (unseen + sigma)[:, None]
+        self._heights = levels.max(axis=1)
+        roots = axes * np.sqrt(levels / self._heights[:, None])[:, None, :]
+        self._shapes = roots @ roots.transpose(0, 2, 1)
+        return np.asarray(roots)
+
     def move(self, step: Array) -> None:
         self.value, self.gradient = self.predict(step)
 
@@ -117,7 +120,7 @@ class QuadraticModel(Model):
 
     def caution(self, weights: Array, step: Array) -> Array:
         reach = np.sqrt(self._variances[:, 1] * np.abs((self._shapes @ step) @ step))
-        return _combined(np.abs(weights) * self._heights * (reach + _FIXED), self._shapes)
+        return _combined(np.abs(weights) * self._heights * reach, self._shapes)
 
     def covariance(self, weights: Array) -> Array:
         return _combined(weights**2, self._covariances)
@@ -126,13 +129,11 @@ class QuadraticModel(Model):
         return np.sqrt(np.abs(self._covariances.diagonal(axis1=1, axis2=2)).mean(axis=1))
 
     def sizes(self) -> Array:
-        return np.asarray(np.linalg.norm(self.gradient, axis=1) + 0.3 * self._heights)
+        return np.asarray(np.sqrt((self.gradient**2).sum(axis=1)) + 0.3 * self._heights)
 
     def stencil_metric(self, weights: Array, noise: float, central: bool, step: Array) -> Array:
         heights = np.abs(weights) * self._heights / noise
-        from_remainder = (heights * np.sqrt(self._variances[:, 1]) / _REMAINDER_OVER_NOISE) ** (
-            2 / 3
-        )
+        from_remainder = (heights**2 * self._variances[:, 1]) ** (1 / 3)
         least, most = (heights / (2 * lift) for lift in _LIFT_OVER_NOISE[::-1])
         metric = _combined(np.clip(from_remainder, least, most), self._shapes)
         return metric / max(1.0, _ARM_OVER_STEP**2 * float(step @ metric @ step))

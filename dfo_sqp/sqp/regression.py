@@ -22,10 +22,13 @@ _INERTIA = np.array([1.0, 1.0, 6.0])
 # A variance that must grow by more than this makes the fit worth repeating.
 _REFIT = 4.0
 _MOST_FITS = 4
+# The quadratic term's variance never vanishes: the prior Hessian came from these same runs.
 _QUADRATIC_RANGE = (1e-2, 1e2)
-_CORE = 1.0
-_OUT = 1e2
-_LOCAL = 3.0
+# Beyond this multiple of `_WILD`, a run says nothing about the variances at all.
+_ABSURD = 100.0
+# In stencils of one run per variable: the runs that are never doubted, the rank at which a run's
+# say on the remainder has halved, and where it ends.
+_CORE, _HALF_SAY, _LAST_SAY = 2, 3, 6
 
 
 @dataclass(frozen=True)
@@ -52,52 +55,51 @@ def regress(
     `noise_range`. None means that the algebra broke down.
     """
     count, size = steps.shape
-    inner = steps @ steps.T
-    square = inner.diagonal().copy()
-    quadratic = inner * inner
-    total = square[:, None] + (square + 1e-150)
-    # inner^3 / (2 - t) is a sum of powers of a kernel, so it is one too; no cubic fits it exactly.
-    cubic = quadratic * inner * total / (2 * (total - inner))
-    quadratic /= 4
-    rank = np.arange(count)
-    core = int(_CORE * (2 * size + 2))
-    nearness = 1 / (1 + (rank / (_LOCAL * (size + 1))) ** 2)
-    away = np.flatnonzero(square > 0)[: 3 * size + 8]
-    right = np.column_stack([residuals, np.ones(count), steps])
-    lowest = np.array([_QUADRATIC_RANGE[0], 1e-20, noise_range[0]])
-    highest = np.array([_QUADRATIC_RANGE[1], 1e100, noise_range[1]])
+    inner, quadratic, cubic = _kernels(steps)
+    square = inner.diagonal()
+    core, near = _CORE * (size + 1), min(_LAST_SAY * (size + 1), count)
+    say = np.zeros((3, count))
+    say[:2, :near], say[2] = 1 / (1 + (np.arange(near) / (_HALF_SAY * (size + 1))) ** 2), 1.0
+    away = square.nonzero()[0][: 3 * size + 8]
+    right = np.empty((count, size + 2), order="F")
+    right[:, 0], right[:, 1], right[:, 2:] = residuals, 1.0, steps
+    lowest = _QUADRATIC_RANGE[0], 1e-20, noise_range[0]
+    highest = _QUADRATIC_RANGE[1], 1e100, noise_range[1]
+    shares = np.zeros((3, count))
     for _ in range(_MOST_FITS):
         used = variances
         noise = used[2] * noise_shape
-        kernel = used[0] * quadratic + used[1] * cubic
-        spread = (residuals**2 + kernel.diagonal() + noise)[away] / square[away]
-        slope_prior = _DIFFUSE * (np.sort(spread)[away.size // 2] if away.size else 1.0)
+        kernel = used[0] * quadratic
+        kernel += used[1] * cubic
+        diagonal = kernel.reshape(-1)[:: count + 1]
+        spread = (residuals**2 + diagonal + noise)[away] / square[away]
+        spread.sort()
+        slope_prior = _DIFFUSE * (spread[away.size // 2] if away.size else 1.0)
         value_prior = _DIFFUSE * (noise[0] + residuals[0] ** 2 + slope_prior * square[0])
-        kernel += slope_prior * inner + value_prior
-        kernel.flat[:: count + 1] = kernel.diagonal() * (1 + _NUGGET) + noise
+        kernel += slope_prior * inner
+        kernel += value_prior
+        diagonal += _NUGGET * diagonal + noise
         factor, failed = lapack.dpotrf(kernel.T, lower=1, overwrite_a=1)
         if failed:
             return None
         solved = lapack.dtrtrs(factor, right, lower=1)[0]
-        inverse = lapack.dtrtri(factor, lower=1)[0]
         surprise = solved[:, 0] ** 2
-        capped = surprise.copy()
-        capped[core:] = np.minimum(surprise[core:], _WILD)
-        shares = used[:, None] * np.array(
-            [
-                ((inverse @ quadratic) * inverse).sum(axis=1),
-                ((inverse @ cubic) * inverse).sum(axis=1),
-                (inverse * inverse) @ noise_shape,
-            ]
+        capped = np.minimum(surprise, _WILD)
+        capped[:core] = surprise[:core]
+        # The share of each run's expected surprise that is due to each of the three variances.
+        inverse = lapack.dtrtri(factor, lower=1)[0]
+        corner = inverse[:near, :near]
+        shares[0, :near] = ((corner @ quadratic[:near, :near]) * corner).sum(axis=1)
+        shares[1, :near] = ((corner @ cubic[:near, :near]) * corner).sum(axis=1)
+        shares[2] = (inverse * inverse) @ noise_shape
+        votes = (
+            np.minimum((used[:, None] * shares) ** 2, 1.0) * say * (surprise <= _ABSURD * capped)
         )
-        shares = np.minimum(np.abs(shares), 1.0) ** 2
-        shares[:2] *= nearness
-        shares[:, surprise > _OUT * capped] = 0.0
-        growth = (shares @ capped + _INERTIA) / (shares.sum(axis=1) + _INERTIA)
+        growth = (votes @ capped + _INERTIA) / (votes.sum(axis=1) + _INERTIA)
         variances = np.minimum(np.maximum(used * growth, lowest), highest)
         if (variances <= _REFIT * used).all():
             break
-    trusted = solved[:, 0] * np.where(surprise > capped, capped / surprise, 1.0)
+    trusted = solved[:, 0] * np.fmin(capped / surprise, 1.0)
     duals = lapack.dtrtrs(factor, trusted, lower=1, trans=1)[0]
     of_value, of_slope = value_prior * solved[:, 1], slope_prior * solved[:, 2:]
     covariance = -of_slope.T @ of_slope
@@ -110,4 +112,19 @@ def regress(
         covariance,
         variances,
     )
-    return fit if np.isfinite(fit.hessian).all() and np.isfinite(covariance).all() else None
+    return fit if np.isfinite(fit.hessian.sum() + covariance.sum()) else None
+
+
+def _kernels(steps: Array) -> tuple[Array, Array, Array]:
+    """The covariances between runs of a linear term, a quadratic term and the remainder."""
+    inner = steps @ steps.T
+    square = inner.diagonal()
+    quadratic = inner * inner
+    # inner^3 / (2 - t), with t = 2 inner / (|u|^2 + |v|^2), is a sum of powers of a kernel, so it
+    # is one too. Unlike inner^3 alone, it lets no cubic fit the runs exactly.
+    cubic = square[:, None] + (square + 1e-150)
+    cubic /= 2 * (cubic - inner)
+    cubic *= quadratic
+    cubic *= inner
+    quadratic /= 4
+    return inner, quadratic, cubic

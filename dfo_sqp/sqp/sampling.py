@@ -74,7 +74,7 @@ def design(work: Workspace, plan: Plan, region: Region, central: bool, move: Arr
     model = work.model
     noise = float(np.linalg.norm(work.importance * work.sigma) + FINEST * model.sizes()[0])
     metric = model.stencil_metric(work.importance, noise, central, move)
-    metric.flat[:: len(metric) + 1] += _LONGEST_ARM**-2
+    metric.flat[:: len(metric) + 1] += (_LONGEST_ARM * work.reach) ** -2
     stencil = build_stencil(metric, region, central, work.rng, rotate=central and model.remembers)
     unsure = (model.value_error > _VALUE_ACCURACY * work.sigma) & plan.watched
     if (

@@ -13,12 +13,13 @@ _MOST_OVER_START = 3.0
 _SHARE_OF_WIDTH_AT_ZERO = 0.3
 # A scale follows its variable only once it is off by this factor, since a change costs algebra.
 _SLACK = 2.0
-_SHRINK = 1.0
 
 # An effect counts if it is this many times the noise.
 _VISIBLE = 5.0
 # A variable whose effect is this far from the others' has the wrong scale.
 _IMBALANCE = 1e3
+# A scale too short to show an effect grows by this factor, up to this many times; then it is cut
+# back until its effect is this share of the others'.
 _GROWTH = 100.0
 _MOST_GROWTHS = 3
 _FAIR_SHARE = 0.1
@@ -37,7 +38,7 @@ def first_scale(problem: Problem, start: Array) -> Array:
 def followed_scale(problem: Problem, x: Array, scale: Array, least: Array) -> Array | None:
     """New scales once variables have outgrown the old ones; None while those still serve."""
     width = problem.upper - problem.lower
-    wanted = np.where(width > 0, np.minimum(np.maximum(np.abs(x), _SHRINK * least), width), 1.0)
+    wanted = np.where(width > 0, np.minimum(np.maximum(np.abs(x), least), width), 1.0)
     ratio = wanted / scale
     return wanted if ratio.max() > _SLACK or ratio.min() < 1 / _SLACK else None
 

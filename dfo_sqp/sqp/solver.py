@@ -1,6 +1,7 @@
 """The SQP loop: model, step, relaxed line search, until the noise floor."""
 
 import logging
+from copy import deepcopy
 
 import numpy as np
 
@@ -11,16 +12,19 @@ from ..problem.settings import Settings, noise_per_output
 from ..problem.standard import Problem
 from .archive import Archive, FailingEverywhere, usable
 from .frame import Frame
+from .leap import leap
 from .merit import Limits, Merit
 from .noise import NoiseLevels
+from .restoration import restore
 from .sampling import refreshed
 from .scaling import first_scale
+from .second_descent import Incumbent
 from .selection import Estimate, best_estimate, best_run
 from .start import MOST_FOR_REGRESSION, survey
 from .status import Status
 from .stepping import take_step
 from .stopping import StopTest
-from .workspace import FINEST, Coverage, Plan, Workspace
+from .workspace import FINEST, Coverage, Pace, Plan, Workspace
 
 _log = logging.getLogger("dfo_sqp")
 # Each stage below the floor averages this many times more runs.
@@ -45,43 +49,77 @@ class Solver:
         self._known = [(x, run) for x, run in known if usable(run)]
         self._rng = np.random.default_rng(settings.seed)
         self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
+        self._standing = False
         self._latest: tuple[Estimate, Merit] | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether an answer already stands, should the budget end now."""
+        return self._standing
 
     def run(self) -> Runs[Status]:
         try:
             frame = yield from self._begin()
             if isinstance(frame, Status):
                 return frame
-            status = yield from self._iterate((yield from self._workspace(frame, wary=False)))
+            work = yield from self._workspace(frame, Pace.BOLD)
+            status, plan = yield from self._descend(work)
             if status == Status.INFEASIBLE:
                 # Bold early steps can end in a trap that short, feasible-first ones avoid.
-                status = yield from self._iterate((yield from self._workspace(frame, wary=True)))
+                work = yield from self._workspace(frame, Pace.FEASIBLE_FIRST)
+                status, plan = yield from self._descend(work)
+            elif status == Status.CONVERGED and work.model.remembers:
+                work, plan = yield from self._look_again(frame, Incumbent(work, plan, frame.centre))
+            while status == Status.CONVERGED and (yield from self._go_below_floor(work, plan)):
+                self._standing = False
+                status, plan = yield from self._descend(work)
             return status
         except FailingEverywhere:
-            return Status.SIMULATOR_FAILING
+            return Status.CONVERGED if self._standing else Status.SIMULATOR_FAILING
 
-    def _iterate(self, work: Workspace) -> Runs[Status]:
+    def _descend(
+        self, work: Workspace, incumbent: Incumbent | None = None
+    ) -> Runs[tuple[Status, Plan]]:
+        """The main loop. Against an incumbent, its iterates count only while it is ahead."""
         stop = StopTest(work)
-        plan = self._noted(work, work.plan())
+        plan = self._noted(work, work.plan(), incumbent)
         while len(self.iterates) != self.settings.maxiter:
-            plan = self._noted(work, (yield from refreshed(work, plan)))
+            plan = self._noted(work, (yield from refreshed(work, plan)), incumbent)
             status = stop.judge(plan)
-            if status == Status.CONVERGED and (yield from self._go_below_floor(work, plan)):
-                stop.reset()
-                status = Status.RUNNING
+            if incumbent and self._standing and incumbent.outlasts(work, plan):
+                status = Status.STALLED
             if status not in (Status.RUNNING, Status.CONVERGED):
-                if status == Status.STALLED and plan.walled:
+                if status == Status.STALLED and plan.walled and not incumbent:
                     self.notes.append("The way on leads into a region where the simulator fails.")
-                return status
-            yield from take_step(work, plan, last=status == Status.CONVERGED)
-            plan = self._noted(work, work.plan())
-            self.iterates.append(work.estimate())
-            if status == Status.CONVERGED and stop.feasible():
-                return status
-        return Status.MAXITER
+                return status, plan
+            if not (yield from leap(work, plan)):
+                yield from take_step(work, plan, last=status == Status.CONVERGED)
+            plan = self._noted(work, work.plan(), incumbent)
+            restored = False
+            if status == Status.CONVERGED:
+                plan, restored = yield from restore(work, plan)
+                self._noted(work, plan, incumbent)
+            if not self._standing:
+                self.iterates.append(work.estimate())
+            if restored:
+                return status, plan
+        return Status.MAXITER, plan
 
-    def _noted(self, work: Workspace, plan: Plan) -> Plan:
+    def _look_again(self, frame: Frame, first: Incumbent) -> Runs[tuple[Workspace, Plan]]:
+        """Descend again in short steps, and keep the lower of the two minima."""
+        self._standing = True
+        work = yield from self._workspace(frame, Pace.SHORT)
+        status, plan = yield from self._descend(work, first)
+        if status == Status.CONVERGED and first.beaten_by(work, plan):
+            return work, plan
+        self._latest = first.estimate, first.plan.step.merit
+        return first.work, first.plan
+
+    def _noted(self, work: Workspace, plan: Plan, incumbent: Incumbent | None) -> Plan:
         self._latest = work.estimate(), plan.step.merit
+        self._standing = incumbent is not None and not incumbent.beaten_by(work, plan)
+        if incumbent and self._standing:
+            self._latest = incumbent.estimate, incumbent.plan.step.merit
         message = "The runs contradict the noise= given, so the noise was measured instead."
         if work.noise.contradicted and message not in self.notes:
             _log.warning(message)
@@ -138,11 +176,15 @@ class Solver:
             return Status.MAXITER
         return frame
 
-    def _workspace(self, frame: Frame, wary: bool) -> Runs[Workspace]:
+    def _workspace(self, frame: Frame, pace: Pace) -> Runs[Workspace]:
         assert self._opened
         settings, (archive, noise, limits) = self.settings, self._opened
-        frame, model = yield from survey(frame, archive, noise, self._rng, settings.x_scale is None)
-        work = Workspace(frame, model, archive, noise, limits, self._rng, wary)
+        # Each descent has its own belief, since the noise may differ from place to place.
+        noise = deepcopy(noise)
+        frame, model = yield from survey(
+            frame, archive, noise, settings.seed, settings.x_scale is None
+        )
+        work = Workspace(frame, model, archive, noise, limits, self._rng, pace)
         work.coarsest = _TOL_SHARE * (settings.tol or 0.0)
         return work
 

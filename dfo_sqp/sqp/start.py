@@ -23,7 +23,7 @@ _MOST_REGRESSED_OUTPUTS = 200
 
 
 def survey(
-    frame: Frame, archive: Archive, noise: NoiseLevels, rng: np.random.Generator, rescale: bool
+    frame: Frame, archive: Archive, noise: NoiseLevels, seed: int, rescale: bool
 ) -> Runs[tuple[Frame, Model]]:
     """Look around the start. Returns the frame to work in, and a model ready for its first fit."""
     problem, start = frame.problem, frame.centre
@@ -37,16 +37,21 @@ def survey(
         stencil = fit_arms(_FIRST_ARM * np.eye(frame.size), region, central=True)
         points = frame.points(stencil.steps()[: 0 if all_given else None])
         unknown = round_number == 0 or calibration.shrank
-        rough = frame.points(noise.rough_steps(region, rng)) if unknown else points[:0]
+        # The same seed each time, so that a second descent finds these runs already made.
+        rough = (
+            frame.points(noise.rough_steps(region, np.random.default_rng(seed)))
+            if unknown
+            else points[:0]
+        )
         values = yield from archive.evaluate(np.concatenate([points, rough]))
-        noise.take_rough(np.vstack([centre, values[len(points) :]]))
+        noise.take_rough(np.vstack([centre, values[len(points) :]]), values[: len(points)])
         if all_given or not rescale:
             break
         slopes, bends, _ = stencil.differences(values, centre)
         rows, variables = _single_variable_arms(points[: len(stencil.arms)] - start)
         if not calibration.revise(variables, slopes[rows], bends[rows], noise.sigma):
             break
-    archive.recall(np.vstack([start, points]))
+    archive.recall(np.vstack([start, points, rough]))
     large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
     model = (SecantModel if large or all_given else QuadraticModel)(centre, frame.size)
     if not all_given:

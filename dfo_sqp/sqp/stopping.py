@@ -13,8 +13,12 @@ _STATIONARY = 0.5
 _PASSES = 2
 _PASSES_IN_DOUBT = 6
 _DOUBT = 1.0
-_FEASIBLE_SIGMAS = 1.5
-_FEASIBLE_SHARE = 1e-11
+_MENDABLE = 1.0
+# Curvature that lifts the objective by fewer floors than this over a whole scale is too flat to
+# locate a minimum. The stencil then reaches this many times further, up to a limit.
+_FLAT = 30.0
+_FURTHER = 3.0
+_FURTHEST = 9.0
 # A step held back by a move limit below this says nothing of stationarity.
 _FREE_RADIUS = 0.1
 _SMALLEST_RADIUS = 1e-11
@@ -35,26 +39,19 @@ class StopTest:
         self._passes = self._stuck = self._since_progress = 0
         self._record: Estimate | None = None
 
-    def feasible(self) -> bool:
-        """Whether the denoised constraints hold to within their noise."""
-        work, model = self._work, self._work.model
-        # The worst of many errors is larger than one.
-        worst_of = np.sqrt(2 * np.log(np.count_nonzero(work.planner.weights)))
-        tolerance = np.maximum(_FEASIBLE_SIGMAS * work.sigma, 1.5 * worst_of * model.value_error)
-        tolerance = np.minimum(tolerance, work.noise.bound) + _FEASIBLE_SHARE * model.sizes()
-        return bool((work.limits.violation(model.value) <= tolerance[1:]).all())
-
     def judge(self, plan: Plan) -> Status:
         """`CONVERGED` allows one last step; `RUNNING` means go on."""
         work, step = self._work, plan.step
         held_back = plan.length > 0.9 * work.radius and work.radius < _FREE_RADIUS
-        informed = work.coverage == Coverage.CENTRAL and work.noise.current and step.solved
-        trusted = informed and not held_back and not plan.walled
-        feasible = self.feasible()
+        informed = work.coverage == Coverage.CENTRAL and work.noise.current
+        feasible = work.feasible()
 
-        left = work.model.value[0] - step.outputs[0]
-        passed = trusted and feasible and left <= _STATIONARY * plan.floor
-        self._passes = self._passes + 1 if passed else 0
+        # What little violation the step mends, restoration can mend too.
+        cost = float(np.abs(step.weights[1:]) @ work.limits.violation(work.model.value))
+        mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor)
+        passed = informed and mendable and not held_back and not plan.walled
+        passed = passed and step.left <= _STATIONARY * plan.floor
+        self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
         if self._passes >= _PASSES_IN_DOUBT or (
             self._passes >= _PASSES and work.doubt(plan) <= _DOUBT * plan.floor
         ):
@@ -75,6 +72,18 @@ class StopTest:
         if work.radius < _SMALLEST_RADIUS or self._no_progress(plan):
             return Status.INFEASIBLE if step.elastic and not feasible else Status.STALLED
         return Status.RUNNING
+
+    def _reach_further(self, plan: Plan) -> bool:
+        """Lengthen the stencil if a free direction is so flat that the scales may be too short."""
+        work = self._work
+        if work.reach >= _FURTHEST or self._passes or plan.floor == work.coarsest:
+            return False
+        levels, _ = plan.step.free_curvature(work.model.covariance(work.importance))
+        noise = float(np.abs(plan.step.weights) @ work.sigma)
+        if levels.min(initial=np.inf) * work.reach**2 >= _FLAT * noise:
+            return False
+        work.reach *= _FURTHER
+        return True
 
     def _no_progress(self, plan: Plan) -> bool:
         now, merit = self._work.estimate(), plan.step.merit

@@ -3,58 +3,37 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import qr
 
-from noise_estimation.types import Array, Mask
+from noise_estimation.types import Array
 
-from .curvature import convexified, split_space
+from .curvature import convexified, downhill_nudge
+from .elastic import solve_elastic, widened
 from .merit import Limits, Merit
 from .model import Model
 from .qp import Region, solve_qp
+from .step import Step
 
+# Solving again from the last solution takes in the constraints' curvature, at no cost in runs.
 _INNER_ITERATIONS = 4
-_INNER_TOLERANCE = 0.02
+_INNER_TOLERANCE = 0.03
 _PENALTY_OVER_MULTIPLIER = 1.5
-# A constraint whose multiplier is 0 is still not free to violate.
+# A constraint whose multiplier is 0 is still not free to violate. Like the prices below, this is
+# in units of the objective's size over the constraint's.
 _LEAST_PENALTY = 0.03
-_WARY_PENALTY = 30.0
-# What a unit of scaled violation may cost, in units of the objective's size: at first and at most.
-_ELASTIC_PRICES = (30.0, 1e7)
-_DECISIVE_PRICE = 1e4
+# What violation costs in an elastic subproblem: at first; when it alone decides; and at most.
+_FIRST_PRICE, _DECISIVE_PRICE, _TOP_PRICE = 30.0, 1e4, 1e7
 # The price rises until a step wins this share of the feasibility within reach.
 _FEASIBILITY_SHARE = 0.3
-# A change of the noise's size over a whole variable's scale does not deserve a step.
-_FLATTEST = 2.0
+# Elastic penalties that fell with every change in the sizes would let the iterates cycle.
+_STICKINESS = 30.0
+# How much of the model's own remainder a step is charged for.
 _CAUTION = 0.5
-_FLIP = 1.0
-_MEMORY = 0.5
-_STICKY = 30.0
-
-
-@dataclass(frozen=True)
-class Step:
-    """A proposed move, with the outputs and the fall in merit that the model predicts.
-
-    `weights` are the Lagrangian's: 1, then a multiplier per constraint. `normals` are the unit
-    normals of the active constraints, and `pulls` their multipliers (inf for an equality).
-    """
-
-    move: Array
-    outputs: Array
-    gain: float
-    merit: Merit
-    weights: Array
-    normals: Array
-    pulls: Array
-    hessian: Array
-    elastic: bool
-    solved: bool
 
 
 @dataclass(frozen=True)
 class _Iterate:
     move: Array
-    multipliers: Array
+    weights: Array
     normals: Array
     pulls: Array
     elastic: bool
@@ -63,12 +42,11 @@ class _Iterate:
 class Planner:
     """Plans steps, and carries multipliers and penalties from one to the next."""
 
-    def __init__(self, limits: Limits, wary: bool) -> None:
-        self._least_penalty = _WARY_PENALTY if wary else _LEAST_PENALTY
-        self.limits = limits
-        self.weights = np.append(1.0, np.zeros(limits.lower.size))
-        self.penalties = np.zeros(limits.lower.size)
-        self._price = _ELASTIC_PRICES[0]
+    def __init__(self, constraints: int, feasible_first: bool) -> None:
+        self.weights = np.append(1.0, np.zeros(constraints))
+        self._least_penalty = _FIRST_PRICE if feasible_first else _LEAST_PENALTY
+        self._penalties = np.zeros(constraints)
+        self._price = _FIRST_PRICE
         self._normals: Array | None = None
         self._sizes = np.ones(self.weights.size)
 
@@ -78,214 +56,135 @@ class Planner:
         return self._price >= _DECISIVE_PRICE
 
     def raise_price(self) -> None:
-        self._price = min(10 * self._price, _ELASTIC_PRICES[1])
+        self._price = min(10 * self._price, _TOP_PRICE)
 
     def forget_faces(self) -> None:
         self._normals = None
 
     def remember(self, step: Step) -> None:
         """Let the penalties follow an accepted step."""
-        self.penalties = step.merit.penalties
-        sizes = self._sizes
+        self._penalties = step.merit.penalties
         if not step.elastic:
-            pull = float(np.max(np.abs(step.weights) * sizes)) / sizes[0]
-            self._price = min(self._price, max(_ELASTIC_PRICES[0], 3 * pull))
+            pull = float(np.max(np.abs(step.weights) * self._sizes)) / self._sizes[0]
+            self._price = min(self._price, max(_FIRST_PRICE, 3 * pull))
 
-    def plan(self, model: Model, region: Region, radius: float, sigma: Array) -> Step:
-        """The best step that the model offers. It is 0 if no subproblem could be solved."""
+    def plan(
+        self, model: Model, limits: Limits, region: Region, radius: float, flattest: Array
+    ) -> Step:
+        """The best step that the model offers. It is 0 if no subproblem could be solved.
+
+        `flattest` is, for each output, the curvature below which its noise would steer the step.
+        """
         size = region.low.size
         sizes = self._sizes = model.sizes()
-        box = region.within(radius)
-        bands = self._bands(model, sizes, radius)
-        move, weights = np.zeros(size), self.weights
+        box, loose = region.within(radius), widened(limits, model, radius)
+        move, weights, nudge = np.zeros(size), self.weights, np.zeros(size)
         normals = np.empty((0, size)) if self._normals is None else self._normals
         iterates: list[_Iterate] = []
+        promise = np.inf
         for _ in range(_INNER_ITERATIONS if model.curved else 1):
             outputs, slopes = model.predict(move)
-            floor = _FLATTEST * float(np.abs(weights) @ sigma)
+            floor = float(np.abs(weights) @ flattest) + 1e-9 * sizes[0]
             caution = _CAUTION * model.caution(weights, move)
-            hessian, flip = convexified(
-                model.hessian(weights) + caution, normals, floor + 1e-9 * sizes[0]
-            )
-            slopes[0] += (caution + _FLIP * flip) @ move
-            local = box.seen_from(move)
-            found = self._solve(hessian, outputs, slopes, sizes, bands, local, not iterates)
+            hessian, mirrored = convexified(model.hessian(weights) + caution, normals, floor)
+            if not iterates:
+                nudge = downhill_nudge(mirrored, slopes[0], floor, min(radius, 1.0))
+            gradient = slopes[0] + (caution + mirrored) @ move + nudge
+            local = self._linearized(box.seen_from(move), loose, outputs, slopes)
+            found = self._solve(hessian, gradient, local, steer=not iterates)
             if found is None:
                 break
             change, multipliers, elastic = found
+            if not iterates:
+                promise = -float((slopes[0] + hessian @ change / 2) @ change)
             before, move = weights, move + change
             weights = np.append(1.0, multipliers[size + len(box.rows) :] / sizes[1:])
-            normals, pulls = self._active(multipliers, move, slopes[1:] / sizes[1:, None], region)
-            iterates.append(_Iterate(move, weights[1:], normals, pulls, elastic))
-            moved = np.abs(weights - before) @ sizes > 0.1 * np.abs(weights) @ sizes
-            if not moved and np.abs(change).max() <= _INNER_TOLERANCE * np.abs(move).max():
+            normals, pulls = _active(multipliers, move, local.rows, region, loose)
+            iterates.append(_Iterate(move, weights, normals, pulls, elastic))
+            settled = np.abs(weights - before) @ sizes <= 0.1 * np.abs(weights) @ sizes
+            if settled and np.abs(change).max() <= _INNER_TOLERANCE * np.abs(move).max():
                 break
-        solved = bool(iterates)
-        if not solved:
-            iterates.append(_Iterate(move, weights[1:], normals, np.zeros(len(normals)), True))
-        return self._choose(iterates, model, sizes, hessian, solved)
+        iterates = iterates or [_Iterate(move, weights, normals, np.zeros(len(normals)), True)]
+        return self._choose(iterates, model, limits, hessian, promise)
 
-    def _choose(
-        self, iterates: list[_Iterate], model: Model, sizes: Array, hessian: Array, solved: bool
-    ) -> Step:
-        """The inner iterate of least merit; or else the first, shortened until it descends."""
-        needed = np.maximum(np.abs(iterates[0].multipliers), np.abs(iterates[-1].multipliers))
-        needed = np.maximum(
-            _PENALTY_OVER_MULTIPLIER * needed, self._least_penalty * sizes[0] / sizes[1:]
-        )
-        merit = Merit(self.limits, np.maximum(needed, needed + _MEMORY * (self.penalties - needed)))
-        if iterates[0].elastic:
-            merit = Merit(self.limits, self._penalties_at_price(sizes))
-        start = merit(model.value)
-        outputs = [model.predict(iterate.move)[0] for iterate in iterates]
-        index = int(np.argmin([merit(values) for values in outputs]))
-        best, move, predicted = iterates[index], iterates[index].move, outputs[index]
-        if merit(predicted) > start:
-            best, move = iterates[0], iterates[0].move
-            for _ in range(12):
-                move = move / 2
-                predicted = model.predict(move)[0]
-                if merit(predicted) <= start:
-                    break
-        self.weights, self._normals = np.append(1.0, best.multipliers), best.normals
-        gain = max(start - merit(predicted), 0.0)
-        return Step(
-            move,
-            predicted,
-            gain,
-            merit,
-            self.weights,
-            best.normals,
-            best.pulls,
-            hessian,
-            best.elastic,
-            solved,
-        )
+    def restoring_move(self, model: Model, limits: Limits, region: Region) -> Array | None:
+        """The shortest move that meets the linearized constraints, whatever the objective."""
+        loose, size = widened(limits, model, 0.0), region.low.size
+        local = self._linearized(region.within(1.0), loose, model.value, model.gradient)
+        found = solve_qp(np.eye(size), np.zeros(size), local)
+        return None if found is None else found[0]
 
-    def _bands(self, model: Model, sizes: Array, radius: float) -> Array:
-        """Slack for equalities that repeat others to within their errors.
-
-        Held exactly, two noisy copies of one constraint would pin a direction that is free.
-        """
-        bands = np.zeros(self.limits.lower.size)
-        equal = np.flatnonzero(self.limits.lower == self.limits.upper) + 1
-        if equal.size:
-            errors = model.slope_errors()[equal] + 1e-10 * sizes[equal]
-            repeated = _repeated(model.gradient[equal] / errors[:, None])
-            wide = model.value_error[equal] + errors * min(radius, 0.1)
-            bands[equal[repeated] - 1] = 3 * wide[repeated]
-        return bands
+    def _linearized(self, box: Region, limits: Limits, outputs: Array, slopes: Array) -> Region:
+        sizes = self._sizes[1:]
+        lower, upper = (limits.lower - outputs[1:]) / sizes, (limits.upper - outputs[1:]) / sizes
+        return box.with_rows(slopes[1:] / sizes[:, None], lower, upper)
 
     def _solve(
-        self,
-        hessian: Array,
-        outputs: Array,
-        slopes: Array,
-        sizes: Array,
-        bands: Array,
-        box: Region,
-        steer: bool,
+        self, hessian: Array, gradient: Array, region: Region, steer: bool
     ) -> tuple[Array, Array, bool] | None:
         """One QP; made elastic if its constraints conflict, or cost more than they are worth."""
-        count = bands.size
-        region = box.with_rows(
-            slopes[1:] / sizes[1:, None],
-            (self.limits.lower - bands - outputs[1:]) / sizes[1:],
-            (self.limits.upper + bands - outputs[1:]) / sizes[1:],
-        )
-        exact = solve_qp(hessian, slopes[0], region)
-        if exact is not None and (
-            count == 0 or np.abs(exact[1][-count:]).max() <= self._price * sizes[0]
-        ):
-            return *exact, False
-        if count == 0:
-            return None
-        prices = self._penalties_at_price(sizes) * sizes[1:]
-        now = prices @ np.maximum(np.maximum(region.lower, -region.upper), 0.0)[-count:]
-        found = _elastic(hessian, slopes[0], region, prices)
-        if steer and found is not None and self._price < _ELASTIC_PRICES[1]:
-            utmost = _elastic(hessian, 0 * slopes[0], region, prices)
+        count, price = self._penalties.size, self._price * self._sizes[0]
+        exact = solve_qp(hessian, gradient, region)
+        plain = None if exact is None else (*exact, False)
+        if count == 0 or (exact is not None and np.abs(exact[1][-count:]).max() <= price):
+            return plain
+        prices = self._elastic_penalties() * self._sizes[1:]
+        found = solve_elastic(hessian, gradient, region, prices)
+        if found is None:
+            return plain
+        if steer and self._price < _TOP_PRICE:
+            now = prices @ np.maximum(np.maximum(region.lower, -region.upper), 0.0)[-count:]
+            utmost = solve_elastic(hessian, 0 * gradient, region, prices)
             if utmost is not None and now - found[2] < _FEASIBILITY_SHARE * (now - utmost[2]):
                 self.raise_price()
-                return self._solve(hessian, outputs, slopes, sizes, bands, box, False)
-        if found is None:
-            return None if exact is None else (*exact, False)
+                return self._solve(hessian, gradient, region, steer=False)
         return found[0], found[1], True
 
-    def _penalties_at_price(self, sizes: Array) -> Array:
-        # Penalties that rose and fell with the sizes would let the iterates cycle.
-        fresh = self._price * sizes[0] / sizes[1:]
-        return np.clip(self.penalties, fresh, _STICKY * fresh)
+    def _elastic_penalties(self) -> Array:
+        fresh = self._price * self._sizes[0] / self._sizes[1:]
+        return np.clip(self._penalties, fresh, _STICKINESS * fresh)
 
-    def _active(
-        self, multipliers: Array, move: Array, slopes: Array, region: Region
-    ) -> tuple[Array, Array]:
-        """Normals and multipliers of the active constraints. The move limit is not one of them."""
-        size = move.size
-        on_bound = np.minimum(move - region.low, region.high - move) <= 1e-9 * np.abs(move) + 1e-14
-        bounds = np.flatnonzero((multipliers[:size] != 0) & on_bound)
-        equal = np.append(np.zeros(len(region.rows), bool), self.limits.lower == self.limits.upper)
-        rows = np.concatenate([region.rows, slopes])
-        norms = np.linalg.norm(rows, axis=1)
-        active = ((multipliers[size:] != 0) | equal) & (norms > 0)
-        pulls = np.where(equal, np.inf, np.abs(multipliers[size:]) * norms)[active]
-        normals = np.concatenate([np.eye(size)[bounds], rows[active] / norms[active, None]])
-        return normals, np.append(np.abs(multipliers[bounds]), pulls)
+    def _merit(self, iterates: list[_Iterate], limits: Limits) -> Merit:
+        """Penalties under which the first iterate descends. They fall only by halves (Powell)."""
+        if iterates[0].elastic:
+            return Merit(limits, self._elastic_penalties())
+        pulls = np.maximum(np.abs(iterates[0].weights), np.abs(iterates[-1].weights))[1:]
+        least = self._least_penalty * self._sizes[0] / self._sizes[1:]
+        needed = np.maximum(_PENALTY_OVER_MULTIPLIER * pulls, least)
+        return Merit(limits, np.maximum(needed, (needed + self._penalties) / 2))
 
-
-def _repeated(rows: Array) -> Mask:
-    """Which rows, in units of their errors, lie within a few errors of the span of the others."""
-    triangle, order = qr(rows.T, mode="r", pivoting=True, check_finite=False)
-    rank = int((np.abs(triangle.diagonal()) > 3 * rows.shape[1] ** 0.5).sum())
-    repeated = np.ones(len(rows), bool)
-    repeated[order[:rank]] = False
-    return repeated
-
-
-def _elastic(
-    hessian: Array, gradient: Array, region: Region, prices: Array
-) -> tuple[Array, Array, float] | None:
-    """The QP in which the last rows may be missed, each at its price; and what that costs."""
-    size, total, count = gradient.size, len(region.rows), prices.size
-    last = np.arange(total - count, total)
-    short, over = last[np.isfinite(region.lower[last])], last[np.isfinite(region.upper[last])]
-    slacks = short.size + over.size
-    columns = np.zeros((total, slacks))
-    columns[np.append(short, over), np.arange(slacks)] = np.repeat([1, -1], [short.size, over.size])
-    wide = np.zeros((size + slacks, size + slacks))
-    wide[:size, :size] = hessian
-    # The dual method needs some curvature everywhere to stay accurate at a high price.
-    costs = prices[np.append(short, over) - total]
-    wide.flat[:: size + slacks + 1] += np.append(np.full(size, 1e-7 * prices.max()), 1e-4 * costs)
-    solution = solve_qp(
-        wide,
-        np.append(gradient, costs),
-        Region(
-            np.append(region.low, np.zeros(slacks)),
-            np.append(region.high, np.full(slacks, np.inf)),
-            np.concatenate([region.rows, columns], axis=1),
-            region.lower,
-            region.upper,
-        ),
-    )
-    if solution is None:
-        return None
-    step, multipliers = solution
-    kept = np.append(multipliers[:size], multipliers[size + slacks :])
-    return step[:size], kept, float(costs @ step[size:])
+    def _choose(
+        self, iterates: list[_Iterate], model: Model, limits: Limits, hessian: Array, promise: float
+    ) -> Step:
+        """The inner iterate of least merit; or else the first, shortened until it descends."""
+        merit = self._merit(iterates, limits)
+        start = merit(model.value)
+        predictions = [(iterate, model.predict(iterate.move)[0]) for iterate in iterates]
+        best, outputs = min(predictions, key=lambda pair: merit(pair[1]))
+        move, left = best.move, float(model.value[0] - outputs[0])
+        if merit(outputs) > start or np.isinf(promise):
+            best, move, left = iterates[0], iterates[0].move, promise
+            for _ in range(12):
+                move = move / 2
+                outputs = model.predict(move)[0]
+                if merit(outputs) <= start:
+                    break
+        self.weights, self._normals = best.weights, best.normals
+        gain = max(start - merit(outputs), 0.0)
+        faces = best.normals, best.pulls
+        return Step(move, outputs, gain, left, merit, best.weights, *faces, hessian, best.elastic)
 
 
-def doubt(step: Step, model: Model, weights: Array, reach: float) -> float:
-    """The merit that errors in the gradients are expected to cost, within `reach` of the step."""
-    covariance = model.covariance(weights)
-    normals = step.normals
-    if len(normals):
-        releases = np.linalg.pinv(normals, rcond=1e-6)
-        errors = np.sqrt(np.abs(((covariance @ releases) * releases).sum(axis=0)))
-        normals = normals[step.pulls > 2 * errors]
-    free = split_space(normals)[0]
-    levels, axes = np.linalg.eigh(free.T @ step.hessian @ free)
-    axes = free @ axes
-    variances = np.abs(((covariance @ axes) * axes).sum(axis=0))
-    sideways = np.minimum(variances / (2 * np.abs(levels)), np.sqrt(variances) * reach).sum()
-    return float(sideways + np.sqrt(abs(step.move @ covariance @ step.move)))
+def _active(
+    multipliers: Array, move: Array, rows: Array, region: Region, limits: Limits
+) -> tuple[Array, Array]:
+    """Normals and multipliers of the active constraints. The move limit is not one of them."""
+    size = move.size
+    on_bound = np.minimum(move - region.low, region.high - move) <= 1e-9 * np.abs(move) + 1e-14
+    bounds = np.flatnonzero((multipliers[:size] != 0) & on_bound)
+    equal = np.concatenate([np.zeros(len(region.rows), bool), limits.lower == limits.upper])
+    norms = np.sqrt((rows * rows).sum(axis=1))
+    active = ((multipliers[size:] != 0) | equal) & (norms > 0)
+    pulls = np.where(equal, np.inf, np.abs(multipliers[size:]) * norms)[active]
+    normals = np.concatenate([np.eye(size)[bounds], rows[active] / norms[active, None]])
+    return normals, np.concatenate([np.abs(multipliers[bounds]), pulls])

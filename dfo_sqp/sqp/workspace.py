@@ -1,7 +1,8 @@
 """The solver's state at its current point, and the plan that follows from it."""
 
+from copy import copy, deepcopy
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, IntEnum
 
 import numpy as np
 
@@ -14,12 +15,10 @@ from .model import Model
 from .noise import NoiseLevels
 from .scaling import followed_scale
 from .selection import Estimate
-from .subproblem import Planner, Step, doubt
+from .step import Step
+from .subproblem import Planner
 from .wall import wall
 
-# The first and the largest move limit; and the same for a second try after a failed solve.
-_RADII = (1.0, 4.0)
-_WARY_RADII = (0.1, 0.4)
 # Without noise, the floor is this share of how much the objective changes over its scale.
 FINEST = 1e-14
 # A constraint at its limit needs a good gradient even while its multiplier is 0.
@@ -28,8 +27,24 @@ _LEAST_IMPORTANCE = 0.03
 # for a fresh look at the noise.
 _NEAR_FLOOR = 30.0
 _AT_FLOOR = 3.0
+# A change of the noise's size over a whole variable's scale does not deserve a step.
+_FLATTEST = 2.0
+# Inequalities are met with this many standard errors to spare, but at most this much noise.
+_INSET_ERRORS = 1.2
+_INSET_SIGMAS = 0.5
+# A violation counts as none within this much noise, and this share of the constraint's size.
+_FEASIBLE_SIGMAS = 0.7
+_FEASIBLE_SHARE = 1e-11
 # Two failures among this many trial points suggest a region of failure, not bad luck.
 _TRIALS_REMEMBERED = 6
+
+
+class Pace(Enum):
+    """How a descent sets out: its first and its largest move limit, in units of the scales."""
+
+    BOLD = (1.0, 4.0)
+    SHORT = (0.1, 1.0)
+    FEASIBLE_FIRST = (0.1, 0.4)
 
 
 class Coverage(IntEnum):
@@ -76,17 +91,18 @@ class Workspace:
         noise: NoiseLevels,
         limits: Limits,
         rng: np.random.Generator,
-        wary: bool,
+        pace: Pace,
     ) -> None:
         self.frame, self.model, self.archive = frame, model, archive
         self.noise, self.limits, self.rng = noise, limits, rng
         self.region = frame.region()
         self.least_scale = frame.scale
-        self.planner = Planner(limits, wary)
+        self.planner = Planner(limits.lower.size, pace == Pace.FEASIBLE_FIRST)
         # How much an error in each output matters, in units of the objective.
         self.importance = self.planner.weights
-        self.radius, self.largest_radius = _WARY_RADII if wary else _RADII  # the move limit
+        self.radius, self.largest_radius = pace.value  # the move limit
         self.moves = 0
+        self.reach = 1.0  # how many times their scales the longest stencil arms may span
         self.coverage = Coverage.FORWARD
         self.on_track = False  # whether the last step was accepted at once
         self.coarsest = 0.0  # the floor that the user's tolerance sets
@@ -113,7 +129,8 @@ class Workspace:
             )
         if plane is not None:
             region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
-        step = self.planner.plan(model, region, self.radius, self.sigma)
+        flattest = _FLATTEST * self.sigma / self.reach**2
+        step = self.planner.plan(model, self.aims(), region, self.radius, flattest)
         walled = plane is not None and plane[0] @ step.move >= 0.99 * plane[1] - 1e-12
 
         sizes = model.sizes()
@@ -128,7 +145,22 @@ class Workspace:
 
     def doubt(self, plan: Plan) -> float:
         """The merit that errors in the gradients are expected to cost."""
-        return doubt(plan.step, self.model, self.importance, min(self.radius, 1.0))
+        return plan.step.doubt(self.model.covariance(self.importance), min(self.radius, 1.0))
+
+    def aims(self) -> Limits:
+        """The limits, pulled in by the errors of the values, so that the truth lies inside."""
+        inset = np.minimum(_INSET_ERRORS * self.model.value_error, _INSET_SIGMAS * self.sigma)[1:]
+        inset = np.minimum(inset, (self.limits.upper - self.limits.lower) / 4)
+        return Limits(self.limits.lower + inset, self.limits.upper - inset)
+
+    def feasible(self) -> bool:
+        """Whether the denoised constraints hold to within their noise."""
+        model = self.model
+        # The worst of many errors is larger than one.
+        worst_of = np.sqrt(2 * np.log(np.count_nonzero(self.planner.weights)))
+        tolerance = np.maximum(_FEASIBLE_SIGMAS * self.sigma, 1.5 * worst_of * model.value_error)
+        tolerance = np.minimum(tolerance, self.noise.bound) + _FEASIBLE_SHARE * model.sizes()
+        return bool((self.limits.violation(model.value) <= tolerance[1:]).all())
 
     def note_trial(self, failed: bool) -> None:
         self._trial_failures = [*self._trial_failures, failed][-_TRIALS_REMEMBERED:]
@@ -146,6 +178,16 @@ class Workspace:
         self.region = self.frame.region()
         self.coverage = Coverage.NONE
         self.moves += 1
+
+    def plan_beyond(self, x: Array, radius: float) -> Plan:
+        """The plan that would be made at x, which has been run. Nothing here changes."""
+        scout, move = copy(self), self.frame.steps(x)
+        scout.model, scout.planner, scout.noise = deepcopy((self.model, self.planner, self.noise))
+        scout.frame, scout.radius = copy(self.frame), radius
+        scout.model.move(move)
+        scout.frame.centre = x
+        scout.region = self.region.seen_from(move)
+        return scout.plan()
 
     def estimate(self) -> Estimate:
         """The current point as the model sees it."""
