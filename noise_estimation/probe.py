@@ -11,13 +11,16 @@ from .verdict import NoiseStatus, Verdict, judge
 # the line still spans several changes of an adaptive solver's steps.
 FIRST_SPACING = 1.437e-3
 LINE_LENGTH = 10
+# Noise that shows only at so high an order may be the fine shape of one smooth piece.
+_DOUBTFUL_ORDER = 5
+_CLEARLY_MORE = 100.0
 
 # The spacings to try next, as multiples of the first, for each kind of open question.
 _NEXT_SPACINGS: dict[NoiseStatus, tuple[float, ...]] = {
     NoiseStatus.SMOOTH: (11.0,),  # noise in pieces hides from a short line
     NoiseStatus.CONSTANT: (11.0, 1.3e2, 1.7e4, 1.9e6),
     NoiseStatus.SPACING_TOO_SMALL: (11.0, 1.3e2, 1.7e4, 1.9e6),
-    NoiseStatus.NOT_SMOOTH: (11.0, 0.013),  # many breaks are noise; so is what lies beside one
+    NoiseStatus.NOT_SMOOTH: (11.0, 0.013, 29.0),  # many breaks are noise; so is what lies beside one
     NoiseStatus.SPACING_TOO_LARGE: (0.11, 0.013, 1.7e-4, 1.9e-6, 2.3e-8),
     NoiseStatus.FAILED: (-1.0, 0.013, -0.013, 1.7e-4),
 }
@@ -66,6 +69,12 @@ class Finding:
     verdict: Verdict
     values: Array
     spacing: float
+
+    @property
+    def standing(self) -> NoiseStatus:
+        """The status, but with doubtful noise counted as none seen so far."""
+        doubtful = self.verdict.status == "detected" and self.verdict.order >= _DOUBTFUL_ORDER
+        return NoiseStatus.SMOOTH if doubtful else self.verdict.status
 
 
 @dataclass(frozen=True)
@@ -143,7 +152,14 @@ def probe(
 
 
 def _better(old: Finding, new: Finding) -> Finding:
-    before, after = old.verdict.status, new.verdict.status
+    before, after = old.standing, new.standing
+    if before == NoiseStatus.SMOOTH and new.spacing > old.spacing:
+        # A longer line must show far more than the short one did, or it shows only its own length.
+        if new.verdict.sigma < _CLEARLY_MORE * old.verdict.sigma:
+            return old
+        after = new.verdict.status if new.verdict.order <= _DOUBTFUL_ORDER else after
+    if before == after == NoiseStatus.SMOOTH:
+        return old
     if before == after == NoiseStatus.SPACING_TOO_LARGE:
         return new if new.verdict.sigma < old.verdict.sigma else old
     if before == NoiseStatus.SPACING_TOO_SMALL and after in ("constant", "not smooth", "smooth"):
@@ -158,7 +174,7 @@ def _next_factor(
     findings: list[Finding], tried: list[float], accept: tuple[NoiseStatus, ...]
 ) -> float | None:
     for finding in findings:
-        status = finding.verdict.status
+        status = finding.standing
         if status in accept or (status == NoiseStatus.SMOOTH and min(tried) < 1):
             continue
         for factor in _NEXT_SPACINGS.get(status, ()):

@@ -70,7 +70,8 @@ def judge(values: Array, reach: float = 0.0, pooled: bool = False) -> Verdict:
         if spread <= 4 * EPSILON * size:
             return Verdict(NoiseStatus.CONSTANT, EPSILON * size / 2)
         return Verdict(NoiseStatus.SPACING_TOO_SMALL, sigmas[0])
-    if sigma <= 2 * EPSILON * (size + reach * spread / len(values)):
+    # An offset is rounded once, but rounding piles up in the part that varies.
+    if sigma <= EPSILON * (2 * size + 20 * reach * spread / len(values)):
         return Verdict(NoiseStatus.SMOOTH, max(sigma, EPSILON * size / 4), order)
     if has_break(positions, values):
         return Verdict(NoiseStatus.NOT_SMOOTH, sigma, order)

@@ -72,7 +72,7 @@ class _Search:
                 break
             wanted = fitted_offsets(self._trial, 2 * self._order, self._order, self._room)
             offsets, changes = yield from self._columns.run(
-                self._site, wanted * self._open[:, None]
+                self._site, np.where(self._open[:, None], wanted, 0.0)
             )
             failed = np.isnan(changes).any(axis=2)
             good = self._open & ~failed.any(axis=1)
@@ -140,7 +140,8 @@ class _Search:
         limit = self._limit(tested)
         trial = np.where(short & (tested >= self._cap / 2), np.maximum(trial, limit / 3), trial)
         trial = np.minimum(trial, np.where(short, limit, np.inf))
-        outside = (trial <= self._short) | (trial >= self._long)
+        outside = ((trial <= self._short) | (trial >= self._long)) & (self._short > 0)
+        outside &= np.isfinite(self._long)
         self._trial = np.where(
             columns, np.where(outside, np.sqrt(self._short * self._long), trial), self._trial
         )

@@ -50,7 +50,7 @@ def downhill_nudge(mirrored: Array, gradient: Array, floor: float, radius: float
         return np.zeros(gradient.size)
     levels, axes = np.linalg.eigh(mirrored)
     slope, wanted = gradient @ axes[:, -1], _NUDGE * radius * levels[-1] / 2
-    if abs(slope) > wanted / 100:
+    if abs(slope) > wanted / 100 and slope**2 > 10 * floor * levels[-1]:
         return np.zeros(gradient.size)
     return np.asarray(np.copysign(wanted, slope) * axes[:, -1])
 

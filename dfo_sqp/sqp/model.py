@@ -42,6 +42,10 @@ class Model(ABC):
         """Note a trial point that the line search turned down, ahead of the next fit."""
 
     @abstractmethod
+    def lengthen_memory(self, runs: int) -> None:
+        """Fit to at least this many runs from now on, if the model remembers runs at all."""
+
+    @abstractmethod
     def move(self, step: Array) -> None:
         """Follow the centre by one step."""
 

@@ -15,7 +15,7 @@ from .qp import Region, project
 
 # A difference table is good to about this factor. The model may move the level so far, no more.
 _TABLE_ERROR = 3.0
-_PROBE_LENGTH = 7
+_PROBE_LENGTH = 8
 _ROUGH_LENGTH = 3
 _SPACING_OVER_ARM = 0.05
 _TELLING_CHANGE = 1e3
@@ -141,7 +141,7 @@ class NoiseLevels:
             return
         if status == NoiseStatus.CONSTANT:
             sigma = self._lattice[output]
-        elif status == NoiseStatus.NOT_SMOOTH:
+        elif status in (NoiseStatus.NOT_SMOOTH, NoiseStatus.SPACING_TOO_LARGE):
             sigma = min(sigma, before)
         elif status == NoiseStatus.DETECTED and 1 / _TABLE_ERROR < sigma / before < _TABLE_ERROR:
             sigma = (sigma * before) ** 0.5

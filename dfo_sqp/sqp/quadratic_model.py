@@ -15,6 +15,10 @@ from .stencil import Stencil
 # seen and of the gradient.
 _CURVATURE_SHARE = 0.001
 _GRADIENT_SHARE = 0.03
+# For a variable of little effect it is only this share of that effect, down to a least share of
+# the usual amount. So one badly scaled variable does not blur the others.
+_OWN_SHARE = 0.1
+_LEAST_OWN = 1e-3
 # At the end of a stencil's arm the remainder should match the noise, as long as curvature lifts
 # the value there by between these many times the noise.
 _LIFT_OVER_NOISE = (3.0, 1000.0)
@@ -97,11 +101,18 @@ class QuadraticModel(Model):
         levels = np.abs(levels)
         slopes = np.linalg.norm(self.gradient, axis=1)
         unseen = _CURVATURE_SHARE * levels.max(axis=1) + _GRADIENT_SHARE * slopes
-        levels += (unseen + sigma)[:, None]
+        curvature = (axes * levels[:, None, :]) @ axes.transpose(0, 2, 1)
+        own = _OWN_SHARE * (curvature.diagonal(axis1=1, axis2=2) + np.abs(self.gradient))
+        unseen = np.clip(own, _LEAST_OWN * unseen[:, None], unseen[:, None]) + sigma[:, None]
+        levels, axes = np.linalg.eigh(curvature + unseen[:, :, None] * np.eye(levels.shape[1]))
+        levels = np.maximum(levels, unseen.min(axis=1, keepdims=True))
         self._heights = levels.max(axis=1)
         roots = axes * np.sqrt(levels / self._heights[:, None])[:, None, :]
         self._shapes = roots @ roots.transpose(0, 2, 1)
         return np.asarray(roots)
+
+    def lengthen_memory(self, runs: int) -> None:
+        self._window = max(self._window, runs)
 
     def move(self, step: Array) -> None:
         self.value, self.gradient = self.predict(step)

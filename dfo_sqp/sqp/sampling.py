@@ -45,11 +45,13 @@ def refreshed(work: Workspace, plan: Plan) -> Runs[Plan]:
     return plan
 
 
-def sample(work: Workspace, plan: Plan, coverage: Coverage, probe: bool) -> Runs[None]:
+def sample(work: Workspace, plan: Plan, coverage: Coverage, probe: bool, cloud: int = 0) -> Runs[None]:
     """Run a stencil at the current point, a noise probe, or both in one batch."""
     frame, archive = work.frame, work.archive
     move = plan.step.move * (not plan.at_floor)
     stencil = design(work, plan, work.region, coverage != Coverage.FORWARD, move)
+    if len(stencil.arms):
+        stencil = replace(stencil, cloud=max(stencil.cloud, cloud))
     line = probe_line(stencil.arms, work.region, work.rng) if probe else None
     points = frame.points(stencil.steps())
     # With every derivative given, only the runs that average the value are of use.

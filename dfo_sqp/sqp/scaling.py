@@ -36,9 +36,10 @@ def first_scale(problem: Problem, start: Array) -> Array:
 
 
 def followed_scale(problem: Problem, x: Array, scale: Array, least: Array) -> Array | None:
-    """New scales once variables have outgrown the old ones; None while those still serve."""
+    """New scales once variables have travelled further than the old ones; else None."""
     width = problem.upper - problem.lower
-    wanted = np.where(width > 0, np.minimum(np.maximum(np.abs(x), least), width), 1.0)
+    travelled = np.abs(x - problem.start) + np.minimum(np.abs(problem.start), least)
+    wanted = np.maximum(np.minimum(np.minimum(np.abs(x), travelled), width), least)
     ratio = wanted / scale
     return wanted if ratio.max() > _SLACK or ratio.min() < 1 / _SLACK else None
 
@@ -63,8 +64,10 @@ class Calibration:
         self.shrank = False
         for row, variable in enumerate(variables):
             if not self._growths[variable]:
-                others = np.delete(effects, row, axis=0) if self._guessed[variable] else effects[:0]
-                factor = _shrinkage(effects[row], slopes[row], curved[row], others, sigma)
+                others = np.delete(effects, row, axis=0)
+                # A start says much about its variable, but not if the outputs turn within a step.
+                doubted = self._guessed[variable] | curved[row]
+                factor = _shrinkage(effects[row], slopes[row], curved[row], others * doubted, sigma)
                 self.scale[variable] *= factor
                 self._first[variable] *= factor
                 self.shrank |= factor < 1

@@ -96,6 +96,9 @@ class SecantModel(Model):
             self._hessian = stretched(self._hessian, arms, bends @ weights, error)
         self._last, self._travelled = (self.gradient.copy(), covariance), np.zeros(size)
 
+    def lengthen_memory(self, runs: int) -> None:
+        """Nothing to do: each stencil replaces the last."""
+
     def move(self, step: Array) -> None:
         self._travelled = self._travelled + step
         self._averaged, self._bends, self.curved = 1, 0 * self._bends, False

@@ -11,7 +11,9 @@ from .merit import Merit
 from .selection import Estimate
 from .workspace import Coverage, Plan, Workspace
 
-# A descent this close to the known minimum, as a share of the whole way, is in its basin.
+# A descent this close to the first one's path, as a share of the way there, will end where that
+# did. The first few points of the path prove nothing: the two may still part.
+_SKIP = 4
 _SAME_BASIN = 0.15
 # To be ahead, it must be lower by this many floors, with its violations weighed this heavily.
 _LEAD = 5.0
@@ -23,10 +25,11 @@ _ALLOWANCE = 1.5
 class Incumbent:
     """The end of the first descent."""
 
-    def __init__(self, work: Workspace, plan: Plan, start: Array) -> None:
+    def __init__(self, work: Workspace, plan: Plan, start: Array, path: list[Estimate]) -> None:
         self.work, self.plan = work, plan
         self.estimate: Estimate = work.estimate()
-        self._way = self._distance(start)
+        self._path = work.frame.steps(np.array([iterate.x for iterate in path[_SKIP:] or path[-1:]]))
+        self._ways = np.linalg.norm(self._path - work.frame.steps(start), axis=1)
         self._last_run = (1 + _ALLOWANCE) * work.archive.runs
 
     def beaten_by(self, work: Workspace, plan: Plan) -> bool:
@@ -36,10 +39,8 @@ class Incumbent:
 
     def outlasts(self, work: Workspace, plan: Plan) -> bool:
         """Whether the second descent, which is not ahead, should be given up."""
-        bound_for = work.frame.points(plan.step.move)
-        same_basin = self._distance(bound_for) <= _SAME_BASIN * self._way
+        bound_for = self.work.frame.steps(work.frame.points(plan.step.move))
+        gaps = np.linalg.norm(self._path - bound_for, axis=1)
+        same_basin = bool((gaps <= _SAME_BASIN * self._ways).any())
         settled = plan.at_floor and work.coverage > Coverage.NONE
         return same_basin or settled or work.archive.runs > self._last_run
-
-    def _distance(self, x: Array) -> float:
-        return float(np.linalg.norm(self.work.frame.steps(x)))

@@ -10,6 +10,7 @@ from noise_estimation.types import Array
 from ..problem.exchange import Outcome, Request, Runs
 from ..problem.settings import Settings, noise_per_output
 from ..problem.standard import Problem
+from . import averaging
 from .archive import Archive, FailingEverywhere, usable
 from .frame import Frame
 from .leap import leap
@@ -24,12 +25,9 @@ from .start import MOST_FOR_REGRESSION, survey
 from .status import Status
 from .stepping import take_step
 from .stopping import StopTest
-from .workspace import FINEST, Coverage, Pace, Plan, Workspace
+from .workspace import Pace, Plan, Workspace
 
 _log = logging.getLogger("dfo_sqp")
-# Each stage below the floor averages this many times more runs.
-_MORE_REPEATS = 3
-_MOST_REPEATS = 3**9
 # The floor is set this far under `tol`, since a model only estimates what is left to gain.
 _TOL_SHARE = 0.3
 
@@ -49,7 +47,7 @@ class Solver:
         self._known = [(x, run) for x, run in known if usable(run)]
         self._rng = np.random.default_rng(settings.seed)
         self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
-        self._standing = False
+        self._standing = self._averaging = False
         self._latest: tuple[Estimate, Merit] | None = None
 
     @property
@@ -69,10 +67,9 @@ class Solver:
                 work = yield from self._workspace(frame, Pace.FEASIBLE_FIRST)
                 status, plan = yield from self._descend(work)
             elif status == Status.CONVERGED and work.model.remembers:
-                work, plan = yield from self._look_again(frame, Incumbent(work, plan, frame.centre))
-            while status == Status.CONVERGED and (yield from self._go_below_floor(work, plan)):
-                self._standing = False
-                status, plan = yield from self._descend(work)
+                work, plan = yield from self._look_again(frame, Incumbent(work, plan, frame.centre, self.iterates))
+            if status == Status.CONVERGED and averaging.wanted(work, plan, self.settings.tol):
+                return (yield from self._go_below_floor(work, plan))
             return status
         except FailingEverywhere:
             return Status.CONVERGED if self._standing else Status.SIMULATOR_FAILING
@@ -131,19 +128,20 @@ class Solver:
         )
         return plan
 
-    def _go_below_floor(self, work: Workspace, plan: Plan) -> Runs[bool]:
-        """Average more runs at each point, if `tol` asks for it and it would help."""
-        tol, archive = self.settings.tol, work.archive
-        noiseless = plan.floor < 10 * FINEST * work.model.sizes()[0]
-        if tol is None or plan.floor <= tol or noiseless or archive.repeats >= _MOST_REPEATS:
-            return False
-        if archive.repeats == 1 and (yield from archive.repeatable(work.frame.centre)):
-            self.notes.append("The noise is the same at each repeat, so tol cannot be reached.")
-            return False
-        archive.repeats *= _MORE_REPEATS
-        work.noise.hold()
-        work.coverage = Coverage.NONE
-        return True
+    def _go_below_floor(self, work: Workspace, plan: Plan) -> Runs[Status]:
+        def record(plan: Plan) -> bool:
+            self._noted(work, plan, None)
+            self.iterates.append(work.estimate())
+            return len(self.iterates) != self.settings.maxiter
+
+        self._standing, self._averaging = False, True
+        if len(self.iterates) == self.settings.maxiter:
+            return Status.MAXITER
+        status = yield from averaging.average(work, plan, self.settings.tol or 0.0, record)
+        if status is None:
+            self._latest = work.estimate(), plan.step.merit
+            self.notes.append("Repeated runs give the same noise, so tol was not reached.")
+        return Status.CONVERGED if status is None else status
 
     def _begin(self) -> Runs[Frame | Status]:
         """Move onto the linear constraints, and run the start."""
@@ -195,7 +193,7 @@ class Solver:
         starts = [(x, run) for x, run in self._known if run.slopes is not None] or self._known
         start, first = starts[best_run(np.array([run.values for _, run in starts]), limits)]
         assert first.values is not None
-        capacity = 200 + 30 * min(start.size, MOST_FOR_REGRESSION) + 2 * start.size
+        capacity = averaging.WINDOW + 30 * min(start.size, MOST_FOR_REGRESSION) + 2 * start.size
         archive = Archive(start.size, first.values.size, capacity)
         for x, run in self._known:
             if run is not first:
@@ -208,7 +206,8 @@ class Solver:
 
     def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None:
         """The point to return. `unseen` are runs of a batch that the solver has not been sent."""
-        if self._latest and status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
+        final = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+        if self._latest and (final or self._standing or self._averaging):
             return self._latest[0]
         extra = [(x, run) for x, run in unseen if usable(run)]
         if self._opened is None:
