@@ -91,6 +91,18 @@ def measure(seeds):
     return pd.DataFrame(rows)
 
 
+def tridiagonal(size=1000):
+    rng, x = np.random.default_rng(0), np.linspace(0.5, 1.5, size)
+    truth = np.diag(np.exp(x)) + np.diag(np.cos(x[1:]), 1) + np.diag(2 * x[:-1], -1)
+
+    def function(x):
+        return np.exp(x) + np.r_[np.sin(x[1:]), 0] + np.r_[0, x[:-1] ** 2] + rng.normal(0, 1e-6, size)
+
+    found = dfo_sqp.jacobian(function, x, sparsity=truth != 0)
+    errors, bounds = abs(found.value - truth)[truth != 0], found.error[truth != 0]
+    return f"{found.nfev} runs, median error {np.median(errors):.0e}, {np.mean(errors <= bounds):.1%} covered"
+
+
 def main(seeds=40):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -106,8 +118,5 @@ def main(seeds=40):
     errors = table.pivot_table("error", "function", ["tool", "noise"], sort=False)
     print("Error of richardson over that of numdifftools")
     print((errors["richardson"] / errors["numdifftools"]).to_string(float_format="{:.2g}".format))
+    print(f"\nA tridiagonal Jacobian of 1,000 variables: {tridiagonal()}")
     return table
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,1 @@
+"""dfo-sqp and its peers on noisy CUTEst problems."""
