@@ -19,7 +19,9 @@ def errors(name, seed):
         limit = {"type": "eq", "fun": c}
         result = dfo_sqp.minimize(f, problem.start, constraints=limit, rng=seed, **options)
         gap = abs(problem.f(result.x) - problem.f(np.array(problem.solution)))
-        found.append([max(gap, *abs(problem.c(result.x))), np.linalg.norm(result.x - problem.solution)])
+        found.append(
+            [max(gap, *abs(problem.c(result.x))), np.linalg.norm(result.x - problem.solution)]
+        )
         options = {"tol": NOISE / 1e4, "maxfev": 10 * result.nfev}
     return found
 

@@ -96,11 +96,14 @@ def tridiagonal(size=1000):
     truth = np.diag(np.exp(x)) + np.diag(np.cos(x[1:]), 1) + np.diag(2 * x[:-1], -1)
 
     def function(x):
-        return np.exp(x) + np.r_[np.sin(x[1:]), 0] + np.r_[0, x[:-1] ** 2] + rng.normal(0, 1e-6, size)
+        return (
+            np.exp(x) + np.r_[np.sin(x[1:]), 0] + np.r_[0, x[:-1] ** 2] + rng.normal(0, 1e-6, size)
+        )
 
     found = dfo_sqp.jacobian(function, x, sparsity=truth != 0)
     errors, bounds = abs(found.value - truth)[truth != 0], found.error[truth != 0]
-    return f"{found.nfev} runs, median error {np.median(errors):.0e}, {np.mean(errors <= bounds):.1%} covered"
+    covered = np.mean(errors <= bounds)
+    return f"{found.nfev} runs, median error {np.median(errors):.0e}, {covered:.1%} covered"
 
 
 def main(seeds=40):

@@ -67,13 +67,17 @@ def real_noise():
 
 def main(repeats=8):
     names = ["kind", "sigma", "value", "size of x", "corner"]
-    grid = product(KINDS, (1e-12, 1e-9, 1e-6, 1e-3, 1e-1), (0, 1, 1e6), (1e-6, 1, 1e6), (False, True))
+    grid = product(
+        KINDS, (1e-12, 1e-9, 1e-6, 1e-3, 1e-1), (0, 1, 1e6), (1e-6, 1, 1e6), (False, True)
+    )
     above_rounding = [case for case in grid if case[1] > 1e-15 * case[2]] * repeats
     rows = [(*case, *row) for seed, case in enumerate(above_rounding) for row in trial(seed, *case)]
     table = pd.DataFrame(rows, columns=[*names, "ratio", "runs"])
     groups = {f"{name} {key}": figures(part) for name in names for key, part in table.groupby(name)}
     levels = np.array([1e-12, 1e-7, 1e-2])
     rows = [row for seed in range(300) for row in trial(seed, "Gaussian", levels, 1, 1, False)]
-    groups["three outputs, ten orders apart"] = figures(pd.DataFrame(rows, columns=["ratio", "runs"]))
+    groups["three outputs, ten orders apart"] = figures(
+        pd.DataFrame(rows, columns=["ratio", "runs"])
+    )
     print(pd.DataFrame({"all": figures(table)} | groups).T.round(1).to_string(), end="\n\n")
     real_noise()

@@ -26,7 +26,9 @@ class Run(Counter):
         start = np.clip(simulator.start * rng.uniform(0.7, 1.3, lower.size), lower, upper)
         none = np.empty((0, start.size)), np.empty(0), np.empty(0)
         limits = np.array([-np.inf]), np.zeros(1)
-        problem = Problem("real", start, lower, upper, *limits, *none, lambda x: simulator.run(x, rng))
+        problem = Problem(
+            "real", start, lower, upper, *limits, *none, lambda x: simulator.run(x, rng)
+        )
         super().__init__(problem, "clean", {"f": 0, "multipliers": 0}, seed, 100 * (start.size + 1))
         # The tuned SLSQP is told the noise; measuring it is not charged to it.
         self.unit_c = estimate_noise(problem.exact, start).bound.max()
@@ -64,8 +66,15 @@ def case(name, solver, seed, best):
 
 def main():
     best = {name: best_value(simulator) for name, simulator in SIMULATORS.items()}
-    jobs = [(name, solver, seed, best[name]) for name in best for solver in SOLVERS for seed in range(STARTS)]
+    jobs = [
+        (name, solver, seed, best[name])
+        for name in best
+        for solver in SOLVERS
+        for seed in range(STARTS)
+    ]
     table = pd.DataFrame(Parallel(-1)(delayed(case)(*job) for job in jobs))
     for column, form in (("error", "{:.1e}"), ("runs", "{:.0f}")):
         medians = table.pivot_table(column, "simulator", "solver", "median", sort=False)
-        print(f"Median {column} over {STARTS} starts\n{medians.to_string(float_format=form.format)}\n")
+        print(
+            f"Median {column} over {STARTS} starts\n{medians.to_string(float_format=form.format)}\n"
+        )

@@ -37,13 +37,15 @@ def discs(size):
     pulls = np.array(list(map(pull, weights.reshape(-1, 2), targets.reshape(-1, 2))))
     best = exact(weights * targets / (weights + np.repeat(pulls, 2)))[0]
     began = time.process_time()
-    result = dfo_sqp.minimize(simulator, np.full(size, 2.0), constraints=dfo_sqp.OutputConstraint(ub=0))
+    result = dfo_sqp.minimize(
+        simulator, np.full(size, 2.0), constraints=dfo_sqp.OutputConstraint(ub=0)
+    )
     each = 1e3 * (time.process_time() - began) / result.nfev
     f, c = exact(result.x)
     error = max((f - best) / (1 + pulls.sum()), c.max()) / NOISE
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     return (
-        f"{size} variables, {size // 2} constraints: {result.status.name}, error {error:.2f} floors,"
+        f"{size} variables, {size // 2} constraints: {result.status.name}, {error:.2f} floors,"
         f" {result.nfev} runs, {each:.2f} ms a run, peak memory {peak:.0f} MB"
     )
 
@@ -56,10 +58,13 @@ def long_history():
         return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2) + 1e-7 * rng.normal()
 
     result = dfo_sqp.minimize(
-        simulator, np.zeros(size), maxfev=20_000, callback=lambda x: times.append(time.process_time())
+        simulator,
+        np.zeros(size),
+        maxfev=20_000,
+        callback=lambda x: times.append(time.process_time()),
     )
     early, *_, late = (1e3 * np.median(part) for part in np.array_split(np.diff(times), 4))
-    return f"{result.nfev} runs: {early:.1f} ms an iteration in the first quarter, {late:.1f} in the last"
+    return f"{result.nfev} runs: {early:.1f} ms an iteration at first, {late:.1f} at last"
 
 
 def long_journal():

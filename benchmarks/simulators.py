@@ -28,8 +28,12 @@ def reactor(x, rng=None):
         return duration * np.array([-fast, fast - wanted, wanted - waste, waste])
 
     tolerance = 1e-11 if rng is None else 1e-3
-    end = solve_ivp(rates, (0, 1), [1, 0, 0, 0], "LSODA", rtol=tolerance, atol=tolerance / 10).y[:, -1]
-    return np.array([0.03 * duration + 0.01 * np.sum(np.diff(heats) ** 2) - end[2], end[3] / 0.1 - 1])
+    end = solve_ivp(rates, (0, 1), [1, 0, 0, 0], "LSODA", rtol=tolerance, atol=tolerance / 10).y[
+        :, -1
+    ]
+    return np.array(
+        [0.03 * duration + 0.01 * np.sum(np.diff(heats) ** 2) - end[2], end[3] / 0.1 - 1]
+    )
 
 
 def heat_sink(x, rng=None, cells=16):

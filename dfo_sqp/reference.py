@@ -1,4 +1,4 @@
-"""Algorithm 1 of Oztoprak, Byrd and Nocedal, *Constrained Optimization in the Presence of Noise*."""
+"""Algorithm 1 of Oztoprak, Byrd and Nocedal, Constrained Optimization in the Presence of Noise."""
 
 from collections.abc import Callable
 from functools import partial

@@ -22,7 +22,7 @@ _ERROR_BAR = 3.0
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
-    """A SciPy `OptimizeResult` that prints as a short summary. `docs/minimize.md` lists its keys."""
+    """A SciPy `OptimizeResult` that prints as a short summary. `docs/minimize.md` has its keys."""
 
     def __repr__(self) -> str:
         def vector(values: Any, digits: int) -> str:

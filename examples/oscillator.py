@@ -38,11 +38,18 @@ def solve_all():
 
         at_rest = {"type": "eq", "fun": lambda x: run(x)[1]}
         found = optimize.minimize(
-            lambda x: run(x)[0], start, method="SLSQP", bounds=bounds, constraints=at_rest, options=options
+            lambda x: run(x)[0],
+            start,
+            method="SLSQP",
+            bounds=bounds,
+            constraints=at_rest,
+            options=options,
         )
         return found.x, len(runs)
 
-    ours = dfo_sqp.minimize(simulate, start, bounds=bounds, constraints=dfo_sqp.OutputConstraint(0, 0))
+    ours = dfo_sqp.minimize(
+        simulate, start, bounds=bounds, constraints=dfo_sqp.OutputConstraint(0, 0)
+    )
     print(ours, end="\n\n")
     return {
         "dfo-sqp": (ours.x, ours.nfev),

@@ -1,4 +1,4 @@
-"""The simulator of the examples on long runs: the tank of least steel that holds 10 cubic metres."""
+"""The simulator of the examples on long runs: the lightest tank that holds 10 cubic metres."""
 
 import math
 
@@ -14,4 +14,6 @@ PROBLEM = {
 def simulate(x):
     """The area and the volume, to three decimals."""
     radius, height = x
-    return round(2 * math.pi * radius * (radius + height), 3), round(math.pi * radius**2 * height, 3)
+    return round(2 * math.pi * radius * (radius + height), 3), round(
+        math.pi * radius**2 * height, 3
+    )

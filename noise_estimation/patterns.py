@@ -8,6 +8,8 @@ from .types import EPSILON, Array
 _PRINTED_DIGITS = 12
 # Noise alone shrinks a residual this much, at any of the places tried, about once in 1,000 lines.
 _BREAK_DROP = 12.0
+# The log of the odds against a coincidence, beyond which it is none.
+_BEYOND_CHANCE = 6.0
 
 
 def quantum(values: Array) -> float:
@@ -26,18 +28,30 @@ def quantum(values: Array) -> float:
         for digits in range(_PRINTED_DIGITS):
             # Fixed decimals are tried first: they are the coarser lattice for small values.
             for step in (np.full_like(size, decade.max()), decade):
-                if _on_lattice(size, step * 10.0**-digits):
-                    return float(np.sqrt(np.mean((step / step.max()) ** 2)) * step.max()) * (
-                        10.0**-digits
-                    )
+                unit = step * 10.0**-digits
+                if _on_lattice(size, unit):
+                    typical = np.sqrt(np.mean((step / step.max()) ** 2)) * unit.max()
+                    return float(typical) * _common_factor(np.rint(size / unit))
     if size.max() < 1e38 and (size.astype(np.float32) == size).all():
         return float(np.spacing(size.astype(np.float32)).mean())
     return 0.0
 
 
+def _common_factor(counts: Array) -> int:
+    """What all counts share, as on a lattice of 0.25; or 1, if that could be chance."""
+    factor = int(np.gcd.reduce(counts.astype(np.int64)))
+    return factor if (counts.size - 1) * np.log(factor) > _BEYOND_CHANCE else 1
+
+
 def _on_lattice(size: Array, step: Array) -> bool:
     ratio = size / step
     return bool((np.abs(ratio - np.rint(ratio)) <= 4 * EPSILON * ratio).all())
+
+
+def is_lone_step(values: Array) -> bool:
+    """Whether the values are flat but for one place, with at most one value on the way."""
+    changes = np.flatnonzero(np.diff(values))
+    return bool(np.ptp(changes) <= 1 and 1 < changes[0] <= changes[-1] < values.size - 3)
 
 
 def has_break(positions: Array, values: Array) -> bool:
@@ -59,6 +73,10 @@ def has_break(positions: Array, values: Array) -> bool:
         )
         spare = count - degree - 3
         if _residual(designs, centred).min() * _BREAK_DROP ** max(1, 5.5 / spare) < rival:
+            return True
+        # A run right on a jump, as at sign(0), belongs to neither side.
+        designs[:, :, -1] = np.eye(count)[:-1]
+        if _residual(designs, centred).min() * _BREAK_DROP ** max(2, 7 / spare) < rival:
             return True
     return False
 

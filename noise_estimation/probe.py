@@ -20,10 +20,16 @@ _NEXT_SPACINGS: dict[NoiseStatus, tuple[float, ...]] = {
     NoiseStatus.SMOOTH: (11.0,),  # noise in pieces hides from a short line
     NoiseStatus.CONSTANT: (11.0, 1.3e2, 1.7e4, 1.9e6),
     NoiseStatus.SPACING_TOO_SMALL: (11.0, 1.3e2, 1.7e4, 1.9e6),
-    NoiseStatus.NOT_SMOOTH: (11.0, 0.013, 29.0),  # many breaks are noise; so is what lies beside one
+    NoiseStatus.NOT_SMOOTH: (
+        11.0,
+        0.013,
+        29.0,
+    ),  # many breaks are noise; so is what lies beside one
     NoiseStatus.SPACING_TOO_LARGE: (0.11, 0.013, 1.7e-4, 1.9e-6, 2.3e-8),
     NoiseStatus.FAILED: (-1.0, 0.013, -0.013, 1.7e-4),
 }
+_OUTGROWN = (NoiseStatus.SPACING_TOO_LARGE, NoiseStatus.FAILED)
+_SAFE_FACTOR = 1.3e2  # the line then spans about the size of x
 # When lines disagree, the verdict that comes first here stands.
 _PRECEDENCE = (
     NoiseStatus.ROUNDED,
@@ -126,6 +132,7 @@ def probe(
     spacings: list[float] = []
     centre = np.empty(0)
     factor: float | None = 1.0
+    longest = np.inf
     while factor is not None and len(spacings) < most_lines:
         tried.append(factor)
         # Later short lines keep to one side of x, in case the trouble is at x itself.
@@ -147,7 +154,10 @@ def probe(
             # Until a run succeeds, the number of outputs is not known.
             comparable = len(findings) == len(found)
             findings = list(map(_better, findings, found)) if comparable else found
-        factor = _next_factor(findings, tried, accept)
+            # Once a line outgrows one output, a longer one could overflow the simulator.
+            if factor > 1 and any(one.verdict.status in _OUTGROWN for one in found):
+                longest = max(factor, _SAFE_FACTOR)
+        factor = _next_factor(findings, tried, accept, longest)
     return Probe(findings, centre, 1 + len(spacings) * (count - 1))
 
 
@@ -162,7 +172,10 @@ def _better(old: Finding, new: Finding) -> Finding:
         return old
     if before == after == NoiseStatus.SPACING_TOO_LARGE:
         return new if new.verdict.sigma < old.verdict.sigma else old
-    if before == NoiseStatus.SPACING_TOO_SMALL and after in ("constant", "not smooth", "smooth"):
+    same_height = np.ptp(old.values) == np.ptp(new.values) and new.spacing > 100 * old.spacing
+    if before == NoiseStatus.SPACING_TOO_SMALL and (
+        after in ("constant", "not smooth", "smooth") or (after == before and same_height)
+    ):
         # A lone step that never becomes a staircase is a jump.
         return Finding(Verdict(NoiseStatus.NOT_SMOOTH, old.verdict.sigma), old.values, old.spacing)
     if before == NoiseStatus.SMOOTH and after == NoiseStatus.SPACING_TOO_SMALL:
@@ -171,13 +184,13 @@ def _better(old: Finding, new: Finding) -> Finding:
 
 
 def _next_factor(
-    findings: list[Finding], tried: list[float], accept: tuple[NoiseStatus, ...]
+    findings: list[Finding], tried: list[float], accept: tuple[NoiseStatus, ...], longest: float
 ) -> float | None:
     for finding in findings:
         status = finding.standing
         if status in accept or (status == NoiseStatus.SMOOTH and min(tried) < 1):
             continue
         for factor in _NEXT_SPACINGS.get(status, ()):
-            if factor not in tried:
+            if factor not in tried and factor <= longest:
                 return factor
     return None

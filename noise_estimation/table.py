@@ -64,7 +64,7 @@ def pooled_level(positions: Array, values: Array, order: int) -> float:
     terms = np.abs(basis.T @ (values - values[0]))
 
     def level(first: int) -> float:
-        return float(np.hypot.reduce(terms[first:])) / (len(terms) - first) ** 0.5
+        return float(np.hypot.reduce(terms[first:]) / np.sqrt(len(terms) - first))
 
     # The whole line shows a trend that neighbouring differences do not.
     if len(terms) - order > 3 and terms[order] > _AGREEMENT * level(order + 1):

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from .patterns import has_break, quantum
+from .patterns import has_break, is_lone_step, quantum
 from .table import levels, pooled_level, settled_order, unit_differences
 from .types import EPSILON, Array
 
@@ -64,7 +64,7 @@ def judge(values: Array, reach: float = 0.0, pooled: bool = False) -> Verdict:
     if order and pooled:
         sigma = pooled_level(positions, values, order)
     step = quantum(values)
-    if step and sigma <= _LATTICE_MARGIN * step / 12**0.5:
+    if step and sigma <= _LATTICE_MARGIN * step / 12**0.5 and not is_lone_step(values):
         return Verdict(NoiseStatus.ROUNDED, step / 12**0.5, order)
     if 2 * np.count_nonzero(columns[0] == 0) >= len(columns[0]):
         if spread <= 4 * EPSILON * size:

@@ -31,7 +31,9 @@ def reference(name):
             return np.empty((0, size))
         return sif.cJx(x)[1].toarray()[np.setdiff1d(np.arange(sif.m), sif.lincons).astype(int)]
 
-    curved = optimize.NonlinearConstraint(lambda x: problem.exact(x)[1:], problem.lb, problem.ub, jacobian)
+    curved = optimize.NonlinearConstraint(
+        lambda x: problem.exact(x)[1:], problem.lb, problem.ub, jacobian
+    )
     constraints = [curved] if count else []
     if len(problem.A):
         constraints.append(optimize.LinearConstraint(problem.A, problem.a_lb, problem.a_ub))
@@ -58,7 +60,13 @@ def reference(name):
     residual = abs(gradient - normals.T @ pulls).max()
     if not residual < 1e-5 * max(1, abs(gradient).max()) or abs(pulls).max() > 1e6:
         return None
-    return {"name": name, "n": size, "m": count, "f": outputs[0], "multipliers": abs(pulls[:count]).sum()}
+    return {
+        "name": name,
+        "n": size,
+        "m": count,
+        "f": outputs[0],
+        "multipliers": abs(pulls[:count]).sum(),
+    }
 
 
 def too_slow(*_):
@@ -69,8 +77,14 @@ def main():
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, too_slow)
     listing = resources.files("optiprofiler.problem_libs.s2mpj") / "probinfo_python.csv"
-    used = {json.loads(line)["name"] for path in Path(__file__).parent.glob("*.jsonl") for line in path.open()}
-    table = pd.read_csv(listing).query("2 <= dim <= 20 and mnlcon <= 20 and mlcon <= 30 and not isfeasibility == 1")
+    used = {
+        json.loads(line)["name"]
+        for path in Path(__file__).parent.glob("*.jsonl")
+        for line in path.open()
+    }
+    table = pd.read_csv(listing).query(
+        "2 <= dim <= 20 and mnlcon <= 20 and mlcon <= 30 and not isfeasibility == 1"
+    )
     table = table[~table.problem_name.isin(used)].sample(frac=1, random_state=0)
     wanted = {True: 75, False: 25}  # with and without nonlinear constraints
     for name, curved in zip(table.problem_name, table.mnlcon > 0, strict=True):

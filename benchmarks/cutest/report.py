@@ -21,7 +21,9 @@ def main(reuse=False):
             tables["dfo-sqp, seed 1"] = cases(problem_set, "dfo-sqp", 1, reuse)
         figures = {solver: summary(table, tables["cobyqa"]) for solver, table in tables.items()}
         print(f"The {problem_set} set\n{pd.DataFrame(figures).round(2).to_string()}\n")
-        shares = {name: (table.error <= 1).groupby("noise").mean() for name, table in tables.items()}
+        shares = {
+            name: (table.error <= 1).groupby("noise").mean() for name, table in tables.items()
+        }
         print(f"% at the floor\n{(100 * pd.DataFrame(shares)).round().to_string()}\n")
 
 

@@ -1,4 +1,4 @@
-"""The work to do, as columns: a variable, the outputs wanted of it, and who it can share runs with."""
+"""The work to do, as columns: a variable, the outputs wanted of it, and the runs it can share."""
 
 from dataclasses import dataclass
 
@@ -28,7 +28,7 @@ class Site:
 
 @dataclass(frozen=True)
 class Columns:
-    """`outputs[k]` marks the entries wanted of `variable[k]`. One `group` moves in the same runs."""
+    """`outputs[k]` marks the entries wanted of `variable[k]`. A `group` moves in the same runs."""
 
     variable: Indices
     outputs: Mask

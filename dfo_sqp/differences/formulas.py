@@ -5,7 +5,7 @@ from math import factorial
 
 import numpy as np
 
-from noise_estimation.types import Array, Method
+from noise_estimation.types import Array, Mask, Method
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .columns import Columns, Site
@@ -36,17 +36,17 @@ class Slopes:
 
 
 def fitted_offsets(length: Array, count: int, order: int, room: tuple[Array, Array]) -> Array:
-    """`count` offsets for each column: h, -h, 2h, -2h if of order 2 and they fit; else h, 2h, ..."""
+    """`count` offsets a column: h, -h, 2h, -2h if of order 2 and they fit; else h, 2h, ..."""
     below, above = room
     ladder = np.arange(1.0, count + 1)
     ahead, behind = np.minimum(length, above / count), np.minimum(length, below / count)
     offsets = np.where(ahead >= behind, ahead, -behind)[:, None] * ladder
     if order == 1:
-        return offsets
+        return np.asarray(offsets)
     both = np.minimum(length, np.minimum(below, above) / (count // 2))
     two_sided = _TWO_SIDED_WORTH * both >= np.abs(offsets[:, 0])
     mirrored = both[:, None] * np.ceil(ladder / 2) * (-1) ** (ladder + 1)
-    return np.where(two_sided[:, None], mirrored, offsets)
+    return np.asarray(np.where(two_sided[:, None], mirrored, offsets))
 
 
 def highest_derivative(offsets: Array, changes: Array) -> tuple[Array, Array]:
@@ -96,13 +96,12 @@ def difference(site: Site, columns: Columns, intervals: Intervals) -> Method[Slo
     return bounded_slopes(offsets, changes, intervals.next_derivative, site.sigma)
 
 
-def avoiding(failed: Array, offsets: Array, room: tuple[Array, Array]) -> tuple[Array, Array]:
+def avoiding(failed: Mask, offsets: Array, room: tuple[Array, Array]) -> tuple[Array, Array]:
     """The room, with a side closed if runs failed on it alone and the other side is open."""
     below, above = room
     low, high = (failed * (offsets < 0)).any(axis=1), (failed * (offsets > 0)).any(axis=1)
-    return np.where(low & ~high & (above > 0), 0, below), np.where(
-        high & ~low & (below > 0), 0, above
-    )
+    close_below, close_above = low & ~high & (above > 0), high & ~low & (below > 0)
+    return np.where(close_below, 0, below), np.where(close_above, 0, above)
 
 
 def _applied(weights: Array, changes: Array) -> tuple[Array, Array]:

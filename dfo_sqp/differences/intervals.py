@@ -29,6 +29,10 @@ _MOST_SHARED_ROUNDS = 5
 _BLIND_GROWTH = 30.0
 # An interval passes the variable's own size only while the slope has fewer digits than this.
 _ENOUGH_SIGNAL = 1e3
+# With no signal above this, it passes that size by no more than this factor: far afield, a variable
+# that does nothing here may overflow the simulator.
+_LEAST_SIGNAL = 6.0
+_FURTHEST_BLIND = 100.0
 # Slopes at the two intervals that differ by more than this many error bounds expose a false find.
 _DISAGREEMENT = 2.0
 
@@ -49,9 +53,8 @@ def differentiate(site: Site, columns: Columns, order: int) -> Method[tuple[Slop
             break
         search.reopen(false, slopes.length)
     unexplained = np.nan_to_num(gap - wide.error - slopes.error, nan=0.0, neginf=0.0)
-    return Slopes(
-        slopes.value, slopes.error + np.maximum(unexplained, 0.0), slopes.length
-    ), intervals
+    error = slopes.error + np.maximum(unexplained, 0.0)
+    return Slopes(slopes.value, error, slopes.length), intervals
 
 
 class _Search:
@@ -61,6 +64,7 @@ class _Search:
         self._trial, self._cap = guess, cap
         self._short, self._long = np.zeros(count), np.full(count, np.inf)
         self._open = np.ones(count, bool)
+        self._signal = np.zeros(site.x.size)  # the largest change seen, over the noise
         self._room = columns.room(site)
         # The latest test of each column in which no run failed.
         self._offsets = fitted_offsets(guess, 2 * order, order, self._room)
@@ -118,7 +122,7 @@ class _Search:
         wanted = np.where(self._columns.outputs, size / self._site.sigma, 0.0)
         return np.asarray(wanted.max(axis=1) / gain)
 
-    def _retreat(self, columns: Mask, failed: Array, offsets: Array) -> None:
+    def _retreat(self, columns: Mask, failed: Mask, offsets: Array) -> None:
         """After failed runs: keep an earlier test if it was shorter, else try again closer."""
         self._open &= ~(columns & (self._short > 0))
         below, above = avoiding(failed, offsets, self._columns.room(self._site))
@@ -159,6 +163,9 @@ class _Search:
         """The variable's size; or more, if the outputs show that their own scale is longer."""
         sigma, changes = self._site.sigma, self._changes
         signal = (np.abs(changes).max(axis=1) / sigma).max(axis=1)
+        # What any output shows of a variable holds for all of that variable's columns.
+        np.fmax.at(self._signal, self._columns.variable, signal)
+        signal = self._signal[self._columns.variable]
         faint = (signal > 0) & (signal < _ENOUGH_SIGNAL)
         slope = first_derivative(self._offsets[:, :2], changes[:, :2])[0]
         bend, gain = highest_derivative(self._offsets[:, :2], changes[:, :2])
@@ -167,4 +174,5 @@ class _Search:
         further = np.where(
             np.isfinite(own), np.minimum(own, 1e3 * tested), np.where(faint, 300 * tested, 0)
         )
-        return np.maximum(self._cap, np.minimum(further, 1e6 * self._cap))
+        furthest = np.where(signal > _LEAST_SIGNAL, 1e6, _FURTHEST_BLIND) * self._cap
+        return np.maximum(self._cap, np.minimum(further, furthest))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from noise_estimation.types import Array, Mask, Method
+from noise_estimation.types import EPSILON, Array, Mask, Method
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .columns import Columns, Site
@@ -17,6 +17,8 @@ _LONGEST = 1.6
 _HIGHEST_DEGREE = 12
 # The least of many error estimates is too small more often than any one of them.
 _SELECTION = 1.6
+# What the weights and the sums of a fit lose to floating point.
+_ROUNDING = 10 * EPSILON
 
 
 def extrapolate(site: Site, columns: Columns, pairs: int) -> Method[Slopes]:
@@ -27,9 +29,10 @@ def extrapolate(site: Site, columns: Columns, pairs: int) -> Method[Slopes]:
         _Ladder(size[k], noise[k], room[k], site.sigma, columns.outputs[k], pairs)
         for k in range(size.size)
     ]
-    while any(
-        (wishes := [ladder.next_offsets() for ladder in ladders])[k].size for k in range(size.size)
-    ):
+    while True:
+        wishes = [ladder.next_offsets() for ladder in ladders]
+        if not any(wish.size for wish in wishes):
+            break
         offsets = np.zeros((size.size, max(wish.size for wish in wishes)))
         for row, wish in zip(offsets, wishes, strict=True):
             row[: wish.size] = wish
@@ -129,6 +132,7 @@ class _Ladder:
                 # A fit to longer intervals must not contradict the best one from shorter ones.
                 better = (bound < error) & ~(np.abs(slope - value) > bound + 3 * error)
                 value[better], error[better], length[better] = slope[better], bound[better], reach
+        error += _ROUNDING * np.nan_to_num(np.abs(value))
         return value, error, float(length[self._wanted].min())
 
 
@@ -157,8 +161,5 @@ def _fits(offsets: Array, changes: Array, sigma: Array) -> Iterator[tuple[Array,
         elif degree > stride:
             last = np.abs(slopes[degree] - slopes[degree - stride])
             before = np.abs(slopes[degree - stride] - slopes[degree - 2 * stride])
-            yield (
-                slopes[degree],
-                noise
-                + 2 * last * (np.fmin(np.sqrt(last / before), 1.0) if degree > 3 * stride else 1.0),
-            )
+            decay = np.fmin(np.sqrt(last / before), 1.0) if degree > 3 * stride else 1.0
+            yield slopes[degree], noise + 2 * last * decay

@@ -1,4 +1,4 @@
-"""The one driver: it hands out the solver's batches, within the budget and less what is on record."""
+"""The one driver: it hands out the solver's batches, within the budget, less what is on record."""
 
 import logging
 import threading
@@ -196,10 +196,10 @@ class Driver:
         self.status = status
         self.close()
         if status == Status.SIMULATOR_FAILING and self.best() is None:
-            _, x, error = self.failures[-1] if self.failures else (0, self.problem.start, "")
+            _, x, error = self.failures[-1]
             raise StartFailed(
                 f"The simulator failed at the start, x0 = {x.tolist()}. Give a start at which it "
-                f"works, or mend the cause: {error or 'its values are too large'}"
+                f"works, or mend the cause: {error}"
             )
 
     def _write(self, record: dict[str, object]) -> None:

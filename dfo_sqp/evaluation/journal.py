@@ -25,6 +25,8 @@ class Journal:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"journal must be the path of a file, not {path!r:.80}.")
         self.path = Path(path)
+        # The bytes that are whole, whether more follow them, and what the last line still lacks.
+        self._size, self._torn, self._line_break = 0, False, b""
         try:
             self._file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
         except OSError as error:

@@ -10,7 +10,7 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ..problem.constraints import Block, LinearRows
-from ..problem.exchange import Outcome
+from ..problem.exchange import HUGE, Outcome
 from ..problem.settings import Settings
 from ..problem.standard import Problem
 
@@ -168,7 +168,7 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     outcome = Outcome(values, tuple(map(len, blocks)))
     expected = len(contents.header["problem"]["constraints"])
     if (
-        not np.isfinite(values).all()
+        not (np.abs(values) < HUGE).all()
         or len(blocks) != expected
         or shape not in (None, outcome.sizes)
     ):

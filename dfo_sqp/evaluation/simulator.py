@@ -15,7 +15,7 @@ from noise_estimation import SimulationFailed
 from noise_estimation.inputs import real_array
 from noise_estimation.types import Array
 
-from ..problem.exchange import Outcome
+from ..problem.exchange import HUGE, Outcome
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,10 @@ class Simulator:
 
     def _call(self, fun: Callable[..., Any], x: Array, args: tuple[Any, ...]) -> Any:
         # Only the user's own code is guarded, so `catch` cannot hide a wrong shape.
+        failures: tuple[type[BaseException], ...] = (SimulationFailed, *self.catch)
         try:
             return fun(x.copy(), *args)
-        except (SimulationFailed, *self.catch):
+        except failures:
             raise _Failed(traceback.format_exc()) from None
         except Exception as error:
             error.add_note(f"The simulator raised this at x = {x.tolist()}")
@@ -61,8 +62,8 @@ class Simulator:
         elif any(source.fun is None for source in self.sources):
             value, own = split_pair(value, "With an OutputConstraint, fun must return (f, c)")
         objective = read_objective(value)
-        if not isfinite(objective):
-            return Outcome(None, error=f"the objective is {objective}")
+        if not abs(objective) < HUGE:
+            return assemble(objective, [])
         blocks = [
             read_block(self._call(source.fun, x, source.args) if source.fun else own, source.name)
             for source in self.sources
@@ -124,10 +125,10 @@ def read_block(value: Any, name: str) -> Array:
 
 
 def assemble(objective: float, blocks: list[Array]) -> Outcome:
-    """A run's outcome; a failure if any value is not finite."""
+    """A run's outcome; a failure if any value is NaN or huge."""
     values = np.concatenate([[objective], *blocks]) if blocks else np.array([objective])
-    if (blocks or not isfinite(objective)) and not np.isfinite(values).all():
-        index = int(np.flatnonzero(~np.isfinite(values))[0])
+    if (blocks or not abs(objective) < HUGE) and not (good := np.abs(values) < HUGE).all():
+        index = int(np.argmin(good))
         name = f"constraint value {index - 1}" if index else "the objective"
         return Outcome(None, error=f"{name} is {values[index]}")
     return Outcome(values, tuple(block.size for block in blocks))

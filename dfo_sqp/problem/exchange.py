@@ -6,6 +6,9 @@ from typing import TypeAlias
 
 from noise_estimation.types import Array, T
 
+# Outputs this large overflow when squared, and are how many simulators say "failed".
+HUGE = 1e140
+
 
 @dataclass(frozen=True)
 class Request:

@@ -16,7 +16,8 @@ Rows = list[tuple[str, ...]]
 
 def variable_rows(driver: Driver, result: Any, labels: Labels) -> Rows:
     """Each variable, and whether a bound holds it."""
-    problem, rows = driver.problem, []
+    problem = driver.problem
+    rows: Rows = []
     for name, value, low, high in zip(
         labels.variables, result.x, problem.lower, problem.upper, strict=True
     ):

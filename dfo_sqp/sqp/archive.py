@@ -8,18 +8,11 @@ from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome, Request, Runs
 
-# Outputs this large overflow when squared, and are how many simulators say "failed".
-_HUGE = 1e140
 _SLOPES_KEPT = 20
 
 
 class FailingEverywhere(Exception):
     """So many runs in a row have failed that going elsewhere is no longer worth trying."""
-
-
-def usable(outcome: Outcome) -> bool:
-    """Whether a run gave values that can be worked with."""
-    return outcome.values is not None and bool(np.abs(outcome.values).max() < _HUGE)
 
 
 class Archive:
@@ -87,7 +80,7 @@ class Archive:
 
     def add(self, point: Array, outcomes: list[Outcome]) -> None:
         """Record the runs at one point."""
-        good = [run.values for run in outcomes if run.values is not None and usable(run)]
+        good = [run.values for run in outcomes if run.values is not None]
         key = key_of(point)
         self._failures_in_a_row = 0 if good else self._failures_in_a_row + 1
         if not good:

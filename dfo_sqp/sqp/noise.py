@@ -125,7 +125,7 @@ class NoiseLevels:
         if inflated.any():
             spacing *= float((10 * found / sizes)[inflated].min())
             closer, _ = yield from _probe(frame, archive, line, spacing, 1, extra[:0])
-            for output in np.flatnonzero(inflated):
+            for output in np.flatnonzero(inflated).tolist():
                 verdict = closer[output].verdict
                 if verdict.status == NoiseStatus.DETECTED and verdict.sigma < found[output] / 2:
                     findings[output] = closer[output]

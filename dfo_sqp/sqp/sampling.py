@@ -45,7 +45,9 @@ def refreshed(work: Workspace, plan: Plan) -> Runs[Plan]:
     return plan
 
 
-def sample(work: Workspace, plan: Plan, coverage: Coverage, probe: bool, cloud: int = 0) -> Runs[None]:
+def sample(
+    work: Workspace, plan: Plan, coverage: Coverage, probe: bool, cloud: int = 0
+) -> Runs[None]:
     """Run a stencil at the current point, a noise probe, or both in one batch."""
     frame, archive = work.frame, work.archive
     move = plan.step.move * (not plan.at_floor)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from noise_estimation.types import Array, Mask
+from noise_estimation.types import Array, Indices, Mask
 
 from ..problem.standard import Problem
 
@@ -23,6 +23,8 @@ _IMBALANCE = 1e3
 _GROWTH = 100.0
 _MOST_GROWTHS = 3
 _FAIR_SHARE = 0.1
+# A start near 1 or above is no stand-in for 0, so with no effect seen its scale grows only once.
+_LARGEST_BLIND = 100.0
 
 
 def first_scale(problem: Problem, start: Array) -> Array:
@@ -56,12 +58,19 @@ class Calibration:
         self._growths = np.zeros(scale.size, int)
         self._settled = np.zeros(scale.size, bool)
 
-    def revise(self, variables: Array, slopes: Array, bends: Array, sigma: Array) -> bool:
-        """Take the differences along `variables`, a row each. True if any scale changed."""
+    def revise(
+        self, variables: Indices, slopes: Array, bends: Array, sigma: Array, unrounded: bool
+    ) -> bool:
+        """Take the differences along `variables`, a row each. True if any scale changed.
+
+        `unrounded` says that the outputs come at full precision, so that no effect can hide.
+        """
         before = self.scale.copy()
         effects = np.abs(slopes) + np.abs(np.nan_to_num(bends)) / 2
         curved = np.abs(bends) > 2 * np.abs(slopes)
         self.shrank = False
+        # Runs far afield would only risk an overflow in the simulator.
+        self._settled[variables[unrounded & ~effects.any(axis=1)]] = True
         for row, variable in enumerate(variables):
             if not self._growths[variable]:
                 others = np.delete(effects, row, axis=0)
@@ -89,7 +98,7 @@ class Calibration:
             if self._growths[variable] and overshoot > _SLACK:
                 self.scale[variable] = max(scale / overshoot, scale / _GROWTH, first)
             self._settled[variable] = True
-        elif self._growths[variable] < _MOST_GROWTHS and _SLACK * scale < self._width[variable]:
+        elif self._may_grow(variable, bool((effect > _VISIBLE * sigma).any())):
             self.scale[variable] = min(scale * _GROWTH, self._width[variable])
             self._growths[variable] += 1
         else:
@@ -97,6 +106,12 @@ class Calibration:
             if (effect <= _VISIBLE * sigma).all() and np.isinf(self._width[variable]):
                 self.scale[variable] = first
             self._settled[variable] = True
+
+    def _may_grow(self, variable: int, seen: bool) -> bool:
+        scale, growths = self.scale[variable], self._growths[variable]
+        warranted = seen or not growths or self._guessed[variable]
+        room = growths < _MOST_GROWTHS and _SLACK * scale < self._width[variable]
+        return bool(room and (warranted or scale * _GROWTH <= _LARGEST_BLIND))
 
 
 def _shrinkage(effect: Array, slope: Array, curved: Mask, others: Array, sigma: Array) -> float:

@@ -146,4 +146,4 @@ class SecantModel(Model):
         lift = _FORWARD_LIFT
         if central:
             lift = max(_CENTRAL_LIFT_PER_VARIABLE * size, _LEAST_CENTRAL_LIFT)
-        return (self.hessian(weights) + least * np.eye(size)) / (2 * lift * noise)
+        return np.asarray((self.hessian(weights) + least * np.eye(size)) / (2 * lift * noise))

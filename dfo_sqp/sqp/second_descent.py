@@ -12,9 +12,10 @@ from .selection import Estimate
 from .workspace import Coverage, Plan, Workspace
 
 # A descent this close to the first one's path, as a share of the way there, will end where that
-# did. The first few points of the path prove nothing: the two may still part.
-_SKIP = 4
+# did.
 _SAME_BASIN = 0.15
+# The first few points of that path prove nothing: the two may still part.
+_EARLY_POINTS = 4
 # To be ahead, it must be lower by this many floors, with its violations weighed this heavily.
 _LEAD = 5.0
 _FEASIBILITY_FIRST = 3.0
@@ -28,14 +29,16 @@ class Incumbent:
     def __init__(self, work: Workspace, plan: Plan, start: Array, path: list[Estimate]) -> None:
         self.work, self.plan = work, plan
         self.estimate: Estimate = work.estimate()
-        self._path = work.frame.steps(np.array([iterate.x for iterate in path[_SKIP:] or path[-1:]]))
+        self._path = work.frame.steps(
+            np.array([iterate.x for iterate in path[_EARLY_POINTS:] or path[-1:]])
+        )
         self._ways = np.linalg.norm(self._path - work.frame.steps(start), axis=1)
         self._last_run = (1 + _ALLOWANCE) * work.archive.runs
 
     def beaten_by(self, work: Workspace, plan: Plan) -> bool:
         penalties = np.maximum(plan.step.merit.penalties, self.plan.step.merit.penalties)
         merit = Merit(work.limits, _FEASIBILITY_FIRST * penalties)
-        return merit(work.model.value) < self.estimate.outputs[0] - _LEAD * self.plan.floor
+        return merit(work.model.value) < float(self.estimate.outputs[0]) - _LEAD * self.plan.floor
 
     def outlasts(self, work: Workspace, plan: Plan) -> bool:
         """Whether the second descent, which is not ahead, should be given up."""

@@ -11,7 +11,7 @@ from ..problem.exchange import Outcome, Request, Runs
 from ..problem.settings import Settings, noise_per_output
 from ..problem.standard import Problem
 from . import averaging
-from .archive import Archive, FailingEverywhere, usable
+from .archive import Archive, FailingEverywhere
 from .frame import Frame
 from .leap import leap
 from .merit import Limits, Merit
@@ -44,7 +44,7 @@ class Solver:
         self.problem, self.settings = problem, settings
         self.iterates: list[Estimate] = []
         self.notes: list[str] = []
-        self._known = [(x, run) for x, run in known if usable(run)]
+        self._known = [(x, run) for x, run in known if run.values is not None]
         self._rng = np.random.default_rng(settings.seed)
         self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
         self._standing = self._averaging = False
@@ -67,7 +67,9 @@ class Solver:
                 work = yield from self._workspace(frame, Pace.FEASIBLE_FIRST)
                 status, plan = yield from self._descend(work)
             elif status == Status.CONVERGED and work.model.remembers:
-                work, plan = yield from self._look_again(frame, Incumbent(work, plan, frame.centre, self.iterates))
+                work, plan = yield from self._look_again(
+                    frame, Incumbent(work, plan, frame.centre, self.iterates)
+                )
             if status == Status.CONVERGED and averaging.wanted(work, plan, self.settings.tol):
                 return (yield from self._go_below_floor(work, plan))
             return status
@@ -153,12 +155,12 @@ class Solver:
         possible = start is not None
         if start is None:
             self.notes.append("The linear constraints and the bounds contradict each other.")
-            if problem.linear.strict.any():
+            if problem.linear.strict.any():  # no run at all is allowed
                 return Status.INFEASIBLE
             start = problem.start
         if not self._known:
             (first,) = yield Request(start[None], slopes=True)
-            if not usable(first):
+            if first.values is None:
                 return Status.SIMULATOR_FAILING
             self._known = [(start, first)]
         start, archive, noise, limits = self._open()
@@ -209,7 +211,7 @@ class Solver:
         final = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
         if self._latest and (final or self._standing or self._averaging):
             return self._latest[0]
-        extra = [(x, run) for x, run in unseen if usable(run)]
+        extra = [(x, run) for x, run in unseen if run.values is not None]
         if self._opened is None:
             extra = self._known + extra
             if not extra:

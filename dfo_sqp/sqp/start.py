@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.patterns import quantum
+from noise_estimation.types import Array, Indices
 
 from ..problem.exchange import Runs
 from .archive import Archive, key_of
@@ -49,7 +50,8 @@ def survey(
             break
         slopes, bends, _ = stencil.differences(values, centre)
         rows, variables = _single_variable_arms(points[: len(stencil.arms)] - start)
-        if not calibration.revise(variables, slopes[rows], bends[rows], noise.sigma):
+        unrounded = _unrounded(values)
+        if not calibration.revise(variables, slopes[rows], bends[rows], noise.sigma, unrounded):
             break
     archive.recall(np.vstack([start, points, rough]))
     large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
@@ -59,7 +61,13 @@ def survey(
     return frame, model
 
 
-def _single_variable_arms(moves: Array) -> tuple[Array, Array]:
+def _unrounded(values: Array) -> bool:
+    """Whether some output varies, and each that does has all the digits of a float."""
+    varying = [column for column in values[np.isfinite(values[:, 0])].T if len(set(column)) > 1]
+    return bool(varying) and all(len(set(one)) > 2 and not quantum(one) for one in varying)
+
+
+def _single_variable_arms(moves: Array) -> tuple[Indices, Indices]:
     """The arms that move one variable alone, and which variable each moves."""
     rows = np.flatnonzero(np.count_nonzero(moves, axis=1) == 1)
     variables, first = np.unique(np.abs(moves[rows]).argmax(axis=1), return_index=True)

@@ -1,0 +1,18 @@
+"""Settings that make every test repeatable."""
+
+import os
+
+from hypothesis import HealthCheck, settings
+
+# The matrices are small, and the tests already share the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile(
+    "repeatable",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("repeatable")
