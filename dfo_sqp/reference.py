@@ -18,8 +18,8 @@ from .sqp.line_search import Trial, backtrack
 from .sqp.merit import Limits, Merit
 from .sqp.status import Status
 
-# The paper does not say when its line search gives up. By now the step is a billionth of itself.
-_MOST_HALVINGS = 30
+# The paper does not say when its line search gives up. By now the step is a millionth of itself.
+_MOST_HALVINGS = 20
 _MESSAGES = {
     Status.CONVERGED: "The stop test holds: feasible and stationary to within the noise.",
     Status.MAXITER: "The limit on iterations is reached.",

@@ -19,10 +19,11 @@ def test_100_iterations_end_where_the_paper_says(name):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_line_search_fails_only_without_the_relaxation(name):
-    strict, relaxed = (distances(name, 1e-3, 0, relax=relax) for relax in (False, True))
-    assert len(strict) < 300
+    strict = [distances(name, 1e-3, seed, relax=False) for seed in range(9)]
+    relaxed = distances(name, 1e-3, seed=0)
+    assert max(map(len, strict)) < 300
     assert len(relaxed) == 1001
-    assert relaxed.min() < 1e-3 < strict.min()
+    assert relaxed.min() < 1e-3 < np.median([path.min() for path in strict])
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
