@@ -1,11 +1,15 @@
 """Settings that make every test repeatable."""
 
 import os
+import signal
 
 from hypothesis import HealthCheck, settings
 
 # The matrices are small, and the tests already share the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# A shell starts background jobs with Ctrl-C ignored, and the solves under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "repeatable",
