@@ -27,4 +27,4 @@ def test_piped_progress_is_one_plain_line_for_each_iteration(capsys):
 def test_plot_shows_the_history():
     result = minimize(frozen_hs71, HS71_START, **HS71)
     drawn = [line.get_ydata() for line in result.plot().axes[0].lines]
-    assert any(np.array_equal(one, [record.fun for record in result.history]) for one in drawn)
+    assert any(np.array_equal(one[:-1], [record.fun for record in result.history]) for one in drawn)

@@ -143,7 +143,7 @@ def test_workers_do_not_outlive_a_killed_solve(blow, tmp_path):
 
 @pytest.fixture(scope="module")
 def dask_client():
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
 
@@ -173,3 +173,14 @@ def test_dask_with_a_point_that_always_kills_its_worker(dask_client):
         result = minimize(fun, [1.0], maxfev=14)
     assert result.nfail >= 1
     assert result.x[0] > 1.5
+
+
+def test_dask_with_a_timeout(dask_client, tmp_path):
+    def fun(x):
+        if x[0] != 1 and first_to_claim(tmp_path / "hang"):
+            time.sleep(600)
+        return float(np.round((x[0] - 3) ** 2, 3))
+
+    with joblib.parallel_config(backend="dask"):
+        result = minimize(fun, [1.0], timeout=3)
+    assert (result.success, result.nfail) == (True, 1)

@@ -15,12 +15,9 @@ from noise_estimation.runs import PICKLE_REMEDY, is_pickling_error
 from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome, Request
+from .backends import OnDask, Record, Run, is_dask, on_backend
 from .isolation import Isolated, pickled, thread_limits
-from .worker import Raised
 
-Run: TypeAlias = Callable[[Array, bool], Outcome]
-# Told of each run as soon as it ends, by its row in the request. May be called from any thread.
-Record: TypeAlias = Callable[[int, Outcome], None]
 Pool: TypeAlias = Callable[[Request, Record], None]
 
 
@@ -30,7 +27,7 @@ def open_pool(
 ) -> Iterator[Pool]:
     """The pool that the options ask for. Its workers last until the block ends."""
     backend, _ = get_active_backend()
-    jobs = 1 if mapper else joblib.effective_n_jobs(n_jobs)
+    jobs = 1 if mapper or is_dask(backend) else joblib.effective_n_jobs(n_jobs)
     local = isinstance(backend, LokyBackend | MultiprocessingBackend)
     with ExitStack() as stack:
 
@@ -50,12 +47,15 @@ def open_pool(
         run: Run = simulator if timeout is None else isolate()
         if mapper:
             yield partial(_through_map, mapper, run)
+        elif is_dask(backend):
+            pickled(simulator)
+            yield OnDask(backend, run, isolate if timeout is None else None)
         elif jobs > 1 or not (local or getattr(backend, "uses_threads", False)):
             if not getattr(backend, "uses_threads", False):
                 pickled(simulator)
             streams = "generator_unordered" if backend.supports_return_generator else "list"
             parallel = joblib.Parallel(n_jobs, batch_size=1, pre_dispatch="all", return_as=streams)
-            yield _OnBackend(parallel, run, isolate)
+            yield partial(on_backend, parallel, run)
         else:
             yield partial(_one_by_one, run)
 
@@ -72,45 +72,6 @@ def _in_threads(threads: ThreadPoolExecutor, run: Run, request: Request, record:
     futures = [threads.submit(job, row) for row in range(len(request.points))]
     for future in wait(futures, return_when=FIRST_EXCEPTION).done:
         future.result()
-
-
-def _numbered(run: Run, row: int, x: Array, slopes: bool) -> tuple[int, Outcome | Raised]:
-    try:
-        return row, run(x, slopes)
-    except Exception as error:  # raised here, it would cost the rest of the batch
-        return row, Raised.capture(error)
-
-
-@dataclass
-class _OnBackend:
-    parallel: Any
-    run: Run
-    isolate: Callable[[], Isolated]
-
-    def __call__(self, request: Request, record: Record) -> None:
-        waiting = dict(enumerate(request.points))
-        raised = None
-        while waiting:
-            job = joblib.delayed(_numbered)
-            jobs = [
-                job(self.run, row, x, request.slopes and row == 0) for row, x in waiting.items()
-            ]
-            try:
-                for row, outcome in self.parallel(jobs):
-                    del waiting[row]
-                    if isinstance(outcome, Raised):
-                        raised = raised or outcome
-                    else:
-                        record(row, outcome)
-            except Exception as error:
-                # Dask gives up on a run that keeps killing workers, without saying which it is.
-                if type(error).__name__ != "KilledWorker":
-                    raise
-                if isinstance(self.run, Isolated):
-                    raise RuntimeError("The cluster's workers keep dying.") from error
-                self.run = self.isolate()
-        if raised:
-            raised.throw()
 
 
 @dataclass

@@ -1,0 +1,94 @@
+"""Batches on a joblib backend other than local processes: threads, or a Dask cluster."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import joblib
+
+from noise_estimation.types import Array
+
+from ..problem.exchange import Outcome, Request
+from .worker import Raised
+
+Run: TypeAlias = Callable[[Array, bool], Outcome]
+# Told of each run as soon as it ends, by its row in the request. May be called from any thread.
+Record: TypeAlias = Callable[[int, Outcome], None]
+_Job: TypeAlias = tuple[int, Array, bool]
+_Reply: TypeAlias = tuple[int, Outcome | Raised]
+
+_log = logging.getLogger("dfo_sqp")
+
+
+def is_dask(backend: Any) -> bool:
+    """Whether this is joblib's Dask backend, found out without importing Dask."""
+    return any(kind.__name__ == "DaskDistributedBackend" for kind in type(backend).__mro__)
+
+
+def _numbered(run: Run, job: _Job) -> _Reply:
+    row, x, slopes = job
+    try:
+        return row, run(x, slopes)
+    except Exception as error:  # raised here, it would cost the rest of the batch
+        return row, Raised.capture(error)
+
+
+def _jobs(request: Request) -> list[_Job]:
+    return [(row, x, request.slopes and row == 0) for row, x in enumerate(request.points)]
+
+
+def _record_all(replies: Iterable[_Reply], record: Record) -> None:
+    raised = None
+    for row, outcome in replies:
+        if isinstance(outcome, Raised):
+            raised = raised or outcome
+        else:
+            record(row, outcome)
+    if raised:
+        raised.throw()
+
+
+def on_backend(parallel: Any, run: Run, request: Request, record: Record) -> None:
+    """Run a batch through a `joblib.Parallel`."""
+    _record_all(parallel(joblib.delayed(_numbered)(run, job) for job in _jobs(request)), record)
+
+
+@dataclass
+class OnDask:
+    """Runs batches through the client of joblib's Dask backend.
+
+    `joblib.Parallel` itself would run them in this process while the cluster is down to one
+    worker, give up while it has none, and wait for ever on a run that keeps killing workers.
+    """
+
+    backend: Any
+    run: Run
+    isolate: Callable[[], Run] | None  # None once the runs are in processes of their own
+
+    def __call__(self, request: Request, record: Record) -> None:
+        if not self.backend.client.nthreads():
+            _log.warning("The Dask cluster has no workers. Waiting for one.")
+        _record_all(self._replies(_jobs(request)), record)
+
+    def _replies(self, jobs: list[_Job]) -> Iterator[_Reply]:
+        from distributed import KilledWorker, as_completed
+
+        client: Any = self.backend.client
+        options = self.backend.submit_kwargs | {"pure": False}
+        sent = {client.submit(_numbered, self.run, job, **options): job for job in jobs}
+        lost = []
+        try:
+            for future in as_completed(sent):
+                try:
+                    yield future.result()
+                except KilledWorker:
+                    lost.append(sent[future])
+        finally:
+            client.cancel(list(sent))
+        if lost:
+            # Dask also blames the runs that waited on the dead worker. Apart, each is judged alone.
+            if self.isolate is None:
+                raise RuntimeError("The cluster's workers keep dying. See their logs.")
+            self.run, self.isolate = self.isolate(), None
+            yield from self._replies(lost)
