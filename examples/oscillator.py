@@ -12,7 +12,7 @@ import dfo_sqp
 KNOTS = np.linspace(0, 5, 6)
 
 
-def simulate(force, tolerance=1e-4):
+def simulate(force, tolerance=1e-5):
     """The cost, and the position and speed at the end, for a force given at the knots."""
 
     def motion(time, state):
@@ -53,7 +53,7 @@ def solve_all():
     print(ours, end="\n\n")
     return {
         "dfo-sqp": (ours.x, ours.nfev),
-        "SLSQP": slsqp(1e-4),
+        "SLSQP": slsqp(1e-5),
         "SLSQP, accurate simulator": slsqp(1e-10, eps=1e-5, ftol=1e-8),
     }
 

@@ -7,7 +7,7 @@ from scipy import optimize
 import dfo_sqp
 
 
-def cost(force, tolerance=1e-4):
+def cost(force, tolerance=1e-5):
     return simulate(force, tolerance)[0]
 
 
@@ -17,9 +17,8 @@ print(f"{'':15}{'worst error':>12}{'its bound':>12}{'runs':>6}")
 for method in ("forward", "central", "richardson"):
     found = dfo_sqp.gradient(cost, force, method=method)
     worst = np.argmax(abs(found.value - truth))
-    print(
-        f"{method:15}{abs(found.value - truth)[worst]:12.1e}{found.error[worst]:12.1e}{found.nfev:6}"
-    )
+    error = abs(found.value - truth)[worst]
+    print(f"{method:15}{error:12.1e}{found.error[worst]:12.1e}{found.nfev:6}")
 print(f"{'approx_fprime':15}{abs(optimize.approx_fprime(force, cost) - truth).max():12.1e}")
 
 

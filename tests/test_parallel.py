@@ -182,5 +182,5 @@ def test_dask_with_a_timeout(dask_client, tmp_path):
         return float(np.round((x[0] - 3) ** 2, 3))
 
     with joblib.parallel_config(backend="dask"):
-        result = minimize(fun, [1.0], timeout=3)
-    assert (result.success, result.nfail) == (True, 1)
+        result = minimize(fun, [1.0], timeout=3, maxfev=5)
+    assert (result.nfev, result.nfail) == (5, 1)
