@@ -9,6 +9,8 @@ from scipy import differentiate, optimize
 
 import dfo_sqp
 
+from .simulators import SIMULATORS
+
 # name: (function, derivative, where x is drawn from, the function's own length scale)
 FUNCTIONS = {
     "exp": (np.exp, np.exp, (0.2, 1.5), 1.0),
@@ -106,6 +108,34 @@ def tridiagonal(size=1000):
     return f"{found.nfev} runs, median error {np.median(errors):.0e}, {covered:.1%} covered"
 
 
+def real_noise(points=20):
+    """Jacobians of the noisy simulators, against differences of the accurate ones."""
+    rows, rng = [], np.random.default_rng(0)
+    for name, simulator in SIMULATORS.items():
+        output = simulator.noisiest
+
+        def noisy(x, run=simulator.run, output=output):
+            return run(x, rng)[output]
+
+        for x in simulator.start * rng.uniform(0.8, 1.2, (points, len(simulator.start))):
+            ahead, behind = (
+                np.array([simulator.run(x + step)[output] for step in sign * np.eye(x.size)])
+                for sign in (1e-4, -1e-4)
+            )
+            truth = (ahead - behind) / 2e-4
+            for method in ("forward", "central", "richardson"):
+                found = dfo_sqp.gradient(noisy, x, method=method, bounds=simulator.bounds)
+                errors = abs(found.value - truth)
+                covered = 100 * np.mean(errors <= found.error)
+                rows.append((name, method, errors.max() / abs(truth).max(), covered))
+            errors = abs(optimize.approx_fprime(x, noisy) - truth)
+            rows.append((name, "approx_fprime", errors.max() / abs(truth).max(), np.nan))
+    table = pd.DataFrame(rows, columns=["simulator", "tool", "error", "covered %"])
+    for column, summary, form in (("error", "median", "{:.1e}"), ("covered %", "mean", "{:.0f}")):
+        figures = table.pivot_table(column, "simulator", "tool", summary, sort=False)
+        print(f"\nOn real noise: {column}\n{figures.to_string(float_format=form.format)}")
+
+
 def main(seeds=40):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -122,4 +152,5 @@ def main(seeds=40):
     print("Error of richardson over that of numdifftools")
     print((errors["richardson"] / errors["numdifftools"]).to_string(float_format="{:.2g}".format))
     print(f"\nA tridiagonal Jacobian of 1,000 variables: {tridiagonal()}")
+    real_noise()
     return table

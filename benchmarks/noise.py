@@ -59,7 +59,7 @@ def real_noise():
             line = x + np.outer(steps, x * rng.choice([-1, 1], x.size))
             errors = np.array([simulator.run(y, rng) - simulator.run(y) for y in line])
             trend = np.vander(steps, 2) @ np.polyfit(steps, errors, 1)
-            output = int(name in ("float32", "Monte Carlo"))
+            output = simulator.noisiest
             ratios.append(found.sigma[output] / np.std(errors - trend, axis=0)[output])
         low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75])
         print(f"{name}: sigma over the true scatter {middle:.2f} (quartiles {low:.2f}, {high:.2f})")

@@ -14,7 +14,7 @@ from .cutest.problems import Simulator as Counter
 from .cutest.solvers import SOLVERS
 from .simulators import SIMULATORS
 
-STARTS = 9
+STARTS = 21
 
 
 class Run(Counter):
@@ -60,8 +60,9 @@ def case(name, solver, seed, best):
     except (Exception, BudgetSpent):
         x = run.problem.x0
     exact = SIMULATORS[name].run(x)
-    error = max((exact[0] - best) / abs(best), *exact[1:])
-    return {"simulator": name, "solver": solver, "error": error, "runs": run.runs}
+    excess = (exact[0] - best) / abs(best)
+    figures = {"error": max(excess, *exact[1:]), "objective error": abs(excess), "runs": run.runs}
+    return {"simulator": name, "solver": solver} | figures
 
 
 def main():
@@ -73,7 +74,7 @@ def main():
         for seed in range(STARTS)
     ]
     table = pd.DataFrame(Parallel(-1)(delayed(case)(*job) for job in jobs))
-    for column, form in (("error", "{:.1e}"), ("runs", "{:.0f}")):
+    for column, form in (("error", "{:.1e}"), ("objective error", "{:.1e}"), ("runs", "{:.0f}")):
         medians = table.pivot_table(column, "simulator", "solver", "median", sort=False)
         print(
             f"Median {column} over {STARTS} starts\n{medians.to_string(float_format=form.format)}\n"

@@ -16,6 +16,7 @@ class Simulator:
     run: Callable
     start: tuple
     bounds: tuple
+    noisiest: int = 0  # the output that the tools for one output are tried on
 
 
 def reactor(x, rng=None):
@@ -37,15 +38,14 @@ def reactor(x, rng=None):
 
 
 def heat_sink(x, rng=None, cells=16):
-    """A plate with four strips of conductor, by conjugate gradients: coolest on a budget."""
-    conductivity = np.repeat(x, cells // 4)
-    faces = np.r_[conductivity[0], 2 / (1 / conductivity[1:] + 1 / conductivity[:-1]), 0.0]
-    across = sparse.diags([-faces[1:-1], faces[:-1] + faces[1:], -faces[1:-1]], [-1, 0, 1])
-    along = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (cells, cells))
-    matrix = sparse.kron(across, sparse.eye(cells)) + sparse.kron(sparse.diags(conductivity), along)
-    source = np.outer(np.linspace(0.2, 2, cells), np.linspace(0.5, 1.5, cells)).ravel() / 25
-    matrix = matrix.tocsr()
-    heat = spsolve(matrix, source) if rng is None else cg(matrix, source, rtol=3e-2)[0]
+    """A grainy plate with four strips of conductor, by conjugate gradients: coolest on a budget."""
+    links = sparse.eye(cells) - sparse.eye(cells, k=-1)  # the first link is to a cold edge
+    slopes = sparse.vstack([sparse.kron(links, np.eye(cells)), sparse.kron(np.eye(cells), links)])
+    grain = np.random.default_rng(0).lognormal(0, 1.5, 2 * cells**2)
+    conductivity = grain * np.tile(np.repeat(x, cells**2 // 4), 2)
+    matrix = (slopes.T @ sparse.diags(conductivity) @ slopes).tocsr()
+    source = np.outer(np.linspace(0.2, 2, cells), np.linspace(0.5, 1.5, cells)).ravel() / 100
+    heat = spsolve(matrix, source) if rng is None else cg(matrix, source, rtol=1e-1)[0]
     return np.array([np.mean(heat**4) ** 0.25, np.mean(np.square(x)) / 2 - 1])
 
 
@@ -78,6 +78,6 @@ def stock(x, rng=None, days=4000):
 SIMULATORS = {
     "stiff ODE": Simulator(reactor, (1.0, 1.0, 1.0, 2.0), ((0.2, 4),) * 3 + ((0.5, 8),)),
     "PDE, stopped early": Simulator(heat_sink, (1.0,) * 4, ((0.2, 4),) * 4),
-    "float32": Simulator(cantilever, (1.2,) * 5, ((0.2, 3),) * 5),
-    "Monte Carlo": Simulator(stock, (5.0, 7.0, 6.0), ((1, 12),) * 3),
+    "float32": Simulator(cantilever, (1.2,) * 5, ((0.2, 3),) * 5, 1),
+    "Monte Carlo": Simulator(stock, (5.0, 7.0, 6.0), ((1, 12),) * 3, 1),
 }
