@@ -83,7 +83,8 @@ def test_function_defined_in_a_script_with_no_main_guard(tmp_path):
         "def fun(x): return (x[0] - 3) ** 2\n"
         "print(dfo_sqp.minimize(fun, 1, n_jobs=2).x.round(4))\n"
     )
-    assert python(script).stdout == "[3.]\n"
+    shown = python(script)
+    assert (shown.stdout, shown.stderr) == ("[3.]\n", "")
 
 
 @pytest.mark.parametrize("tool", [minimize, gradient])

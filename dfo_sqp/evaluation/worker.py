@@ -80,6 +80,8 @@ def serve(real_stdout: int) -> None:
 
 
 def _leave(*_: object) -> None:
+    # A second signal must not cut the clean-up short. SIG_IGN would pass on to child processes.
+    signal.signal(signal.SIGTERM, lambda *_: None)
     raise SystemExit(1)  # so that the simulator's own `finally` clauses run
 
 
