@@ -47,7 +47,7 @@ def differentiate(site: Site, columns: Columns, order: int) -> Method[tuple[Slop
         intervals, wide = search.result()
         slopes = yield from difference(site, columns, intervals)
         gap = np.abs(slopes.value - wide.value)
-        false = (gap > _DISAGREEMENT * (slopes.error + wide.error)).any(axis=1)
+        false = np.asarray((gap > _DISAGREEMENT * (slopes.error + wide.error)).any(axis=1))
         # Most likely the longer interval spanned whole waves of an oscillation.
         if last or not false.any() or columns.shared:
             break
@@ -78,7 +78,7 @@ class _Search:
             offsets, changes = yield from self._columns.run(
                 self._site, np.where(self._open[:, None], wanted, 0.0)
             )
-            failed = np.isnan(changes).any(axis=2)
+            failed = np.asarray(np.isnan(changes).any(axis=2))
             good = self._open & ~failed.any(axis=1)
             self._offsets[good], self._changes[good] = offsets[good], changes[good]
             self._retreat(self._open & ~good, failed, offsets)

@@ -91,7 +91,7 @@ class QuadraticModel(Model):
         noise.refine(self._heights * np.sqrt(self._variances[:, 2]))
         slopes = archive.slopes.get(key_of(frame.centre))
         if slopes is not None:
-            self.given = np.isfinite(slopes).all(axis=1)
+            self.given[:] = np.isfinite(slopes).all(axis=1)
             self.gradient[self.given] = frame.slopes(slopes[self.given])
             self._covariances[self.given] = 0.0
 
@@ -147,7 +147,7 @@ class QuadraticModel(Model):
         from_remainder = (heights**2 * self._variances[:, 1]) ** (1 / 3)
         least, most = (heights / (2 * lift) for lift in _LIFT_OVER_NOISE[::-1])
         metric = _combined(np.clip(from_remainder, least, most), self._shapes)
-        return metric / max(1.0, _ARM_OVER_STEP**2 * float(step @ metric @ step))
+        return np.asarray(metric / max(1.0, _ARM_OVER_STEP**2 * float(step @ metric @ step)))
 
 
 def _combined(weights: Array, matrices: Array) -> Array:

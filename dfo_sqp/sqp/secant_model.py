@@ -56,7 +56,7 @@ class SecantModel(Model):
         if self._averaged == 1:
             self.value = archive.value_at(frame.centre).copy()
         slopes = archive.slopes.get(key_of(frame.centre))
-        self.given = np.zeros(weights.size, bool) if slopes is None else np.isfinite(slopes).all(1)
+        self.given[:] = slopes is not None and np.isfinite(slopes).all(axis=1)
         pending, self._pending = self._pending, None
         bends = None if pending is None else self._take(*pending)
         if slopes is not None:
