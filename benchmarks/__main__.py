@@ -7,7 +7,16 @@ from importlib import import_module
 # Times are for one core, as a solver gets beside its workers.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-NAMES = ("cutest", "real_noise", "averaging", "scale", "noise", "derivatives", "parallel")
+NAMES = (
+    "cutest",
+    "ablation",
+    "real_noise",
+    "averaging",
+    "scale",
+    "noise",
+    "derivatives",
+    "parallel",
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}")
@@ -19,5 +28,7 @@ for name in options.names or NAMES:
     print(f"\n== {name}\n", flush=True)
     if name == "cutest":
         import_module("benchmarks.cutest.report").main(options.reuse)
+    elif name == "ablation":
+        import_module("benchmarks.ablation").main(options.reuse)
     else:
         import_module(f"benchmarks.{name}").main()

@@ -39,12 +39,12 @@ def run_problem(reference, solver, seed):
     return rows
 
 
-def cases(problem_set, solver, seed, reuse):
+def cases(problem_set, solver, seed, reuse, run=run_problem, variant=""):
     """One row for each problem and noise. With `reuse`, from the last run if there was one."""
-    path = RESULTS / f"{problem_set}-{solver}-{seed}.csv"
+    path = RESULTS / f"{problem_set}-{solver}-{seed}{variant}.csv"
     if not (reuse and path.exists()):
         lines = (Path(__file__).parent / f"{problem_set}.jsonl").read_text().splitlines()
-        jobs = (delayed(run_problem)(json.loads(line), solver, seed) for line in lines)
+        jobs = (delayed(run)(json.loads(line), solver, seed) for line in lines)
         RESULTS.mkdir(exist_ok=True)
         rows = [row for rows in Parallel(-1, batch_size=1)(jobs) for row in rows]
         pd.DataFrame(rows).to_csv(path, index=False)

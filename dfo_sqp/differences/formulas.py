@@ -85,7 +85,7 @@ def difference(site: Site, columns: Columns, intervals: Intervals) -> Method[Slo
     offsets, changes = yield from columns.run(site, fitted_offsets(length, order, order, room))
     for _ in range(_RETRIES):
         failed = np.asarray(np.isnan(changes).any(axis=2))
-        again = failed.any(axis=1)
+        again = np.asarray(failed.any(axis=1))
         if not again.any():
             break
         room = avoiding(failed, offsets, (below, above))

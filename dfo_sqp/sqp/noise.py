@@ -3,9 +3,9 @@
 import numpy as np
 
 from noise_estimation.patterns import quantum
-from noise_estimation.probe import FIRST_SPACING, Finding, Line, probe
+from noise_estimation.probe import FIRST_SPACING, Finding, Line, Probe, probe
 from noise_estimation.table import levels, unit_differences
-from noise_estimation.types import EPSILON, Array, Mask
+from noise_estimation.types import EPSILON, Array, Mask, Method
 from noise_estimation.verdict import BOUND_OVER_SIGMA, NoiseStatus
 
 from ..problem.exchange import Runs
@@ -16,6 +16,9 @@ from .qp import Region, project
 # A difference table is good to about this factor. The model may move the level so far, no more.
 _TABLE_ERROR = 3.0
 _PROBE_LENGTH = 8
+# Of many outputs, a short line is bound to understate a few severalfold, and those could never be
+# shown feasible. A model that cannot refine the levels needs a long one.
+_LONG_PROBE_LENGTH = 32
 _ROUGH_LENGTH = 3
 _SPACING_OVER_ARM = 0.05
 _TELLING_CHANGE = 1e3
@@ -107,14 +110,17 @@ class NoiseLevels:
         self._note(np.abs(values[positions]).max(axis=0), self.sigma)
 
     def measure(
-        self, frame: Frame, archive: Archive, line: Line, extra: Array, watched: Mask
+        self, frame: Frame, archive: Archive, line: Line, extra: Array, watched: Mask, long: bool
     ) -> Runs[Array]:
         """Probe at the centre. `extra` points share the first batch; their values are returned."""
         self.current = self.known = self.probed = True
         if self._held:
             return (yield from archive.evaluate(extra))
         spacing = max(FIRST_SPACING / float(np.abs(line.direction).max()), _SPACING_OVER_ARM)
-        findings, extra_values = yield from _probe(frame, archive, line, spacing, 3, extra)
+        length = _LONG_PROBE_LENGTH if long else _PROBE_LENGTH
+        spacing *= _PROBE_LENGTH / length
+        method = probe(line, spacing, length, 3, accept=_SETTLED)
+        findings, extra_values = yield from _run_probe(frame, archive, method, extra)
         centre = archive.value_at(frame.centre)
         found = np.array([finding.verdict.sigma for finding in findings])
         sizes = np.array([np.fmax.reduce(np.abs(finding.values)) for finding in findings])
@@ -124,18 +130,19 @@ class NoiseLevels:
         inflated &= [finding.verdict.status == NoiseStatus.DETECTED for finding in findings]
         if inflated.any():
             spacing *= float((10 * found / sizes)[inflated].min())
-            closer, _ = yield from _probe(frame, archive, line, spacing, 1, extra[:0])
+            method = probe(line, spacing, length, 1, accept=_SETTLED)
+            closer, _ = yield from _run_probe(frame, archive, method, extra[:0])
             for output in np.flatnonzero(inflated).tolist():
                 verdict = closer[output].verdict
                 if verdict.status == NoiseStatus.DETECTED and verdict.sigma < found[output] / 2:
                     findings[output] = closer[output]
         for output, finding in enumerate(findings):
-            self._adopt(output, finding)
+            self._adopt(output, finding, blend=not long)
         self._measured, self._values_at_probe = self.sigma.copy(), centre
         self._note(sizes, found)
         return extra_values
 
-    def _adopt(self, output: int, finding: Finding) -> None:
+    def _adopt(self, output: int, finding: Finding, blend: bool) -> None:
         status, sigma, before = finding.verdict.status, finding.verdict.sigma, self.sigma[output]
         if status == NoiseStatus.FAILED:
             return
@@ -144,7 +151,7 @@ class NoiseLevels:
         elif status in (NoiseStatus.NOT_SMOOTH, NoiseStatus.SPACING_TOO_LARGE):
             sigma = min(sigma, before)
         elif status == NoiseStatus.DETECTED and 1 / _TABLE_ERROR < sigma / before < _TABLE_ERROR:
-            sigma = (sigma * before) ** 0.5
+            sigma = (sigma * before) ** 0.5 if blend else sigma
         self._lattice[output] = sigma if status in ("rounded", "constant") else 0.0
         self.sigma[output] = max(sigma, self._rounding[output])
 
@@ -153,10 +160,9 @@ class NoiseLevels:
         self._largest = np.fmax(self._largest, sigma)
 
 
-def _probe(
-    frame: Frame, archive: Archive, line: Line, spacing: float, most_lines: int, extra: Array
+def _run_probe(
+    frame: Frame, archive: Archive, method: Method[Probe], extra: Array
 ) -> Runs[tuple[list[Finding], Array]]:
-    method = probe(line, spacing, _PROBE_LENGTH, most_lines, accept=_SETTLED)
     first = yield from archive.evaluate(np.concatenate([extra, frame.points(next(method))]))
     values = first[len(extra) :]
     while True:

@@ -137,7 +137,8 @@ class QuadraticModel(Model):
         return _combined(weights**2, self._covariances)
 
     def slope_errors(self) -> Array:
-        return np.sqrt(np.abs(self._covariances.diagonal(axis1=1, axis2=2)).mean(axis=1))
+        variances = np.abs(self._covariances.diagonal(axis1=1, axis2=2))
+        return np.asarray(np.sqrt(variances.mean(axis=1)))
 
     def sizes(self) -> Array:
         return np.asarray(np.sqrt((self.gradient**2).sum(axis=1)) + 0.3 * self._heights)

@@ -16,6 +16,8 @@ from .workspace import FINEST, Coverage, Plan, Workspace
 _LONGEST_ARM = 0.4
 # A step goes ahead on old runs while their errors would cost less than this share of its gain.
 _TOLERABLE_DOUBT = 0.3
+# A forward difference is biased by as much as it is noisy, and the doubt counts only the noise.
+_FORWARD_BIAS = 2.0
 # A constraint's value is averaged until its error is this share of its noise.
 _VALUE_ACCURACY = 0.4
 _CLOUD_PAIRS = 2
@@ -23,12 +25,15 @@ _CLOUD_PAIRS = 2
 _MOVES_BEFORE_PROBE = 10
 # When runs fail, the stencil is tried again at this share of its length.
 _RETRY_SHARE = 0.6
+# With no more variables and outputs than this, a long noise probe is not worth its runs.
+_FEW = 30
 
 
 def refreshed(work: Workspace, plan: Plan) -> Runs[Plan]:
     """The plan, made again after whatever runs it needs to be trusted."""
     for _ in range(2):  # new runs may show that the floor is nearer than it seemed
-        wanted = Coverage.CENTRAL if plan.near_floor else Coverage.FORWARD
+        coarse = work.forward_doubt > _TOLERABLE_DOUBT * plan.step.gain
+        wanted = Coverage.CENTRAL if plan.near_floor or coarse else Coverage.FORWARD
         arms = work.coverage < wanted and (
             plan.at_floor
             or not work.model.remembers
@@ -42,6 +47,8 @@ def refreshed(work: Workspace, plan: Plan) -> Runs[Plan]:
             break
         yield from sample(work, plan, wanted if arms else Coverage.NONE, probe)
         plan = work.plan()
+        if work.coverage == Coverage.FORWARD and not work.model.remembers:
+            work.forward_doubt = _FORWARD_BIAS * work.doubt(plan)
     return plan
 
 
@@ -64,7 +71,8 @@ def sample(
         work.noise.probed |= probe
         values = yield from archive.evaluate(needed)
     else:
-        values = yield from work.noise.measure(frame, archive, line, needed, plan.watched)
+        long = not work.model.remembers and frame.size + plan.watched.size > _FEW
+        values = yield from work.noise.measure(frame, archive, line, needed, plan.watched, long)
     if coverage:
         values = np.vstack([np.full((skipped, values.shape[1]), np.nan), values])
         if not skipped:

@@ -14,6 +14,7 @@ _PASSES = 2
 _PASSES_IN_DOUBT = 6
 _DOUBT = 1.0
 _MENDABLE = 1.0
+_MOST_JITTER = 3.0
 # Curvature that lifts the objective by fewer floors than this over a whole scale is too flat to
 # locate a minimum. The stencil then reaches this many times further, up to a limit.
 _FLAT = 30.0
@@ -48,9 +49,10 @@ class StopTest:
 
         # What little violation the step mends, restoration can mend too.
         cost = float(np.abs(step.weights[1:]) @ work.limits.violation(work.model.value))
-        mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor)
+        jitter = self._jitter(plan) if informed else 0.0
+        mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
         passed = informed and mendable and not held_back and not plan.walled
-        passed = passed and step.left <= _STATIONARY * plan.floor
+        passed = passed and step.left <= _STATIONARY * plan.floor + jitter
         self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
         if self._passes >= _PASSES_IN_DOUBT or (
             self._passes >= _PASSES and work.doubt(plan) <= _DOUBT * plan.floor
@@ -72,6 +74,11 @@ class StopTest:
         if work.radius < _SMALLEST_RADIUS or self._no_progress(plan):
             return Status.INFEASIBLE if step.elastic and not feasible else Status.STALLED
         return Status.RUNNING
+
+    def _jitter(self, plan: Plan) -> float:
+        """What a step seems to gain at the very minimum, from the noise in one stencil alone."""
+        work = self._work
+        return 0.0 if work.model.remembers else min(work.doubt(plan), _MOST_JITTER * plan.floor)
 
     def _reach_further(self, plan: Plan) -> bool:
         """Lengthen the stencil if a free direction is so flat that the scales may be too short."""

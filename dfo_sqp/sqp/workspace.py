@@ -104,6 +104,7 @@ class Workspace:
         self.moves = 0
         self.reach = 1.0  # how many times their scales the longest stencil arms may span
         self.coverage = Coverage.FORWARD
+        self.forward_doubt = 0.0  # the merit that plain forward differences last put in doubt
         self.on_track = False  # whether the last step was accepted at once
         self.coarsest = 0.0  # the floor that the user's tolerance sets
         self._trial_failures: list[bool] = []

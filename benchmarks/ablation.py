@@ -1,0 +1,51 @@
+"""What each mechanism of the solver is worth: the development set with that one switched off."""
+
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+
+from .cutest.measure import cases, run_problem, summary
+
+
+def no_leap(work, plan):
+    yield from ()
+    return False
+
+
+def no_second_descent(solver, frame, first):
+    yield from ()
+    return first.work, first.plan
+
+
+# name: what to replace in `dfo_sqp.sqp`, and with what
+SWITCHES = {
+    "regression (plain differences and BFGS)": ("start.MOST_FOR_REGRESSION", 0),
+    "relaxed line search": ("merit.Merit.relaxation", lambda *_: 0.0),
+    "second descent": ("solver.Solver._look_again", no_second_descent),
+    "leap": ("solver.leap", no_leap),
+    "onward step": ("stepping._Search._go_onward", lambda _: False),
+    "longer stencils where flat": ("stopping._FURTHEST", 1.0),
+    "nudge off a saddle": ("curvature._SADDLE_DEPTH", np.inf),
+    "caution": ("subproblem._CAUTION", 0.0),
+    "restoration": ("restoration._MOST_MOVES", 0),
+    "inset of inequalities": ("workspace._INSET_SIGMAS", 0.0),
+}
+COLUMNS = ["at the floor %", "within 10 times %", "clean %", "far success %", "runs to stop"]
+
+
+def without(mechanism):
+    def run(*case):
+        target, replacement = SWITCHES[mechanism]
+        with patch(f"dfo_sqp.sqp.{target}", replacement):
+            return run_problem(*case)
+
+    return run
+
+
+def main(reuse=False, problem_set="development"):
+    tables = {"nothing": cases(problem_set, "dfo-sqp", 0, reuse)}
+    for mechanism in SWITCHES:
+        tables[mechanism] = cases(problem_set, "dfo-sqp", 0, reuse, without(mechanism), mechanism)
+    figures = {name: summary(table, tables["nothing"]) for name, table in tables.items()}
+    print(f"Without...\n{pd.DataFrame(figures).T[COLUMNS].round(1).to_string()}")
