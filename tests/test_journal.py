@@ -173,6 +173,8 @@ def test_version_1_file_opens_whole(path):
         (lambda data: data.replace(b'"version": 1', b'"version": 2'), {}, "Upgrade"),
         (lambda data: data.replace(b'\n{"x"', b'\n{"x', 1), {}, "damaged at line 2"),
         (lambda data: data.replace(b'{"x": [', b'{"x": [1, ', 1), {}, "damaged at line 2"),
+        (lambda data: data.replace(b'"x0"', b'"x"', 1), {}, "first line is damaged"),
+        (lambda data: data.decode().encode("utf-16"), {}, "save it again as UTF-8"),
         (lambda data: b"my only copy of the thesis", {}, "not a dfo-sqp journal"),
     ],
 )

@@ -181,3 +181,38 @@ def test_units_do_not_matter_for_a_start_at_zero(unit):
 
     result = minimize(fun, [0.0, 0.0])
     assert optimize.rosen(result.x / [1, unit]) < 1e-4
+
+
+def in_pairs(objective, level, seed):
+    """A simulator whose constraints are the squared length of each pair of variables."""
+    rng = np.random.default_rng(seed)
+
+    def simulator(x):
+        noise = rng.uniform(-level, level, 1 + x.size // 2)
+        return objective(x) + noise[0], x[::2] ** 2 + x[1::2] ** 2 + noise[1:]
+
+    return simulator
+
+
+@pytest.mark.parametrize(("level", "seed"), [(1e-2, 0), (1e-4, 1), (1e-6, 2)])
+def test_a_hundred_equalities_do_not_keep_it_from_stopping(level, seed):
+    weights = np.linspace(1, 5, 100)
+
+    def objective(x):  # each pair is 4 from its circle, with a multiplier of 4 times its weight
+        return np.repeat(weights, 2) @ (x - [3, 4] * 100) ** 2
+
+    simulator, circles = in_pairs(objective, level, seed), OutputConstraint(1, 1)
+    result = minimize(simulator, np.full(200, 2.0), constraints=circles, maxfev=10_000)
+    assert result.success
+    assert abs(result.x[::2] ** 2 + result.x[1::2] ** 2 - 1).max() < 2 * level
+    assert objective(result.x) - 16 * weights.sum() < level * 4 * weights.sum()
+
+
+def test_many_curved_valleys_are_followed_past_the_errors_of_forward_differences():
+    def valleys(x):
+        return np.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
+
+    simulator, discs = in_pairs(valleys, 1e-4, 0), OutputConstraint(ub=1)
+    result = minimize(simulator, [-1.2, 1.0] * 50, constraints=discs, maxfev=10_000)
+    # Rosenbrock's function in the unit disc has the minimum 0.0456748.
+    assert valleys(result.x) == pytest.approx(50 * 0.0456748, abs=3e-3)

@@ -107,6 +107,8 @@ def stored_settings(stored: dict[str, Any]) -> Settings:
 
 def parse(data: bytes, path: Path) -> Contents:
     """Read a journal's bytes. Only the last line may be broken."""
+    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
+        raise JournalError(f"{path} is in UTF-16. If it is a journal, save it again as UTF-8.")
     contents = Contents()
     lines = data.splitlines(keepends=True)
     last = max((number for number, line in enumerate(lines, 1) if line.strip()), default=0)
@@ -181,7 +183,7 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
 
 
 def _refusal(path: Path, line: int | None) -> JournalError:
-    if line is None:
+    if line in (None, 1):
         return JournalError(
             f"{path} is not a dfo-sqp journal, or its first line is damaged. Give another path."
         )
