@@ -126,3 +126,33 @@ def test_other_exceptions_reach_the_user_with_the_point():
     with pytest.raises(ZeroDivisionError) as raised:
         minimize(lambda x: 1 // 0, [1.5])
     assert "x = [1.5]" in raised.value.__notes__[0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_kink_is_not_taken_for_noise_that_excuses_stopping(seed):
+    def valley(x):
+        return 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
+
+    start = [-1.2, 1] * np.random.default_rng(seed).normal(1, 0.1, 2)
+    result = minimize(valley, start, rng=seed)
+    assert not result.success or valley(result.x) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wild_run_is_not_taken_for_noise_that_excuses_stopping(seed):
+    rng = np.random.default_rng(seed)
+
+    def valley(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    def glitchy(x):
+        return valley(x) + 1e-4 * rng.normal() + (rng.random() < 0.02) * rng.normal()
+
+    result = minimize(glitchy, [-1.2, 1] * rng.normal(1, 0.1, 2), rng=seed)
+    assert not result.success or valley(result.x) < 1e-2
+
+
+@pytest.mark.parametrize(("slope", "told"), [(0, True), (1, False)])
+def test_an_objective_that_ignores_x_is_pointed_out(slope, told):
+    result = minimize(lambda x: 5 + slope * x[0], [1.0], bounds=[(0, 2)])
+    assert ("never changed" in result.message) == told

@@ -24,6 +24,7 @@ _SPACING_OVER_ARM = 0.05
 _TELLING_CHANGE = 1e3
 # A stated bound that is off by more than this factor is reported.
 _CONTRADICTION = 10.0
+_SUDDEN_RISE = 30.0
 _SETTLED = (NoiseStatus.SMOOTH, NoiseStatus.CONSTANT)
 
 
@@ -121,6 +122,7 @@ class NoiseLevels:
         spacing *= _PROBE_LENGTH / length
         method = probe(line, spacing, length, 3, accept=_SETTLED)
         findings, extra_values = yield from _run_probe(frame, archive, method, extra)
+        findings = yield from self._confirmed(frame, archive, line, findings)
         centre = archive.value_at(frame.centre)
         found = np.array([finding.verdict.sigma for finding in findings])
         sizes = np.array([np.fmax.reduce(np.abs(finding.values)) for finding in findings])
@@ -141,6 +143,33 @@ class NoiseLevels:
         self._measured, self._values_at_probe = self.sigma.copy(), centre
         self._note(sizes, found)
         return extra_values
+
+    def _confirmed(
+        self, frame: Frame, archive: Archive, line: Line, findings: list[Finding]
+    ) -> Runs[list[Finding]]:
+        """The findings, less any sudden rise in a level that the line further on does not share.
+
+        A kink or one wild run passes for heavy noise, and within that any point is stationary.
+        """
+        risen = [
+            output
+            for output, finding in enumerate(findings)
+            if finding.verdict.status == NoiseStatus.DETECTED
+            and finding.verdict.sigma > _SUDDEN_RISE * self.sigma[output]
+        ]
+        if not risen:
+            return findings
+        spacing, length = max(findings[output].spacing for output in risen), findings[0].values.size
+        room, sign = max((line.ahead, 1.0), (line.back, -1.0))
+        shift = min(spacing * (length / 2 + 0.3), room / 3)
+        further = Line(sign * shift * line.direction, sign * line.direction, 0.0, room - shift)
+        method = probe(further, spacing, length, 1)
+        seconds, _ = yield from _run_probe(frame, archive, method, archive.points[:0])
+        findings = findings.copy()
+        for output in risen:
+            if seconds[output].verdict.sigma < findings[output].verdict.sigma / _CONTRADICTION:
+                findings[output] = seconds[output]
+        return findings
 
     def _adopt(self, output: int, finding: Finding, blend: bool) -> None:
         status, sigma, before = finding.verdict.status, finding.verdict.sigma, self.sigma[output]

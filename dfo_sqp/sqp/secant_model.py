@@ -37,6 +37,8 @@ class SecantModel(Model):
         # The gradients, their covariance and the way here from where they were last measured.
         self._last: tuple[Array, Array] | None = None
         self._travelled = np.zeros(size)
+        # The latest second differences of every output, and the weights that they were summed with.
+        self._second: tuple[Array, Array, Array] | None = None
         # Each constraint's curvature along one rejected step: the second-order correction.
         self._bend_axis, self._bends = np.zeros(size), np.zeros(values.size)
 
@@ -87,14 +89,29 @@ class SecantModel(Model):
         if self._hessian is None:
             slope = np.linalg.norm(self.gradient[0]) / size**0.5 + self._sigma[0]
             self._hessian = slope * np.eye(size)
-        elif self._last is not None and self._travelled.any():
+        else:
+            self._reweigh(weights)
+        if self._last is not None and self._travelled.any():
             step, change = self._travelled, weights @ (self.gradient - self._last[0])
             error = float(np.sqrt(abs(step @ (covariance + self._last[1]) @ step)))
             self._hessian = secant_update(self._hessian, step, change, error)
-        if arms is not None and bends is not None:
+        if arms is not None and bends is not None and np.isfinite(bends).any():
+            self._second = arms, bends, weights
             error = 6**0.5 * float(np.linalg.norm(weights * self._sigma))
             self._hessian = stretched(self._hessian, arms, bends @ weights, error)
         self._last, self._travelled = (self.gradient.copy(), covariance), np.zeros(size)
+
+    def _reweigh(self, weights: Array) -> None:
+        """Follow a change of the multipliers, which secant pairs would learn only one at a time."""
+        if self._second is not None:
+            arms, bends, before = self._second
+            hessian, change = self.hessian(weights), weights - before
+            modelled = ((arms @ hessian) * arms).sum(axis=1)
+            error = 3 * 6**0.5 * float(np.linalg.norm(change * self._sigma))
+            self._hessian = stretched(
+                hessian, arms, np.maximum(modelled + bends @ change, 0), error
+            )
+            self._second = arms, bends, weights
 
     def lengthen_memory(self, runs: int) -> None:
         """Nothing to do: each stencil replaces the last."""
@@ -108,6 +125,8 @@ class SecantModel(Model):
         self.gradient = self.gradient @ change
         self._hessian = change.T @ self.hessian(self._weights) @ change
         self._travelled = back @ self._travelled
+        if self._second is not None:
+            self._second = self._second[0] @ back.T, *self._second[1:]
         if self._last is not None:
             self._last = self._last[0] @ change, change.T @ self._last[1] @ change
 

@@ -30,6 +30,8 @@ from .workspace import Pace, Plan, Workspace
 _log = logging.getLogger("dfo_sqp")
 # The floor is set this far under `tol`, since a model only estimates what is left to gain.
 _TOL_SHARE = 0.3
+# Noise alone spreads the values over two noise bounds.
+_FLAT = 2.0
 
 
 class Solver:
@@ -69,6 +71,13 @@ class Solver:
             elif status == Status.CONVERGED and work.model.remembers:
                 work, plan = yield from self._look_again(
                     frame, Incumbent(work, plan, frame.centre, self.iterates)
+                )
+            spread = np.ptp(work.archive.values[:, 0])
+            flat = spread <= _FLAT * work.noise.bound[0] and not work.model.given[0]
+            if status == Status.CONVERGED and flat:
+                self.notes.append(
+                    "But the objective never changed beyond its noise. If it should, check that it "
+                    "uses x, or start elsewhere."
                 )
             if status == Status.CONVERGED and averaging.wanted(work, plan, self.settings.tol):
                 return (yield from self._go_below_floor(work, plan))
