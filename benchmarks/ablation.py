@@ -24,12 +24,10 @@ SWITCHES = {
     "relaxed line search": ("merit.Merit.relaxation", lambda *_: 0.0),
     "second descent": ("solver.Solver._look_again", no_second_descent),
     "leap": ("solver.leap", no_leap),
-    "onward step": ("stepping._Search._go_onward", lambda _: False),
     "longer stencils where flat": ("stopping._FURTHEST", 1.0),
     "nudge off a saddle": ("curvature._SADDLE_DEPTH", np.inf),
     "caution": ("subproblem._CAUTION", 0.0),
     "restoration": ("restoration._MOST_MOVES", 0),
-    "inset of inequalities": ("workspace._INSET_SIGMAS", 0.0),
 }
 COLUMNS = ["at the floor %", "within 10 times %", "clean %", "far success %", "runs to stop"]
 

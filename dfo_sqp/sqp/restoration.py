@@ -20,7 +20,7 @@ def restore(work: Workspace, plan: Plan) -> Runs[tuple[Plan, bool]]:
     for _ in range(_MOST_MOVES):
         if work.feasible():
             break
-        move = work.planner.restoring_move(work.model, work.aims(), work.region)
+        move = work.planner.restoring_move(work.model, work.limits, work.region)
         if move is None:
             break
         points = work.frame.points(move[None])

@@ -1,7 +1,5 @@
 """Take one step: the relaxed line search, on a path that bends as each trial teaches the model."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from noise_estimation.types import Array
@@ -16,9 +14,6 @@ _ARMIJO, _FAIR, _GOOD = 0.01, 0.2, 0.6
 _MOST_TRIALS = 5
 # What the move limit becomes, over the step's length, after a miss and after a good step.
 _BACKTRACK, _GROWTH = 0.4, 2.5
-# A step onward from a rejected point is at most this share of the first, and is tried if the two
-# together promise this share of the first's gain.
-_ONWARD_LENGTH, _ONWARD_GAIN = 0.5, 0.1
 
 
 def take_step(work: Workspace, plan: Plan, last: bool) -> Runs[None]:
@@ -47,11 +42,11 @@ class _Search:
         self.coverage = Coverage.NONE  # of the latest trial point
         # While steps succeed, the next stencil shares the trial's batch and saves a round.
         self._look_ahead = work.on_track and work.model.remembers and not last
-        self._point, self._seen = work.frame.centre, work.model.value
+        self._seen = work.model.value
 
     def attempt(self, number: int) -> Runs[Trial[Array]]:
         work = self.work
-        if number and not (number == 1 and self._go_onward()):
+        if number:
             yield from self._retreat()
         plan, move = self.plan, self.plan.step.move
         steps, coverage = move[None], Coverage.NONE
@@ -63,28 +58,12 @@ class _Search:
         values = yield from work.archive.evaluate(points, slopes=True)
         failed = np.isnan(values[:, 0])
         work.note_trial(bool(failed[0]))
-        self._point, self._seen = points[0], values[0]
+        self._seen = values[0]
         self.coverage = coverage if failed.mean() <= 0.25 else Coverage.NONE
         merit = plan.step.merit
         relaxation = merit.relaxation(work.noise.bound / work.archive.repeats**0.5 * plan.watched)
         decrease = merit(work.model.value) - merit(values[0])
         return Trial(points[0], decrease, plan.step.gain, relaxation)
-
-    def _go_onward(self) -> bool:
-        """Plan a second step from the rejected point, whose stencil is paid for, if it promises.
-
-        In a curved valley a long step ends up the side, and a short one leads down from there.
-        """
-        work, step = self.work, self.plan.step
-        if not self.coverage or np.isnan(self._seen[0]):
-            return False
-        onward = work.plan_beyond(self._point, _ONWARD_LENGTH * self.plan.length).step
-        gain = step.merit(work.model.value) - step.merit(onward.outputs)
-        if gain < _ONWARD_GAIN * step.gain:
-            return False
-        whole = replace(step, move=step.move + onward.move, outputs=onward.outputs, gain=gain)
-        self.plan = replace(self.plan, step=whole)
-        return True
 
     def _retreat(self) -> Runs[None]:
         """Plan a shorter step. A second miss may mean that the noise level is wrong."""

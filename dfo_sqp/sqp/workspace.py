@@ -1,6 +1,5 @@
 """The solver's state at its current point, and the plan that follows from it."""
 
-from copy import copy, deepcopy
 from dataclasses import dataclass
 from enum import Enum, IntEnum
 
@@ -29,9 +28,6 @@ _NEAR_FLOOR = 30.0
 _AT_FLOOR = 3.0
 # A change of the noise's size over a whole variable's scale does not deserve a step.
 _FLATTEST = 2.0
-# Inequalities are met with this many standard errors to spare, but at most this much noise.
-_INSET_ERRORS = 1.2
-_INSET_SIGMAS = 0.5
 # A violation counts as none within this much noise, and this share of the constraint's size.
 _FEASIBLE_SIGMAS = 0.7
 _FEASIBLE_SHARE = 1e-11
@@ -131,7 +127,7 @@ class Workspace:
         if plane is not None:
             region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
         flattest = _FLATTEST * self.sigma / self.reach**2
-        step = self.planner.plan(model, self.aims(), region, self.radius, flattest)
+        step = self.planner.plan(model, self.limits, region, self.radius, flattest)
         walled = plane is not None and plane[0] @ step.move >= 0.99 * plane[1] - 1e-12
 
         sizes = model.sizes()
@@ -147,12 +143,6 @@ class Workspace:
     def doubt(self, plan: Plan) -> float:
         """The merit that errors in the gradients are expected to cost."""
         return plan.step.doubt(self.model.covariance(self.importance), min(self.radius, 1.0))
-
-    def aims(self) -> Limits:
-        """The limits, pulled in by the errors of the values, so that the truth lies inside."""
-        inset = np.minimum(_INSET_ERRORS * self.model.value_error, _INSET_SIGMAS * self.sigma)[1:]
-        inset = np.minimum(inset, (self.limits.upper - self.limits.lower) / 4)
-        return Limits(self.limits.lower + inset, self.limits.upper - inset)
 
     def feasible(self) -> bool:
         """Whether the denoised constraints hold to within their noise."""
@@ -179,16 +169,6 @@ class Workspace:
         self.region = self.frame.region()
         self.coverage = Coverage.NONE
         self.moves += 1
-
-    def plan_beyond(self, x: Array, radius: float) -> Plan:
-        """The plan that would be made at x, which has been run. Nothing here changes."""
-        scout, move = copy(self), self.frame.steps(x)
-        scout.model, scout.planner, scout.noise = deepcopy((self.model, self.planner, self.noise))
-        scout.frame, scout.radius = copy(self.frame), radius
-        scout.model.move(move)
-        scout.frame.centre = x
-        scout.region = self.region.seen_from(move)
-        return scout.plan()
 
     def estimate(self) -> Estimate:
         """The current point as the model sees it."""
