@@ -66,7 +66,6 @@ def summary(own, rival):
         "far success %": 100 * (own.success & ~(own.error <= 100)).mean(),
         "out of bounds": (own.outside > 0).sum(),
         "crashes": own.crashed.sum(),
-        "ms / run": 1e3 * (own.seconds / own.runs.clip(lower=1)).median(),
     }
     if "covered" in own:
         figures["fun_error covers %"] = 100 * own.covered.mean()
