@@ -10,6 +10,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 NAMES = (
     "cutest",
     "ablation",
+    "timing",
     "real_noise",
     "averaging",
     "scale",
