@@ -153,7 +153,9 @@ def test_many_variables_and_constraints():
 
     result = minimize(simulator, np.ones(size), constraints=OutputConstraint(ub=1))
     assert result.success
-    np.testing.assert_allclose(result.x, [0.6, 0.8] * (size // 2), atol=3e-3)
+    # Each pair ends 4 from its target, with a multiplier of 8.
+    assert np.sum((result.x - [3, 4] * 30) ** 2) - 16 * 30 < 1e-4 * (1 + 8 * 30)
+    assert np.hypot(result.x[::2], result.x[1::2]).max() < 1 + 1e-4
 
 
 def test_global_random_state_is_left_alone_and_the_answer_repeats():

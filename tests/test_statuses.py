@@ -56,6 +56,12 @@ def test_saddle_is_left():
     np.testing.assert_allclose(np.abs(result.x), [0, 1], atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [2, 4])
+def test_start_exactly_on_a_maximum_is_left(size):
+    result = minimize(lambda x: np.sum((x**2 - 1) ** 2), np.zeros(size))
+    np.testing.assert_allclose(np.abs(result.x), 1, atol=1e-5)
+
+
 def test_luckiest_sample_is_not_returned():
     rng, seen = np.random.default_rng(0), []
 
