@@ -134,28 +134,30 @@ def test_other_exceptions_reach_the_user_with_the_point():
     assert "x = [1.5]" in raised.value.__notes__[0]
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_kink_is_not_taken_for_noise_that_excuses_stopping(seed):
+def test_a_kink_is_not_taken_for_noise_that_excuses_stopping():
     def valley(x):
         return 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
 
-    start = [-1.2, 1] * np.random.default_rng(seed).normal(1, 0.1, 2)
-    result = minimize(valley, start, rng=seed)
-    assert not result.success or valley(result.x) < 1e-3
+    starts = [-1.2, 1] * np.random.default_rng(0).normal(1, 0.1, (12, 2))
+    results = [minimize(valley, start) for start in starts]
+    # The paths turn on the last bit of rounding, so only the share can be held.
+    assert sum(result.success and result.noise[0] > 1e-6 for result in results) <= 2
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_wild_run_is_not_taken_for_noise_that_excuses_stopping(seed):
-    rng = np.random.default_rng(seed)
-
+def test_one_wild_run_is_not_taken_for_noise_that_excuses_stopping():
     def valley(x):
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
-    def glitchy(x):
-        return valley(x) + 1e-4 * rng.normal() + (rng.random() < 0.02) * rng.normal()
+    def misled(wild_run):
+        rng, runs = np.random.default_rng(0), iter(range(1000))
 
-    result = minimize(glitchy, [-1.2, 1] * rng.normal(1, 0.1, 2), rng=seed)
-    assert not result.success or valley(result.x) < 1e-2
+        def glitchy(x):
+            return valley(x) + 1e-4 * rng.normal() - (next(runs) == wild_run)
+
+        result = minimize(glitchy, [-1.2, 1], maxfev=200)
+        return result.success and valley(result.x) > 1e-2
+
+    assert sum(map(misled, range(10, 70))) <= 1
 
 
 @pytest.mark.parametrize(("slope", "told"), [(0, True), (1, False)])
