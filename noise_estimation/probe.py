@@ -20,11 +20,8 @@ _NEXT_SPACINGS: dict[NoiseStatus, tuple[float, ...]] = {
     NoiseStatus.SMOOTH: (11.0,),  # noise in pieces hides from a short line
     NoiseStatus.CONSTANT: (11.0, 1.3e2, 1.7e4, 1.9e6),
     NoiseStatus.SPACING_TOO_SMALL: (11.0, 1.3e2, 1.7e4, 1.9e6),
-    NoiseStatus.NOT_SMOOTH: (
-        11.0,
-        0.013,
-        29.0,
-    ),  # many breaks are noise; so is what lies beside one
+    # Many breaks are noise; so is what lies beside one.
+    NoiseStatus.NOT_SMOOTH: (11.0, 0.013, 29.0),
     NoiseStatus.SPACING_TOO_LARGE: (0.11, 0.013, 1.7e-4, 1.9e-6, 2.3e-8),
     NoiseStatus.FAILED: (-1.0, 0.013, -0.013, 1.7e-4),
 }

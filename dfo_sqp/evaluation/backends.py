@@ -34,7 +34,8 @@ def _numbered(run: Run, job: _Job) -> _Reply:
         return row, Raised.capture(error)
 
 
-def _jobs(request: Request) -> list[_Job]:
+def jobs_of(request: Request) -> list[_Job]:
+    """Each run's row, its point, and whether the user's derivatives are wanted there."""
     return [(row, x, request.slopes and row == 0) for row, x in enumerate(request.points)]
 
 
@@ -51,7 +52,7 @@ def _record_all(replies: Iterable[_Reply], record: Record) -> None:
 
 def on_backend(parallel: Any, run: Run, request: Request, record: Record) -> None:
     """Run a batch through a `joblib.Parallel`."""
-    _record_all(parallel(joblib.delayed(_numbered)(run, job) for job in _jobs(request)), record)
+    _record_all(parallel(joblib.delayed(_numbered)(run, job) for job in jobs_of(request)), record)
 
 
 @dataclass
@@ -69,7 +70,7 @@ class OnDask:
     def __call__(self, request: Request, record: Record) -> None:
         if not self.backend.client.nthreads():
             _log.warning("The Dask cluster has no workers. Waiting for one.")
-        _record_all(self._replies(_jobs(request)), record)
+        _record_all(self._replies(jobs_of(request)), record)
 
     def _replies(self, jobs: list[_Job]) -> Iterator[_Reply]:
         from distributed import KilledWorker, as_completed

@@ -15,7 +15,7 @@ from noise_estimation.runs import PICKLE_REMEDY, is_pickling_error
 from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome, Request
-from .backends import OnDask, Record, Run, is_dask, on_backend
+from .backends import OnDask, Record, Run, is_dask, jobs_of, on_backend
 from .isolation import Isolated, pickled, thread_limits
 
 Pool: TypeAlias = Callable[[Request, Record], None]
@@ -61,15 +61,15 @@ def open_pool(
 
 
 def _one_by_one(run: Run, request: Request, record: Record) -> None:
-    for row, x in enumerate(request.points):
-        record(row, run(x, request.slopes and row == 0))
+    for row, x, slopes in jobs_of(request):
+        record(row, run(x, slopes))
 
 
 def _in_threads(threads: ThreadPoolExecutor, run: Run, request: Request, record: Record) -> None:
-    def job(row: int) -> None:
-        record(row, run(request.points[row], request.slopes and row == 0))
+    def job(row: int, x: Array, slopes: bool) -> None:
+        record(row, run(x, slopes))
 
-    futures = [threads.submit(job, row) for row in range(len(request.points))]
+    futures = [threads.submit(job, *one) for one in jobs_of(request)]
     for future in wait(futures, return_when=FIRST_EXCEPTION).done:
         future.result()
 

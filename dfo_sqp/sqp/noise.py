@@ -24,6 +24,7 @@ _SPACING_OVER_ARM = 0.05
 _TELLING_CHANGE = 1e3
 # A stated bound that is off by more than this factor is reported.
 _CONTRADICTION = 10.0
+# A level that rises by more than this factor is worth the runs of a second line.
 _SUDDEN_RISE = 30.0
 _SETTLED = (NoiseStatus.SMOOTH, NoiseStatus.CONSTANT)
 

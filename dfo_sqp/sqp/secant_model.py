@@ -103,7 +103,7 @@ class SecantModel(Model):
 
     def _reweigh(self, weights: Array) -> None:
         """Follow a change of the multipliers, which secant pairs would learn only one at a time."""
-        if self._second is not None:
+        if self._second is not None and (weights != self._second[2]).any():
             arms, bends, before = self._second
             hessian, change = self.hessian(weights), weights - before
             modelled = ((arms @ hessian) * arms).sum(axis=1)

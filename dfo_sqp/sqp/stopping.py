@@ -14,6 +14,7 @@ _PASSES = 2
 _PASSES_IN_DOUBT = 6
 _DOUBT = 1.0
 _MENDABLE = 1.0
+# Beyond this many floors, noise in one stencil is no longer an excuse for a gain that is left.
 _MOST_JITTER = 3.0
 # Curvature that lifts the objective by fewer floors than this over a whole scale is too flat to
 # locate a minimum. The stencil then reaches this many times further, up to a limit.
@@ -34,9 +35,6 @@ class StopTest:
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
-        self.reset()
-
-    def reset(self) -> None:
         self._passes = self._stuck = self._since_progress = 0
         self._record: Estimate | None = None
 
