@@ -8,26 +8,26 @@ import pandas as pd
 from .cutest.measure import cases, run_problem, summary
 
 
-def no_leap(work, plan):
+def no_leap(site, plan):
     yield from ()
     return False
 
 
-def no_second_descent(solver, frame, first):
+def no_second_descent(solver, frame, first, minimum):
     yield from ()
-    return first.work, first.plan
+    return first, minimum
 
 
 # name: what to replace in `dfo_sqp.sqp`, and with what
 SWITCHES = {
-    "regression (plain differences and BFGS)": ("start.MOST_FOR_REGRESSION", 0),
-    "relaxed line search": ("merit.Merit.relaxation", lambda *_: 0.0),
-    "second descent": ("solver.Solver._look_again", no_second_descent),
-    "leap": ("solver.leap", no_leap),
-    "longer stencils where flat": ("stopping._FURTHEST", 1.0),
-    "nudge off a saddle": ("curvature._SADDLE_DEPTH", np.inf),
-    "caution": ("subproblem._CAUTION", 0.0),
-    "restoration": ("restoration._MOST_MOVES", 0),
+    "regression (plain differences and BFGS)": ("campaign.start.MOST_FOR_REGRESSION", 0),
+    "relaxed line search": ("steps.merit.Merit.relaxation", lambda *_: 0.0),
+    "second descent": ("campaign.solver.Solver._look_again", no_second_descent),
+    "leap": ("loop.leap", no_leap),
+    "longer stencils where flat": ("verdict.stopping._FURTHEST", 1.0),
+    "nudge off a saddle": ("steps.curvature._SADDLE_DEPTH", np.inf),
+    "caution": ("steps.subproblem._CAUTION", 0.0),
+    "restoration": ("steps.restoration._MOST_MOVES", 0),
 }
 COLUMNS = ["at the floor %", "within 10 times %", "clean %", "far success %", "runs to stop"]
 

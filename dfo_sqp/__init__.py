@@ -13,17 +13,17 @@ if TYPE_CHECKING:
     from .evaluation.journal_format import JournalError
     from .evaluation.journal_runs import JournalRuns, read_journal
     from .external.program import ExternalProgram
+    from .finite_differences import FiniteDifferences
     from .optimize import minimize
     from .problem.constraints import OutputConstraint
     from .reference import reference_sqp
-    from .reusable import FiniteDifferences
     from .sqp.status import Status
 
 # Each name is loaded on first use, so that the command and worker processes start without SciPy.
 _HOMES = {
     "Derivative": ".differences.derivative",
     "ExternalProgram": ".external.program",
-    "FiniteDifferences": ".reusable",
+    "FiniteDifferences": ".finite_differences",
     "JournalError": ".evaluation.journal_format",
     "JournalRuns": ".evaluation.journal_runs",
     "Optimizer": ".ask_tell",

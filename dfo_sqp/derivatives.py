@@ -1,5 +1,6 @@
 """`gradient` and `jacobian`: check the call, run the differences, and shape the answer."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -7,13 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from noise_estimation import SimulationFailed, inputs
-from noise_estimation.runs import Runner
+from noise_estimation.runs import Outputs
 from noise_estimation.types import Array, Mask, Method, Seed, Workers
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .differences.derivative import Derivative
 from .differences.measure import ORDERS, Measured, measure
 from .differences.survey import NoValue
+from .evaluation.journal import Journal
+from .evaluation.journal_format import measurement_header
+from .evaluation.measurer import Measurer
+from .evaluation.pools import Parallelism
+from .evaluation.simulator import PlainSimulator, checked_catch
+from .identity import about
 from .problem.settings import checked_noise
 from .problem.spelling import unknown
 
@@ -33,6 +40,9 @@ def gradient(
     n_jobs: int | None = None,
     workers: Workers = None,
     rng: Seed = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
+    timeout: float | None = None,
+    journal: str | os.PathLike[str] | None = None,
 ) -> Derivative:
     """The gradient of a noisy scalar function, with a bound on the error of each entry.
 
@@ -54,6 +64,12 @@ def gradient(
         joblib's number of processes, or a function like `map` that gets each batch.
     rng
         A seed or generator for the noise probe. By default, a fixed seed.
+    catch
+        Exceptions that count as a failed run.
+    timeout
+        Seconds after which a run is ended and counts as failed. Runs then go in worker processes.
+    journal
+        A file that records every run. A later call pays for none of them again.
 
     Examples
     --------
@@ -64,8 +80,9 @@ def gradient(
     >>> bool((abs(slope.value - [2 * np.cos(1), np.sin(1)]) <= slope.error).all())
     True
     """
-    runner, steps = prepare(fun, x, args, method, noise, bounds, None, n_jobs, workers, rng)
-    return shaped(run(runner, _scalar_only(steps)), runner.nfev, scalar=True)
+    point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal)
+    steps = planned(point, runner.bounds, method, noise, None, rng)
+    return shaped(run(runner, _scalar_only(steps)), runner.outputs.nfev, scalar=True)
 
 
 def jacobian(
@@ -80,6 +97,9 @@ def jacobian(
     n_jobs: int | None = None,
     workers: Workers = None,
     rng: Seed = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
+    timeout: float | None = None,
+    journal: str | os.PathLike[str] | None = None,
 ) -> Derivative:
     """The Jacobian of a noisy vector function, of shape (outputs, n), with error bounds.
 
@@ -90,7 +110,7 @@ def jacobian(
         variable. Variables that share no output then move in the same runs.
     noise
         One bound, or one for each output. By default it is measured.
-    fun, x, args, method, bounds, n_jobs, workers, rng
+    fun, x, args, method, bounds, n_jobs, workers, rng, catch, timeout, journal
         As for `gradient`, but `fun` returns a flat array.
 
     Examples
@@ -98,23 +118,24 @@ def jacobian(
     >>> jacobian(lambda x: [x[0] * x[1], x[1] ** 2], [3.0, 2.0]).value.round(6).tolist()
     [[2.0, 3.0], [0.0, 4.0]]
     """
-    runner, steps = prepare(fun, x, args, method, noise, bounds, sparsity, n_jobs, workers, rng)
-    return shaped(run(runner, steps), runner.nfev, scalar=False)
+    point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal)
+    steps = planned(point, runner.bounds, method, noise, sparsity, rng)
+    return shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
 
 
 def prepare(
     fun: Callable[..., Any],
     x: ArrayLike,
     args: Any,
-    method: str,
-    noise: ArrayLike | None,
     bounds: Any,
-    sparsity: Any,
     n_jobs: int | None,
     workers: Workers,
-    rng: Seed,
-) -> tuple[Runner, Method[Measured]]:
-    """Check everything, before any run."""
+    catch: Any = (),
+    timeout: float | None = None,
+    journal: str | os.PathLike[str] | None = None,
+) -> tuple[Array, Measurer]:
+    """Check the point, and how the function is to be run."""
+    inputs.checked_function(fun, "fun")
     point = inputs.checked_point(x, "x")
     if point.size > MOST_VARIABLES:
         raise ValueError(
@@ -123,11 +144,26 @@ def prepare(
         )
     box = inputs.checked_bounds(bounds, point.size)
     inputs.require_inside(point, *box)
+    simulator = PlainSimulator(fun, inputs.checked_args(args), checked_catch(catch))
+    parallelism = Parallelism.checked(n_jobs, workers, timeout)
+
+    def open_journal() -> Journal | None:
+        if journal is None:
+            return None
+        return Journal(journal, measurement_header(point, about(simulator)))
+
+    outputs = Outputs(MOST_ENTRIES // point.size)
+    return point, Measurer(simulator, box, parallelism, outputs, open_journal)
+
+
+def planned(
+    point: Array, box: tuple[Array, Array], method: str, noise: Any, sparsity: Any, rng: Seed
+) -> Method[Measured]:
+    """Check the options of the differences, and set them up."""
     pattern = None if sparsity is None else _pattern(sparsity, point.size)
-    steps = measure(
+    return measure(
         point, box, checked_method(method), checked_noise(noise), pattern, inputs.generator(rng)
     )
-    return Runner(fun, args, box, n_jobs, workers, MOST_ENTRIES // point.size), steps
 
 
 def checked_method(method: str) -> str:
@@ -141,12 +177,12 @@ class FailedAtPoint(SimulationFailed, ValueError):
     """The function has no value at the point, so it has no derivative there."""
 
 
-def run(runner: Runner, steps: Method[Measured]) -> Measured:
+def run(runner: Measurer, steps: Method[Measured]) -> Measured:
     """Drive the differences to their end."""
     try:
         return runner.drive(steps)
     except NoValue:
-        cause = runner.last_failure or "It returned NaN or inf."
+        cause = runner.outputs.last_failure
         raise FailedAtPoint(
             f"The function failed at x itself. Try another point. {cause}"
         ) from None

@@ -1,15 +1,12 @@
 """`minimize`: check the call, then let the driver and a pool of workers take turns."""
 
-import hashlib
 import inspect
 import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from numbers import Real
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from noise_estimation import inputs
@@ -18,9 +15,9 @@ from noise_estimation.types import Seed, Workers
 from .evaluation.driver import Driver
 from .evaluation.journal import Journal
 from .evaluation.journal_format import header_record
-from .evaluation.pools import Pool, open_pool
-from .evaluation.simulator import Simulator, Source
-from .external.program import ExternalProgram
+from .evaluation.pools import Parallelism, Pool, open_pool
+from .evaluation.simulator import Simulator, Source, checked_catch
+from .identity import about
 from .problem.settings import checked_settings
 from .problem.spelling import unknown
 from .problem.standard import Problem, standard_problem
@@ -112,16 +109,15 @@ def minimize(
     problem = standard_problem(x0, bounds, constraints)
     settings = checked_settings(problem, noise, x_scale, tol, maxfev, maxiter, rng)
     simulator = _simulator(fun, inputs.checked_args(args), jac, problem, catch)
-    n_jobs, mapper = inputs.checked_parallelism(n_jobs, workers)
-    seconds = None if timeout is None else inputs.positive(timeout, "timeout")
+    parallelism = Parallelism.checked(n_jobs, workers, timeout)
     watchers = [] if callback is None else [_scipy_callback(callback)]
     with ExitStack() as stack:
-        pool = stack.enter_context(open_pool(simulator, n_jobs, mapper, seconds))
-        header = {} if journal is None else header_record(problem, settings, _about(simulator))
+        pool = stack.enter_context(open_pool(simulator, parallelism))
+        header = {} if journal is None else header_record(problem, settings, about(simulator))
         driver = Driver(problem, settings, None if journal is None else Journal(journal, header))
         stack.callback(driver.close)
         if disp:
-            from .report.progress import Progress
+            from .views.progress import Progress  # rich is slow to load
 
             watchers.insert(0, stack.enter_context(Progress(driver)).show)
         drive(driver, pool, watchers)
@@ -162,11 +158,8 @@ def _simulator(
         jac = None
     if jac is True and any(block.fun is None for block in problem.blocks):
         raise ValueError("With an OutputConstraint, fun returns (f, c), so give jac as a function.")
-    caught = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
-    if not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in caught):
-        raise TypeError(f"catch must be exception classes, as in (ValueError,), not {catch!r:.80}.")
     sources = tuple(Source(one.name, one.fun, one.jac, one.args) for one in problem.blocks)
-    return Simulator(fun, args, jac or False, sources, caught)
+    return Simulator(fun, args, jac or False, sources, checked_catch(catch))
 
 
 def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Any], None]:
@@ -179,15 +172,3 @@ def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Any], None]:
     if names == {"intermediate_result"}:
         return lambda record: callback(intermediate_result=record)
     return lambda record: callback(record.x)
-
-
-def _about(simulator: Simulator) -> dict[str, Any]:
-    """What a journal can know of the simulator. Code cannot be compared, but its numbers can."""
-    if isinstance(simulator.fun, ExternalProgram):
-        return {"simulator": simulator.fun.fingerprint()}
-    numbers = [
-        np.asarray(value, float).tobytes()
-        for value in (*simulator.args, *(value for one in simulator.sources for value in one.args))
-        if isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "iuf")
-    ]
-    return {"simulator": hashlib.sha256(b"|".join(numbers)).hexdigest() if numbers else None}

@@ -10,8 +10,8 @@ from scipy.optimize import OptimizeResult
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .evaluation.driver import Driver
-from .sqp.merit import Limits
-from .sqp.selection import Estimate
+from .sqp.geometry.limits import Limits
+from .sqp.models.site import Estimate
 from .sqp.status import MESSAGES, Status
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
 
     def plot(self) -> Figure:
         """Draw the objective, the violation and the variables against runs."""
-        from .report.plots import result_figure
+        from .views.plots import result_figure
 
         return result_figure(self)
 
@@ -73,7 +73,7 @@ def build_result(driver: Driver) -> Result:
         unknown = np.full(1 + driver.limits[0].size, np.nan)
         best = Estimate(driver.problem.start, unknown, unknown, unknown, unknown[1:])
     failures = driver.failures
-    words = [MESSAGES[driver.status], *driver.solver.notes, *driver.notes]
+    words = [MESSAGES[driver.status], *driver.solver.board.notes, *driver.notes]
     if driver.status == Status.SIMULATOR_FAILING and failures:
         words.append(f"The last error: {failures[-1][2]}")
     return Result(

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from . import inputs
 from .estimate import NoiseEstimate
-from .probe import FIRST_SPACING, LINE_LENGTH, Finding, Line, line_in_box, probe, random_line
-from .runs import Runner
-from .types import Array, Seed, Workers
+from .probe import FIRST_SPACING, LINE_LENGTH, Finding, Line, Probe, line_in_box, probe, random_line
+from .runs import Outputs, plain_pool, run_method
+from .types import Array, Method, Seed, Workers
 from .verdict import FEWEST_VALUES, judge
 
 
@@ -84,6 +84,21 @@ def estimate_noise(
     """
     point = inputs.checked_point(x, "x")
     lower, upper = inputs.checked_bounds(bounds, point.size)
+    method, outputs = planned_probe(point, lower, upper, direction, spacing, rng), Outputs()
+    with plain_pool(fun, args, n_jobs, workers) as run:
+        found = run_method(method, (lower, upper), lambda points: outputs.stack(run(points)))
+    return NoiseEstimate.from_findings(found.findings, not outputs.shape, outputs.nfev)
+
+
+def planned_probe(
+    point: Array,
+    lower: Array,
+    upper: Array,
+    direction: ArrayLike | None,
+    spacing: float | None,
+    rng: Seed,
+) -> Method[Probe]:
+    """The runs of `estimate_noise`, for any driver."""
     inputs.require_inside(point, lower, upper)
     if (lower == upper).all():
         raise ValueError("The bounds fix every variable, so there is no line to probe. Widen them.")
@@ -96,9 +111,7 @@ def estimate_noise(
         moving = (unit.direction != 0) & (line.direction != 0)
         length = float(np.abs(line.direction[moving] / unit.direction[moving]).min())
     first = FIRST_SPACING * length if spacing is None else inputs.positive(spacing, "spacing")
-    runner = Runner(fun, args, (lower, upper), n_jobs, workers)
-    found = runner.drive(probe(unit, first, LINE_LENGTH))
-    return NoiseEstimate.from_findings(found.findings, not runner.shape, runner.nfev)
+    return probe(unit, first, LINE_LENGTH)
 
 
 def _given_line(x: Array, lower: Array, upper: Array, direction: ArrayLike) -> Line:

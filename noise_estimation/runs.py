@@ -2,8 +2,8 @@
 
 import pickle
 import traceback
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,77 +48,81 @@ class _Call:
         return real_array(value, "The function's value")
 
 
-class Runner:
-    """Evaluates batches within bounds, and learns the shape of the outputs."""
+def run_method(
+    method: Method[T], bounds: tuple[Array, Array], evaluate: Callable[[Array], Array]
+) -> T:
+    """Answer each of a method's batches, within bounds, and return what it returns."""
+    values: Any = None
+    while True:
+        try:
+            with np.errstate(all="ignore"):  # failed runs are NaN by design
+                points = method.send(values)
+        except StopIteration as end:
+            return end.value  # type: ignore[no-any-return]
+        values = evaluate(np.clip(points, *bounds))
 
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        args: Any,
-        bounds: tuple[Array, Array],
-        n_jobs: int | None,
-        workers: Workers,
-        most_outputs: int = 100_000,
-    ) -> None:
-        checked_function(fun, "fun")
-        self._call = _Call(fun, checked_args(args))
-        self._bounds, self._most_outputs = bounds, most_outputs
-        self._n_jobs, self._map = checked_parallelism(n_jobs, workers)
+
+@contextmanager
+def plain_pool(
+    fun: Callable[..., Any], args: Any, n_jobs: int | None, workers: Workers
+) -> Iterator[Callable[[Array], list[Array | str]]]:
+    """A function from points to each one's outputs, or to the traceback of its failure."""
+    import joblib  # slow to load, and not needed for `ecnoise`
+
+    checked_function(fun, "fun")
+    call = _Call(fun, checked_args(args))
+    n_jobs, mapper = checked_parallelism(n_jobs, workers)
+    with ExitStack() as stack:
+        if mapper is None and joblib.effective_n_jobs(n_jobs) > 1:
+            pool = joblib.Parallel(n_jobs, batch_size=1, pre_dispatch="all", max_nbytes=None)
+            stack.enter_context(pool)
+
+            def mapper(call: _Call, points: list[Array]) -> Any:
+                return pool(joblib.delayed(call)(point) for point in points)
+
+        def run(points: Array) -> list[Array | str]:
+            try:
+                results = list((mapper or map)(call, list(points))) if len(points) else []
+            except Exception as error:
+                if mapper and is_pickling_error(error):
+                    raise TypeError(PICKLE_REMEDY) from error
+                raise
+            if len(results) != len(points):
+                raise ValueError(
+                    f"workers returned {len(results)} results for {len(points)} points. It must "
+                    "work as map does."
+                )
+            return results
+
+        yield run
+
+
+class Outputs:
+    """Stacks the results of batches, and learns their shape."""
+
+    def __init__(self, most_outputs: int = 100_000) -> None:
+        self._most_outputs = most_outputs
         self.shape: tuple[int, ...] | None = None
         self.nfev = 0
         self.last_failure = ""
 
-    def drive(self, method: Method[T]) -> T:
-        """Run `method` to its end and return what it returns."""
-        import joblib  # slow to load, and not needed for `ecnoise`
-
-        with ExitStack() as stack:
-            mapper = self._map or map
-            if self._map is None and joblib.effective_n_jobs(self._n_jobs) > 1:
-                pool = joblib.Parallel(
-                    self._n_jobs, batch_size=1, pre_dispatch="all", max_nbytes=None
-                )
-                stack.enter_context(pool)
-
-                def mapper(call: _Call, points: list[Array]) -> Any:
-                    return pool(joblib.delayed(call)(point) for point in points)
-
-            values: Any = None
-            while True:
-                try:
-                    with np.errstate(all="ignore"):  # failed runs are NaN by design
-                        points = method.send(values)
-                except StopIteration as end:
-                    return end.value  # type: ignore[no-any-return]
-                inside = list(np.clip(points, *self._bounds))
-                try:
-                    results = list(mapper(self._call, inside)) if inside else []
-                except Exception as error:
-                    if mapper is not map and is_pickling_error(error):
-                        raise TypeError(PICKLE_REMEDY) from error
-                    raise
-                values = self._stack(results, len(inside))
-
-    def _stack(self, results: list[Array | str], count: int) -> Array:
-        if len(results) != count:
-            raise ValueError(
-                f"workers returned {len(results)} results for {count} points. It must work as "
-                "map does."
-            )
-        self.nfev += count
+    def stack(self, results: list[Array | str]) -> Array:
+        """A row for each run, with NaN for what failed."""
+        self.nfev += len(results)
         good = {}
         for index, result in enumerate(results):
             if isinstance(result, str):
                 self.last_failure = result
             elif np.isfinite(result).any() or result.size == 0:
-                self._check_shape(result)
+                self.check_shape(result)
                 good[index] = result.ravel()
-        values = np.full((count, int(np.prod(self.shape or ()))), np.nan)
+        values = np.full((len(results), int(np.prod(self.shape or ()))), np.nan)
         for index, row in good.items():
             values[index] = np.where(np.isfinite(row), row, np.nan)
         return values
 
-    def _check_shape(self, result: Array) -> None:
+    def check_shape(self, result: Array) -> None:
+        """Refuse what is not a number or a flat array, or differs from the earlier results."""
         if np.squeeze(result).ndim > 1 or result.size == 0:
             raise ValueError(
                 f"The function returned shape {result.shape}. Return a number or a flat array."

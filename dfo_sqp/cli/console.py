@@ -9,7 +9,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from ..report.labels import printable
+from ..views.labels import printable
 from .problem_file import ProblemFile, runs_beside
 
 

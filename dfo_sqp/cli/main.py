@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .. import __version__
-from ..report.labels import printable
+from ..views.labels import printable
 from . import exits
 
 _EXIT_CODES = "exit codes: 0 done or converged, 1 not converged, 2 bad input, 130 interrupted"

@@ -1,17 +1,26 @@
 """`dfo-sqp check`, `noise` and `gradient`: looks at the simulator at its start."""
 
+import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 
 import numpy as np
 
-from noise_estimation import NoiseStatus, SimulationFailed, estimate_noise
+from noise_estimation import NoiseEstimate, NoiseStatus, SimulationFailed
+from noise_estimation.api import planned_probe
 from noise_estimation.estimate import ADVICE, table_lines
 
-from ..derivatives import jacobian
-from ..report.labels import printable
+from ..derivatives import planned, prepare, run, shaped
+from ..evaluation.journal import Journal, OtherProblem, set_aside
+from ..evaluation.journal_format import JournalError, measurement_header
+from ..evaluation.journal_runs import read_journal
+from ..evaluation.measurer import Measurer
+from ..views.labels import Labels, printable
 from . import exits
 from .console import print_json, print_table, side_by_side
-from .problem_file import read_problem
+from .problem_file import ProblemFile, probes_beside, read_problem
 
 
 def check(options: Namespace) -> int:
@@ -47,11 +56,10 @@ def noise(options: Namespace) -> int:
     file = read_problem(options.problem)
     if not np.ptp(file.bounds, axis=1).any():
         raise exits.BadInput(f"{options.problem}: every variable is fixed. Widen a min or a max.")
-    with side_by_side(file, options.jobs) as mapper:
-        found = estimate_noise(
-            file.program.values, file.start, bounds=file.bounds, workers=mapper, rng=file.seed
-        )
-    if np.ndim(found.sigma) == 0:
+    with _measurer(file, options) as runner:
+        probe = runner.drive(planned_probe(file.start, *runner.bounds, None, None, file.seed))
+    found = NoiseEstimate.from_findings(probe.findings, False, runner.outputs.nfev)
+    if runner.outputs.shape is None:
         raise exits.BadInput("every run failed. `dfo-sqp check` shows why.")
     columns = zip(
         file.program.outputs, found.sigma, found.bound, found.digits, found.status, strict=True
@@ -80,15 +88,9 @@ def gradient(options: Namespace) -> int:
     file = read_problem(options.problem)
     program = file.program
     try:
-        with side_by_side(file, options.jobs) as mapper:
-            found = jacobian(
-                program.values,
-                file.start,
-                method=options.method,
-                bounds=file.bounds,
-                workers=mapper,
-                rng=file.seed,
-            )
+        with _measurer(file, options) as runner:
+            steps = planned(file.start, runner.bounds, options.method, None, None, file.seed)
+            found = shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
     except SimulationFailed:
         raise exits.BadInput("the run at the start failed. `dfo-sqp check` shows why.") from None
     except ValueError as error:
@@ -111,3 +113,38 @@ def gradient(options: Namespace) -> int:
         print_table(("output", "variable", "sensitivity", "error"), rows)
         print(f"\n{found.nfev} runs.")
     return exits.DONE if np.isfinite(found.value).all() else exits.NOT_CONVERGED
+
+
+@contextmanager
+def _measurer(file: ProblemFile, options: Namespace) -> Iterator[Measurer]:
+    """Runs the program, and keeps the runs beside the problem file."""
+    path = probes_beside(file.path)
+    names = asdict(Labels(file.program.variables, file.program.outputs))
+    header = measurement_header(
+        file.start, {"simulator": file.program.fingerprint(), "names": names}
+    )
+
+    def open_journal() -> Journal:
+        try:
+            journal = Journal(path, header)
+        except OtherProblem:
+            set_aside(path)
+            journal = Journal(path, header)
+        if journal.contents.runs:
+            words = f"The {len(journal.contents.runs)} runs in {path} are used where they fit."
+            print(printable(f"{words} Move it away to measure afresh."), file=sys.stderr)
+        return journal
+
+    with side_by_side(file, options.jobs) as mapper:
+        _, runner = prepare(file.program.values, file.start, (), file.bounds, None, mapper)
+        try:
+            yield replace(runner, open_journal=open_journal)
+        except JournalError as error:
+            raise exits.BadInput(str(error)) from None
+        finally:
+            if (
+                runner.outputs.nfev
+                and runner.outputs.shape is None
+                and read_journal(path).failed.all()
+            ):
+                path.unlink()  # failures alone would be replayed to the mended simulator

@@ -10,7 +10,7 @@ from noise_estimation.types import Array
 
 from ..external.program import ExternalProgram
 from ..problem.spelling import unknown
-from ..report.labels import Labels
+from ..views.labels import Labels
 from .exits import BadInput
 from .fields import Table, read_toml
 
@@ -57,6 +57,11 @@ class ProblemFile:
 def journal_beside(path: Path) -> Path:
     """Where a problem file's journal is kept."""
     return path.with_suffix(".journal.jsonl")
+
+
+def probes_beside(path: Path) -> Path:
+    """Where the runs of the commands `noise` and `gradient` are kept."""
+    return path.with_suffix(".probes.jsonl")
 
 
 def runs_beside(path: Path) -> Path:

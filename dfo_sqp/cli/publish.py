@@ -3,10 +3,10 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..evaluation.journal_format import JournalError
+from ..evaluation.journal_format import JournalError, is_solve
 from ..evaluation.journal_runs import load, runs_of
-from ..report.labels import printable
 from ..report.page import journal_page
+from ..views.labels import printable
 from . import exits
 from .problem_file import journal_beside
 
@@ -18,6 +18,8 @@ def report(options: Namespace) -> int:
         contents = load(journal)
     except JournalError as error:
         raise exits.BadInput(str(error)) from None
+    if not is_solve(contents.header or {}):
+        raise exits.BadInput(f"{journal} holds measurements, not a solve. Name a solve's journal.")
     name = journal.stem.removesuffix(".journal")
     page = Path(options.output or journal.with_name(f"{name}.html"))
     targets = [page, *([Path(options.csv)] if options.csv else [])]

@@ -14,7 +14,7 @@ from noise_estimation.types import Array
 from ..evaluation.driver import Driver, StartFailed
 from ..evaluation.journal import Journal
 from ..evaluation.journal_format import header_record
-from ..evaluation.pools import open_pool
+from ..evaluation.pools import Parallelism, open_pool
 from ..evaluation.simulator import assemble
 from ..optimize import drive
 from ..problem.constraints import OutputConstraint
@@ -22,11 +22,11 @@ from ..problem.exchange import Outcome
 from ..problem.settings import checked_settings
 from ..problem.standard import standard_problem
 from ..report.answer import OUTPUT_COLUMNS, VARIABLE_COLUMNS, output_rows, variable_rows
-from ..report.labels import printable
-from ..report.progress import Progress
 from ..result import Result, build_result
-from ..sqp.scaling import first_scale
+from ..sqp.geometry.scales import first_scale
 from ..sqp.status import MESSAGES, Status
+from ..views.labels import printable
+from ..views.progress import Progress
 from . import exits
 from .console import print_json, print_table, side_by_side
 from .problem_file import ProblemFile, journal_beside, read_problem, runs_beside
@@ -51,7 +51,7 @@ def run(options: Namespace) -> int:
         with (
             Progress(driver, file.labels, sys.stderr if options.json else sys.stdout) as progress,
             side_by_side(file, options.jobs) as mapper,
-            open_pool(_Run(file), None, mapper, None) as pool,
+            open_pool(_Run(file), Parallelism(mapper=mapper)) as pool,
         ):
             drive(driver, pool, [progress.show])
     except KeyboardInterrupt:

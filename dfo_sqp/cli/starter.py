@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from ..report.labels import printable
+from ..views.labels import printable
 from . import exits
 
 _PROBLEM = """\

@@ -9,6 +9,7 @@ from noise_estimation.types import Array, Mask, Method
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .columns import Columns, Site
+from .stencil import FORWARD_GAIN, RETRY_SHARE, parabola
 
 # Two-sided differences are about this much more exact, so they are worth shortening by as much.
 _TWO_SIDED_WORTH = 3.0
@@ -53,15 +54,19 @@ def highest_derivative(offsets: Array, changes: Array) -> tuple[Array, Array]:
     """The derivative whose order is the number of offsets, and its error per unit of noise."""
     count = offsets.shape[1]
     gaps = offsets[:, :, None] - offsets[:, None, :] + np.eye(count)
-    return _applied(factorial(count) / (offsets * gaps.prod(axis=2)), changes)
+    weights = factorial(count) / (offsets * gaps.prod(axis=2))
+    # The changes are taken from the centre, whose own noise has minus the sum of the weights.
+    gain = np.hypot.reduce(np.abs(np.column_stack([weights, weights.sum(axis=1)])), axis=1)
+    return np.asarray((weights[:, :, None] * changes).sum(axis=1)), gain
 
 
 def first_derivative(offsets: Array, changes: Array) -> tuple[Array, Array]:
     """The slope from one or two offsets, and its error per unit of noise."""
+    arm = offsets[:, :1]
     if offsets.shape[1] == 1:
-        return _applied(1 / offsets, changes)
-    other = offsets[:, ::-1]
-    return _applied(other / (offsets * (other - offsets)), changes)
+        return changes[:, 0] / arm, FORWARD_GAIN / np.abs(arm[:, 0])
+    slopes, _, gain = parabola(changes[:, 0], changes[:, 1], offsets[:, 1:] / arm)
+    return slopes / arm, (gain / np.abs(arm))[:, 0]
 
 
 def truncation(offsets: Array) -> Array:
@@ -89,7 +94,7 @@ def difference(site: Site, columns: Columns, intervals: Intervals) -> Method[Slo
         if not again.any():
             break
         room = avoiding(failed, offsets, (below, above))
-        length = np.where(again, 0.61 * length, length)
+        length = np.where(again, RETRY_SHARE * length, length)
         retry = fitted_offsets(length, order, order, room) * again[:, None]
         new_offsets, new_changes = yield from columns.run(site, retry)
         offsets[again], changes[again] = new_offsets[again], new_changes[again]
@@ -102,9 +107,3 @@ def avoiding(failed: Mask, offsets: Array, room: tuple[Array, Array]) -> tuple[A
     low, high = (failed * (offsets < 0)).any(axis=1), (failed * (offsets > 0)).any(axis=1)
     close_below, close_above = low & ~high & (above > 0), high & ~low & (below > 0)
     return np.where(close_below, 0, below), np.where(close_above, 0, above)
-
-
-def _applied(weights: Array, changes: Array) -> tuple[Array, Array]:
-    # The changes are taken from the centre, whose own noise has minus the sum of the weights.
-    gain = np.hypot.reduce(np.abs(np.column_stack([weights, weights.sum(axis=1)])), axis=1)
-    return np.asarray((weights[:, :, None] * changes).sum(axis=1)), gain

@@ -8,6 +8,7 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask, Method
 
+from .balance import balancing_share
 from .columns import Columns, Site
 from .formulas import (
     Intervals,
@@ -96,8 +97,10 @@ class _Search:
         tested = np.abs(offsets[:, 0])
         # The error is noise / h + truncation * h^order, each as it was at the tested interval.
         noise = first_derivative(offsets, self._changes[:, :order])[1]
-        balance = noise / (order**0.5 * truncation(offsets) * (size / sigma).max(axis=1, initial=0))
-        shrink = np.where(self._clearness() < _CLEAR[0], 1.0, balance ** (1 / (order + 1)))
+        left_out = truncation(offsets) * (size / sigma).max(axis=1, initial=0)
+        shrink = np.where(
+            self._clearness() < _CLEAR[0], 1.0, balancing_share(noise, left_out, order)
+        )
         length = np.where(np.isnan(shrink), self._trial, tested * np.minimum(shrink, 1.0))
         length = np.maximum(length, 4 * np.spacing(np.abs(self._site.x[self._columns.variable])))
         size = np.where(np.isnan(size), np.inf, size + gain[:, None] * sigma)

@@ -4,6 +4,7 @@ joblib's process pool aborts the whole batch when one worker dies or times out, 
 may not start one. So each worker here is a plain subprocess that can be replaced alone.
 """
 
+import atexit
 import json
 import os
 import pickle
@@ -31,6 +32,7 @@ _THREAD_LIMITS = (
     "NUMBA_NUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
+_LINGER_SECONDS = 300.0  # as joblib's own workers do
 _BOOT = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
     "from dfo_sqp.evaluation.worker import serve; serve(int(sys.argv[2]))"
@@ -52,6 +54,7 @@ def thread_limits(share: int, forced: int | None) -> dict[str, str]:
 
 class _Worker:
     def __init__(self, environment: dict[str, str]) -> None:
+        self.setting = _setting(environment)
         stdout = 2 if sys.platform == "win32" else os.dup(1)
         try:
             self.process = start_group(
@@ -96,6 +99,49 @@ class _Worker:
         end_group(self.process)
 
 
+def _setting(environment: dict[str, str]) -> tuple[Any, ...]:
+    """All that a worker inherits. It can serve only where that is unchanged."""
+    return os.getpid(), os.getcwd(), sys.path.copy(), os.environ | environment
+
+
+class _Spares:
+    """Idle workers. A gradient is often one of many, and far shorter than a worker's start."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._workers: list[_Worker] = []
+        self._timer: threading.Timer | None = None
+        atexit.register(self._end)
+
+    def keep(self, workers: list[_Worker]) -> None:
+        with self._lock:
+            self._workers += workers
+            if self._timer:
+                self._timer.cancel()
+            self._timer = threading.Timer(_LINGER_SECONDS, self._end)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def take(self, environment: dict[str, str]) -> _Worker | None:
+        setting = _setting(environment)
+        with self._lock:
+            for worker in self._workers:
+                if worker.setting == setting and worker.process.poll() is None:
+                    self._workers.remove(worker)
+                    return worker
+        return None
+
+    def _end(self) -> None:
+        with self._lock:
+            workers, self._workers = self._workers, []
+        for worker in workers:
+            if worker.setting[0] == os.getpid():  # a forked copy does not own them
+                worker.close()
+
+
+_SPARES = _Spares()
+
+
 class Isolated:
     """Called like the simulator, from any number of threads; each call gets a worker to itself.
 
@@ -135,10 +181,13 @@ class Isolated:
         assert isinstance(reply, Outcome)
         return reply
 
-    def close(self) -> None:
-        """End every worker, busy or not."""
+    def close(self, linger: bool = False) -> None:
+        """End every worker, busy or not; with `linger`, the busy ones alone."""
         with self._lock:
             self._closed = True
+            if linger and self._idle:
+                _SPARES.keep(self._idle)
+                self._all -= set(self._idle)
             workers = list(self._all)
         for worker in workers:
             worker.process.terminate()
@@ -153,7 +202,7 @@ class Isolated:
                 worker = self._idle.pop()
                 if worker.process.poll() is None:
                     return worker
-            worker = _Worker(self._environment)
+            worker = _SPARES.take(self._environment) or _Worker(self._environment)
             self._all.add(worker)
         try:
             # Loading is not on the run's clock.

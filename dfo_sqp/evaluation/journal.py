@@ -4,10 +4,11 @@ import errno
 import os
 import sys
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-from .journal_format import Contents, JournalError, encode, parse
+from .journal_format import Contents, JournalError, encode, is_solve, parse
 
 _WHAT_DIFFERS = {
     "x0": "start",
@@ -16,6 +17,16 @@ _WHAT_DIFFERS = {
     "linear": "linear constraints",
     "simulator": "simulator or its arguments",
 }
+
+
+class OtherProblem(JournalError):
+    """The journal is sound, but its runs are not this problem's."""
+
+
+def set_aside(path: Path) -> Path:
+    """Give a journal the first free name of `name.1`, `name.2`, ..., and return that."""
+    names = (path.with_name(f"{path.name}.{number}") for number in count(1))
+    return path.rename(next(name for name in names if not name.exists()))
 
 
 class Journal:
@@ -82,10 +93,17 @@ class Journal:
             self.append(header)
             self._sync_folder()
             return Contents(header, header["settings"])
-        stored = contents.header["problem"]
+        if is_solve(contents.header) != is_solve(header):
+            raise JournalError(
+                f"The journal {self.path} belongs to another kind of job: a solve and a "
+                "measurement cannot share one. Give another path."
+            )
+        stored, wanted = contents.header["problem"], header["problem"]
+        if not is_solve(header) and len(stored["x0"]) == len(wanted["x0"]):
+            wanted = wanted | {"x0": stored["x0"]}  # a measurement may use runs around any point
         for key, words in _WHAT_DIFFERS.items():
-            if stored.get(key) != header["problem"][key]:
-                raise JournalError(
+            if stored.get(key) != wanted.get(key):
+                raise OtherProblem(
                     f"The journal {self.path} belongs to a different problem: the {words} "
                     "changed. Undo that to resume; or move the journal away, or give another "
                     "path, to start afresh."

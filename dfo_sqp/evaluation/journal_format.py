@@ -15,7 +15,7 @@ from ..problem.settings import Settings
 from ..problem.standard import Problem
 
 FORMAT = "dfo-sqp journal"
-VERSION = 1
+VERSION = 2
 _HEADER_START = json.dumps({"format": FORMAT})[:-1].encode()
 _BOM = b"\xef\xbb\xbf"
 
@@ -46,6 +46,7 @@ def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -
     return {
         "format": FORMAT,
         "version": VERSION,
+        "job": "solve",
         "problem": {
             "x0": problem.start.tolist(),
             "bounds": _limits(problem.lower, problem.upper),
@@ -57,6 +58,17 @@ def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -
         "settings": settings_record(settings),
         "names": about.get("names"),
     }
+
+
+def measurement_header(x: Array, about: dict[str, Any]) -> dict[str, Any]:
+    """The first line of a journal of noise probes and differences, the first of them at x."""
+    problem = {"x0": x.tolist(), "simulator": about.get("simulator")}
+    header = {"format": FORMAT, "version": VERSION, "job": "measure", "problem": problem}
+    return header | {"settings": None, "names": about.get("names")}
+
+
+def is_solve(header: dict[str, Any]) -> bool:
+    return bool(header.get("job", "solve") == "solve")
 
 
 def settings_record(settings: Settings) -> dict[str, Any]:
@@ -73,6 +85,9 @@ def run_record(x: Array, outcome: Outcome) -> dict[str, Any]:
     """One run's line."""
     if outcome.values is None:
         return {"x": x.tolist(), "error": outcome.error}
+    if outcome.plain:
+        values = np.where(np.isfinite(outcome.values), outcome.values, np.array(None))
+        return {"x": x.tolist(), "values": values.tolist()}
     record = {"x": x.tolist(), "f": outcome.values[0].item()}
     if outcome.sizes:
         blocks = np.split(outcome.values[1:], np.cumsum(outcome.sizes)[:-1])
@@ -144,8 +159,11 @@ def _checked_header(record: Any, path: Path) -> dict[str, Any]:
             f"{path} has journal format version {record['version']}, which is newer than this "
             f"release reads ({VERSION}). Upgrade dfo-sqp."
         )
-    stored_problem(record)
-    stored_settings(record["settings"])
+    if is_solve(record):
+        stored_problem(record)
+        stored_settings(record["settings"])
+    elif record["settings"] is not None or not len(record["problem"]["x0"]):
+        raise ValueError
     return record
 
 
@@ -165,6 +183,12 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     if "error" in record:
         contents.runs.append((x, Outcome(None, error=str(record["error"]))))
         return shape
+    if not is_solve(contents.header):
+        outcome = Outcome(values := np.array(record["values"], float), plain=True)
+        if shape not in (None, (values.size,)):
+            raise ValueError
+        contents.runs.append((x, outcome))
+        return (values.size,)
     blocks = record.get("c", ())
     values = np.array([record["f"], *(value for block in blocks for value in block)], float)
     outcome = Outcome(values, tuple(map(len, blocks)))

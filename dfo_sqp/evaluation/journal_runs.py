@@ -62,7 +62,7 @@ def runs_of(contents: Contents) -> JournalRuns:
     """The arrays for a journal's contents."""
     assert contents.header is not None
     size, names = len(contents.header["problem"]["x0"]), contents.header.get("names") or {}
-    good = [run.values for _, run in contents.runs if run.values is not None]
+    good = [run.values.ravel() for _, run in contents.runs if run.values is not None]
     outputs = good[0].size if good else len(names.get("outputs", "f"))
     failed = np.array([run.values is None for _, run in contents.runs], bool)
     values = np.full((failed.size, outputs), np.nan)

@@ -11,8 +11,9 @@ from typing import Any, TypeAlias
 import joblib
 from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 
+from noise_estimation import inputs
 from noise_estimation.runs import PICKLE_REMEDY, is_pickling_error
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Workers
 
 from ..problem.exchange import Outcome, Request
 from .backends import OnDask, Record, Run, is_dask, jobs_of, on_backend
@@ -21,11 +22,27 @@ from .isolation import Isolated, pickled, thread_limits
 Pool: TypeAlias = Callable[[Request, Record], None]
 
 
+@dataclass(frozen=True)
+class Parallelism:
+    """joblib's job count or else a function like `map`, and the seconds that a run may take."""
+
+    n_jobs: int | None = None
+    mapper: Any = None
+    timeout: float | None = None
+
+    @classmethod
+    def checked(cls, n_jobs: int | None, workers: Workers, timeout: Any) -> "Parallelism":
+        seconds = None if timeout is None else inputs.positive(timeout, "timeout")
+        return cls(*inputs.checked_parallelism(n_jobs, workers), seconds)
+
+
 @contextmanager
-def open_pool(
-    simulator: Run, n_jobs: int | None, mapper: Any, timeout: float | None
-) -> Iterator[Pool]:
-    """The pool that the options ask for. Its workers last until the block ends."""
+def open_pool(simulator: Run, parallelism: Parallelism, linger: bool = False) -> Iterator[Pool]:
+    """The pool that the options ask for.
+
+    Its workers last until the block ends; with `linger`, idle ones wait a while for the next pool.
+    """
+    n_jobs, mapper, timeout = parallelism.n_jobs, parallelism.mapper, parallelism.timeout
     backend, _ = get_active_backend()
     jobs = 1 if mapper or is_dask(backend) else joblib.effective_n_jobs(n_jobs)
     local = isinstance(backend, LokyBackend | MultiprocessingBackend)
@@ -36,7 +53,7 @@ def open_pool(
                 max(joblib.cpu_count() // jobs, 1), backend.inner_max_num_threads
             )
             isolated = Isolated(pickled(simulator), timeout, limits if local and jobs > 1 else {})
-            stack.callback(isolated.close)
+            stack.callback(isolated.close, linger)
             return isolated
 
         if jobs > 1 and local:

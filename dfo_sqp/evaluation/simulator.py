@@ -44,19 +44,8 @@ class Simulator:
         except _Failed as failure:
             return Outcome(None, error=str(failure))
 
-    def _call(self, fun: Callable[..., Any], x: Array, args: tuple[Any, ...]) -> Any:
-        # Only the user's own code is guarded, so `catch` cannot hide a wrong shape.
-        failures: tuple[type[BaseException], ...] = (SimulationFailed, *self.catch)
-        try:
-            return fun(x.copy(), *args)
-        except failures:
-            raise _Failed(traceback.format_exc()) from None
-        except Exception as error:
-            error.add_note(f"The simulator raised this at x = {x.tolist()}")
-            raise
-
     def _run(self, x: Array, slopes: bool) -> Outcome:
-        value, gradient, own = self._call(self.fun, x, self.args), None, None
+        value, gradient, own = _call(self.catch, self.fun, x, self.args), None, None
         if self.jac is True:
             value, gradient = split_pair(value, "With jac=True, fun must return (f, gradient)")
         elif any(source.fun is None for source in self.sources):
@@ -65,7 +54,9 @@ class Simulator:
         if not abs(objective) < HUGE:
             return assemble(objective, [])
         blocks = [
-            read_block(self._call(source.fun, x, source.args) if source.fun else own, source.name)
+            read_block(
+                _call(self.catch, source.fun, x, source.args) if source.fun else own, source.name
+            )
             for source in self.sources
         ]
         outcome = assemble(objective, blocks)
@@ -76,20 +67,60 @@ class Simulator:
 
     def _slopes(self, x: Array, gradient: Any, sizes: tuple[int, ...]) -> Array:
         if callable(self.jac):
-            gradient = self._call(self.jac, x, self.args)
+            gradient = _call(self.catch, self.jac, x, self.args)
         rows = [read_slopes(gradient, (1, x.size), "jac") if self.jac else _unknown(1, x.size)]
         for source, size in zip(self.sources, sizes, strict=True):
             if source.jac is None:
                 rows.append(_unknown(size, x.size))
             else:
-                value = self._call(source.jac, x, source.args)
+                value = _call(self.catch, source.jac, x, source.args)
                 rows.append(read_slopes(value, (size, x.size), f"the jac of {source.name}"))
         slopes = np.concatenate(rows)
         return np.where(np.isfinite(slopes), slopes, np.nan)
 
 
+@dataclass(frozen=True)
+class PlainSimulator:
+    """A function whose outputs are all alike, as a measurement takes it. Some may fail alone."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    catch: tuple[type[BaseException], ...]
+
+    def __call__(self, x: Array, slopes: bool = False) -> Outcome:
+        try:
+            values = real_array(_call(self.catch, self.fun, x, self.args), "The function's value")
+        except _Failed as failure:
+            return Outcome(None, error=str(failure))
+        if values.size and not np.isfinite(values).any():
+            return Outcome(None, error="It returned NaN or inf.")
+        return Outcome(values, plain=True)
+
+
 class _Failed(Exception):
     pass
+
+
+def _call(
+    catch: tuple[type[BaseException], ...], fun: Callable[..., Any], x: Array, args: tuple[Any, ...]
+) -> Any:
+    # Only the user's own code is guarded, so `catch` cannot hide a wrong shape.
+    failures: tuple[type[BaseException], ...] = (SimulationFailed, *catch)
+    try:
+        return fun(x.copy(), *args)
+    except failures:
+        raise _Failed(traceback.format_exc()) from None
+    except Exception as error:
+        error.add_note(f"The simulator raised this at x = {x.tolist()}")
+        raise
+
+
+def checked_catch(catch: Any) -> tuple[type[BaseException], ...]:
+    """The exceptions that count as a failed run."""
+    caught = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in caught):
+        raise TypeError(f"catch must be exception classes, as in (ValueError,), not {catch!r:.80}.")
+    return caught
 
 
 def split_pair(value: Any, rule: str) -> tuple[Any, Any]:

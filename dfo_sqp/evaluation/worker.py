@@ -69,10 +69,10 @@ def serve(real_stdout: int) -> None:
     while True:
         message = inbox.get()
         try:
-            if simulator is None:
-                simulator, reply = pickle.loads(message), None
+            if callable(task := pickle.loads(message)):
+                simulator, reply = task, None
             else:
-                reply = simulator(*pickle.loads(message))
+                reply = simulator(*task)
         except Exception as error:
             reply = Raised.capture(error)
         sys.stdout.flush()

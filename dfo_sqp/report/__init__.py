@@ -1,1 +1,1 @@
-"""Show a solve to a person: live progress, plots, and a page."""
+"""A finished solve for a person to read: tables, and a page."""

@@ -7,7 +7,7 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ..evaluation.driver import Driver
-from .labels import Labels
+from ..views.labels import Labels
 
 VARIABLE_COLUMNS = ("variable", "value", "bounds", "state")
 OUTPUT_COLUMNS = ("output", "value", "noise", "wanted", "state", "multiplier")

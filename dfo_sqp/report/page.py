@@ -13,8 +13,8 @@ from ..evaluation.journal_format import Contents, stored_problem, stored_setting
 from ..evaluation.journal_runs import runs_of
 from ..result import build_result
 from ..sqp.status import Status
+from ..views.labels import Labels, printable
 from .answer import OUTPUT_COLUMNS, VARIABLE_COLUMNS, Rows, output_rows, variable_rows
-from .labels import Labels, printable
 
 _MOST_FAILURES = 200
 _STYLE = """
@@ -102,7 +102,7 @@ def _failures(result: Any, labels: Labels) -> str:
 
 def _plots(result: Any, labels: Labels) -> str:
     try:
-        from .plots import PLOTS, Figure  # type: ignore[attr-defined]
+        from ..views.plots import PLOTS, Figure  # type: ignore[attr-defined]
     except ImportError as error:
         return f"<p>{_text(str(error))}</p>"
     images = []

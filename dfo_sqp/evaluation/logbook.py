@@ -1,0 +1,101 @@
+"""The runs of a job: those on record, and the batch in hand. Every job's runs pass through here."""
+
+import logging
+import threading
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..problem.exchange import Outcome, Request
+from .journal import Journal
+from .journal_format import Contents, run_record
+
+_log = logging.getLogger("dfo_sqp")
+
+
+class Logbook:
+    """Answers a request from the record where it can, and records the runs that it could not."""
+
+    def __init__(self, journal: Journal | Contents | None) -> None:
+        self._journal = journal if isinstance(journal, Journal) else None
+        self.past = journal.contents if isinstance(journal, Journal) else journal or Contents()
+        self.nfev = len(self.past.runs)
+        self.failures = [
+            (number, x, run.error)
+            for number, (x, run) in enumerate(self.past.runs, 1)
+            if run.values is None
+        ]
+        self._lock = threading.Lock()
+        self._waiting: list[dict[str, Any]] = []
+        self.rewind(self.past.restart)
+
+    @property
+    def writable(self) -> bool:
+        return self._journal is not None
+
+    @property
+    def replaying(self) -> bool:
+        """Whether there are runs on record that have not been asked for yet."""
+        return bool(self._recorded)
+
+    @property
+    def missing(self) -> list[int]:
+        """The rows of the batch that have no outcome yet."""
+        return [row for row, outcome in enumerate(self._outcomes) if outcome is None]
+
+    def rewind(self, known: int) -> None:
+        """Replay the record from after its first `known` runs."""
+        self.taken = known  # the runs handed on so far
+        self._recorded: dict[bytes, deque[Outcome]] = {}
+        for x, outcome in self.past.runs[known:]:
+            self._recorded.setdefault(x.tobytes(), deque()).append(outcome)
+        self.open(Request(np.empty((0, 0))))
+
+    def open(self, request: Request) -> None:
+        """Make this the batch in hand."""
+        with self._lock:
+            self.request = request
+            self._outcomes = [self._replayed(x) for x in request.points]
+
+    def answered(self) -> list[tuple[Array, Outcome]]:
+        """The runs of the batch that have ended, in its order."""
+        with self._lock:
+            batch = zip(self.request.points, self._outcomes, strict=True)
+            return [(x, outcome) for x, outcome in batch if outcome is not None]
+
+    def record(self, row: int, outcome: Outcome) -> None:
+        """Take in one run of the batch. May be called from any thread."""
+        with self._lock:
+            x = self.request.points[row]
+            if self._journal:
+                self.write(run_record(x, outcome))
+            self._outcomes[row] = outcome
+            self.nfev += 1
+            self.taken += 1
+            if outcome.values is None:
+                self.failures.append((self.nfev, x.copy(), outcome.error))
+                _log.info("Run %d failed: %s", self.nfev, outcome.error)
+
+    def write(self, record: dict[str, Any]) -> None:
+        if self._journal:
+            self._journal.append(*self._waiting, record)
+            self._waiting = []
+
+    def write_later(self, record: dict[str, Any]) -> None:
+        """Write this with the next line, so that a job with no new run leaves the file alone."""
+        self._waiting.append(record)
+
+    def close(self) -> None:
+        if self._journal:
+            self._journal.close()
+
+    def _replayed(self, x: Array) -> Outcome | None:
+        if not self._recorded or (queue := self._recorded.get(x.tobytes())) is None:
+            return None
+        if len(queue) == 1:
+            del self._recorded[x.tobytes()]
+        self.taken += 1
+        return queue.popleft()

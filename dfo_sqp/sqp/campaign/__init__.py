@@ -1,0 +1,1 @@
+"""Descents put together: the start, a second look, averaging."""

@@ -1,0 +1,63 @@
+"""Judge a second descent from the start, in short steps, against the minimum already found.
+
+Long early steps save runs, but where the problem is not convex they may jump into a worse basin.
+"""
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..models.site import Coverage, Site
+from ..steps.merit import Merit
+from ..steps.plan import Plan
+from ..verdict.scoreboard import Scoreboard, Standing
+
+# A descent this close to the first one's path, as a share of the way there, will end where that
+# did.
+_SAME_BASIN = 0.15
+# The first few points of that path prove nothing: the two may still part.
+_EARLY_POINTS = 4
+# To be ahead, it must be lower by this many floors, with its violations weighed this heavily.
+_LEAD = 5.0
+_FEASIBILITY_FIRST = 3.0
+# It may spend this share of the runs of the first descent without getting ahead.
+_ALLOWANCE = 1.5
+
+
+class Challenge:
+    """The `Watcher` of a second descent. Its points count only while it is ahead of `minimum`."""
+
+    def __init__(self, board: Scoreboard, site: Site, minimum: Plan, start: Array) -> None:
+        self._board, self._frame, self._minimum = board, site.frame, minimum
+        path = board.iterates[_EARLY_POINTS:] or board.iterates[-1:]
+        self._path = site.frame.steps(np.array([iterate.x for iterate in path]))
+        self._ways = np.linalg.norm(self._path - site.frame.steps(start), axis=1)
+        self._last_run = (1 + _ALLOWANCE) * site.archive.runs
+
+    @property
+    def exhausted(self) -> bool:
+        return self._board.exhausted
+
+    def ahead(self, plan: Plan) -> bool:
+        first = self._minimum
+        penalties = np.maximum(plan.step.merit.penalties, first.step.merit.penalties)
+        merit = Merit(plan.step.merit.limits, _FEASIBILITY_FIRST * penalties)
+        return merit(plan.origin.outputs) < float(first.origin.outputs[0]) - _LEAD * first.floor
+
+    def planned(self, site: Site, plan: Plan) -> None:
+        self._board.planned(site, plan)
+        if not self.ahead(plan):
+            self._board.lead(self._minimum, Standing.SETTLED)
+
+    def gives_up(self, site: Site, plan: Plan) -> bool:
+        if self.ahead(plan):
+            return False
+        bound_for = self._frame.steps(site.frame.points(plan.move))
+        gaps = np.linalg.norm(self._path - bound_for, axis=1)
+        same_basin = bool((gaps <= _SAME_BASIN * self._ways).any())
+        settled = plan.at_floor and site.coverage > Coverage.NONE
+        return same_basin or settled or site.archive.runs > self._last_run
+
+    def iterated(self, plan: Plan) -> None:
+        if self.ahead(plan):
+            self._board.iterated(plan)

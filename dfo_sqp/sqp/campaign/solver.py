@@ -1,0 +1,182 @@
+"""A whole solve: the start, a descent, a second look, and averaging below the floor."""
+
+from copy import deepcopy
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ...problem.exchange import Outcome, Request, Runs
+from ...problem.settings import Settings, noise_per_output
+from ...problem.standard import Problem
+from ..evidence.archive import Archive, FailingEverywhere
+from ..evidence.noise import NoiseLevels
+from ..geometry.frame import Frame
+from ..geometry.limits import Limits
+from ..geometry.scales import first_scale
+from ..loop import Descent, Ending
+from ..models.site import Estimate, Site
+from ..status import Status
+from ..steps.stepper import Pace
+from ..verdict.scoreboard import Scoreboard, Standing
+from ..verdict.selection import best_estimate, best_run
+from . import averaging
+from .second_look import Challenge
+from .start import MOST_FOR_REGRESSION, survey
+
+# The floor is set this far under `tol`, since a model only estimates what is left to gain.
+_TOL_SHARE = 0.3
+# Noise alone spreads the values over two noise bounds.
+_FLAT = 2.0
+
+
+class Solver:
+    """`run` yields requests for runs and returns a status. `best` may be asked at any time.
+
+    The path depends on the outcomes alone, never on the budget, so a journal can replay it.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Settings, known: list[tuple[Array, Outcome]]
+    ) -> None:
+        self.problem, self.settings = problem, settings
+        self.board = Scoreboard(settings.maxiter)
+        self._known = [(x, run) for x, run in known if run.values is not None]
+        self._rng = np.random.default_rng(settings.seed)
+        self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether an answer already stands, should the budget end now."""
+        return self.board.standing == Standing.SETTLED
+
+    def run(self) -> Runs[Status]:
+        try:
+            frame = yield from self._begin()
+            return frame if isinstance(frame, Status) else (yield from self._solve(frame))
+        except FailingEverywhere:
+            return Status.CONVERGED if self.converged else Status.SIMULATOR_FAILING
+
+    def _solve(self, frame: Frame) -> Runs[Status]:
+        board, tol = self.board, self.settings.tol
+        descent = yield from self._descent(frame, Pace.BOLD)
+        ending = yield from descent.run(board)
+        if ending.status == Status.INFEASIBLE:
+            # Bold early steps can end in a trap that short, feasible-first ones avoid.
+            descent = yield from self._descent(frame, Pace.FEASIBLE_FIRST)
+            ending = yield from descent.run(board)
+        elif ending.status == Status.CONVERGED and descent.site.model.remembers:
+            descent, ending = yield from self._look_again(frame, descent, ending)
+        site = descent.site
+        if ending.status == Status.STALLED and ending.plan.walled:
+            board.note("The way on leads into a region where the simulator fails.")
+        if ending.status != Status.CONVERGED:
+            return ending.status
+        spread = np.ptp(site.archive.values[:, 0])
+        if spread <= _FLAT * site.noise.bound[0] and not site.model.given[0]:
+            board.note(
+                "But the objective never changed beyond its noise. If it should, check that it "
+                "uses x, or start elsewhere."
+            )
+        if averaging.wanted(site, ending.plan, tol):
+            return (yield from averaging.average(descent, ending.plan, tol or 0.0, board))
+        return Status.CONVERGED
+
+    def _look_again(
+        self, frame: Frame, first: Descent, minimum: Ending
+    ) -> Runs[tuple[Descent, Ending]]:
+        """Descend again in short steps, and keep the lower of the two minima."""
+        challenge = Challenge(self.board, first.site, minimum.plan, frame.centre)
+        self.board.lead(minimum.plan, Standing.SETTLED)
+        second = yield from self._descent(frame, Pace.SHORT)
+        ending = yield from second.run(challenge)
+        if ending.status == Status.CONVERGED and challenge.ahead(ending.plan):
+            return second, ending
+        self.board.lead(minimum.plan, Standing.SETTLED)
+        return first, minimum
+
+    def _begin(self) -> Runs[Frame | Status]:
+        """Move onto the linear constraints, and run the start."""
+        problem, settings = self.problem, self.settings
+        scale = (
+            first_scale(problem, problem.start) if settings.x_scale is None else settings.x_scale
+        )
+        start = Frame(problem, problem.start, scale).nearest_feasible()
+        possible = start is not None
+        if start is None:
+            self.board.note("The linear constraints and the bounds contradict each other.")
+            if problem.linear.strict.any():  # no run at all is allowed
+                return Status.INFEASIBLE
+            start = problem.start
+        if not self._known:
+            (first,) = yield Request(start[None], slopes=True)
+            if first.values is None:
+                return Status.SIMULATOR_FAILING
+            self._known = [(start, first)]
+        start, archive, noise, limits = self._open()
+        if settings.x_scale is None:
+            scale = np.maximum(scale, np.minimum(np.abs(start), problem.upper - problem.lower))
+        frame = Frame(problem, start, scale)
+        if not possible:
+            return Status.INFEASIBLE
+        if frame.size == 0:
+            missed = limits.violation(archive.value_at(start)) > noise.bound[1:] + 1e-10
+            return Status.INFEASIBLE if missed.any() else Status.CONVERGED
+        if settings.maxiter == 0:
+            return Status.MAXITER
+        return frame
+
+    def _descent(self, frame: Frame, pace: Pace) -> Runs[Descent]:
+        assert self._opened
+        settings, (archive, noise, limits) = self.settings, self._opened
+        # Each descent has its own belief, since the noise may differ from place to place.
+        noise = deepcopy(noise)
+        frame, model = yield from survey(
+            frame, archive, noise, settings.seed, settings.x_scale is None
+        )
+        site = Site(frame, model, archive, noise, limits)
+        return Descent(site, self._rng, pace, _TOL_SHARE * (settings.tol or 0.0))
+
+    def _open(self) -> tuple[Array, Archive, NoiseLevels, Limits]:
+        """Take in the runs known so far. The best of them is the start."""
+        limits = Limits(*self.problem.limits(self._known[0][1].sizes))
+        # Where the user gives derivatives, the start must be a run that has them.
+        starts = [(x, run) for x, run in self._known if run.slopes is not None] or self._known
+        start, first = starts[best_run(np.array([run.values for _, run in starts]), limits)]
+        assert first.values is not None
+        capacity = averaging.WINDOW + 30 * min(start.size, MOST_FOR_REGRESSION) + 2 * start.size
+        archive = Archive(start.size, first.values.size, capacity)
+        for x, run in self._known:
+            if run is not first:
+                archive.add(x, [run])
+        archive.add(start, [first])
+        stated = self.settings.noise
+        stated = None if stated is None else noise_per_output(stated, first.values.size)
+        self._opened = archive, NoiseLevels(first.values, stated), limits
+        return start, *self._opened
+
+    def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None:
+        """The point to return. `unseen` are runs of a batch that the solver has not been sent."""
+        final = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+        board, leader = self.board, self.board.leader
+        if leader and (final or board.standing != Standing.TENTATIVE):
+            return leader.origin
+        extra = [(x, run) for x, run in unseen if run.values is not None]
+        if self._opened is None:
+            extra = self._known + extra
+            if not extra:
+                return None
+        points, values = [x for x, _ in extra], [run.values for _, run in extra]
+        if self._opened is None:
+            limits, sigma = Limits(*self.problem.limits(extra[0][1].sizes)), None
+        else:
+            archive, noise, limits = self._opened
+            points, values = [*archive.points, *points], [*archive.values, *values]
+            sigma = noise.sigma if noise.known else None
+        table = np.array(values)
+        if leader:
+            merit = leader.step.merit
+            return best_estimate(leader.origin, board.iterates, np.array(points), table, merit)
+        row, unknown = best_run(table, limits), np.full(table.shape[1], np.nan)
+        sigma = unknown if sigma is None else sigma
+        return Estimate(points[row], table[row], sigma, sigma, unknown[1:])

@@ -1,0 +1,1 @@
+"""What the runs say: the archive, the noise, and where runs fail."""

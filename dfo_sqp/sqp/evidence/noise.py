@@ -1,0 +1,140 @@
+"""The solver's running belief about each output's noise: probed, then refined by the model."""
+
+import numpy as np
+
+from noise_estimation.patterns import quantum
+from noise_estimation.probe import Finding
+from noise_estimation.table import levels, unit_differences
+from noise_estimation.types import EPSILON, Array, Mask
+from noise_estimation.verdict import BOUND_OVER_SIGMA, NoiseStatus
+
+# A difference table is good to about this factor. The model may move the level so far, no more.
+_TABLE_ERROR = 3.0
+_TELLING_CHANGE = 1e3
+# A stated bound that is off by more than this factor is reported.
+_CONTRADICTION = 10.0
+
+
+class NoiseLevels:
+    """`sigma` is the standard deviation of one run of each output near the current point."""
+
+    def __init__(self, values: Array, stated: Array | None) -> None:
+        self._stated = stated
+        self._rounding = EPSILON * np.abs(values) + 1e-100
+        self._measured = self._rounding if stated is None else stated / BOUND_OVER_SIGMA
+        self._relative = np.full(values.size, np.inf)
+        self._largest = np.zeros(values.size)
+        self._lattice = np.zeros(values.size)
+        self.sigma = np.maximum(self._measured, self._rounding)
+        self.known = stated is not None
+        self.current = False  # whether the last probe still describes the current point
+        self._values_at_probe: Array | None = None
+        self.probed = self._held = False
+
+    @property
+    def bound(self) -> Array:
+        return BOUND_OVER_SIGMA * self.sigma
+
+    @property
+    def stated(self) -> bool:
+        return self._stated is not None
+
+    @property
+    def contradicted(self) -> bool:
+        """Whether a stated level proved far off."""
+        if self._stated is None or self._values_at_probe is None:
+            return False
+        ratio = self.bound / np.maximum(self._stated, 100 * self._rounding)
+        too_large = self._stated > np.maximum(_CONTRADICTION * self.bound, 100 * self._rounding)
+        return bool(((ratio > _CONTRADICTION) | too_large).any())
+
+    def range(self) -> Array:
+        """The least and the most that the model may make of each level."""
+        least = self._measured / _TABLE_ERROR if self.current else 0.0 * self._measured
+        most = self._measured * (_TABLE_ERROR if self._values_at_probe is not None else 10.0)
+        return np.maximum([least, most], np.maximum(self._rounding, self._lattice))
+
+    def refine(self, sigma: Array) -> None:
+        self.sigma = sigma
+
+    def follow(self, values: Array, watched: Mask) -> None:
+        """Ask for a new probe once an output has changed in size, as its noise may have."""
+        if self.current and self._values_at_probe is not None and not self._held:
+            change = np.abs(values - self._values_at_probe)
+            least = np.maximum(_TELLING_CHANGE * self.sigma, 0.3 * np.abs(self._values_at_probe))
+            self.current = not ((change > least) & watched).any()
+
+    def expire(self) -> None:
+        """Ask for a new probe."""
+        self.current = False
+
+    def hold(self) -> None:
+        """Take no more probes: from here on a value is a mean of several runs."""
+        self._held = True
+
+    def set_rounding(self, rounding: Array) -> None:
+        self._rounding = rounding + 1e-100
+        self.sigma = np.maximum(self.sigma, self._rounding)
+
+    def shape(self, values: Array) -> Array:
+        """Each run's noise variance over the current one: larger values may be noisier."""
+        excess = np.maximum(np.abs(values) - np.abs(values[:, :1]), 0.0)
+        relative = np.where(np.isfinite(self._relative), self._relative, 0.0)[:, None]
+        extra = np.minimum(relative * excess, self._largest[:, None]) + EPSILON * excess
+        return np.asarray(1 + (extra / self.sigma[:, None]) ** 2)
+
+    def take_rough(self, values: Array, others: Array) -> None:
+        """Set first levels from the centre and the rough steps: upper bounds, but cheap ones."""
+        positions = np.flatnonzero(np.isfinite(values[:, 0]))
+        if positions.size < 3:
+            return
+        others = others[np.isfinite(others[:, 0])][:20]
+        for output, column in enumerate(values[positions].T):
+            by_order = levels(unit_differences(positions.astype(float), column))
+            # So few differences of rounded values may well cancel exactly.
+            lattice = quantum(column) if quantum(np.append(column, others[:, output])) else 0.0
+            self.sigma[output] = max(by_order[1], lattice / 12**0.5, self._rounding[output])
+        self._measured, self.known = self.sigma.copy(), True
+        self._note(np.abs(values[positions]).max(axis=0), self.sigma)
+
+    def begin_probe(self) -> bool:
+        """Count the level as measured here. False if no runs are to be spent on that."""
+        self.current = self.probed = True
+        return not self._held
+
+    def overstated(self, found: Array, sizes: Array, centre: Array) -> Mask:
+        """Noise in proportion to the value is overstated by a line that leaves a value near 0."""
+        left_zero = (sizes > _TELLING_CHANGE * found) & (sizes > 10 * np.abs(centre))
+        return np.asarray(left_zero & (found > self._relative * sizes / 5))
+
+    def take(
+        self, findings: list[Finding], widest: list[Finding], centre: Array, blend: bool
+    ) -> None:
+        """Adopt a probe's findings. `widest` are those of its longest line."""
+        for output, finding in enumerate(findings):
+            self._adopt(output, finding, blend)
+        self._measured, self._values_at_probe, self.known = self.sigma.copy(), centre, True
+        self._note(*sizes_and_levels(widest))
+
+    def _adopt(self, output: int, finding: Finding, blend: bool) -> None:
+        status, sigma, before = finding.verdict.status, finding.verdict.sigma, self.sigma[output]
+        if status == NoiseStatus.FAILED:
+            return
+        if status == NoiseStatus.CONSTANT:
+            sigma = self._lattice[output]
+        elif status in (NoiseStatus.NOT_SMOOTH, NoiseStatus.SPACING_TOO_LARGE):
+            sigma = min(sigma, before)
+        elif status == NoiseStatus.DETECTED and 1 / _TABLE_ERROR < sigma / before < _TABLE_ERROR:
+            sigma = (sigma * before) ** 0.5 if blend else sigma
+        self._lattice[output] = sigma if status in ("rounded", "constant") else 0.0
+        self.sigma[output] = max(sigma, self._rounding[output])
+
+    def _note(self, sizes: Array, sigma: Array) -> None:
+        self._relative = np.fmin(self._relative, np.fmin(sigma / sizes, 0.01))
+        self._largest = np.fmax(self._largest, sigma)
+
+
+def sizes_and_levels(findings: list[Finding]) -> tuple[Array, Array]:
+    """Each output's largest value on its line, and its noise."""
+    sizes = np.array([np.fmax.reduce(np.abs(finding.values)) for finding in findings])
+    return sizes, np.array([finding.verdict.sigma for finding in findings])

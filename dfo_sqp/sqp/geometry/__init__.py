@@ -1,0 +1,1 @@
+"""Where steps may go: coordinates, scales, limits, and quadratic programs over them."""

@@ -1,0 +1,23 @@
+"""The limits on the simulated outputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+
+@dataclass(frozen=True)
+class Limits:
+    """``lower <= outputs[1:] <= upper``."""
+
+    lower: Array
+    upper: Array
+
+    def violation(self, outputs: Array) -> Array:
+        values = outputs[..., 1:]
+        return np.maximum(np.maximum(self.lower - values, values - self.upper), 0.0)
+
+    def slack(self, outputs: Array) -> Array:
+        """The distance to the nearer limit, negative beyond it."""
+        return np.minimum(outputs[1:] - self.lower, self.upper - outputs[1:])

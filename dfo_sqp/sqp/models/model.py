@@ -1,0 +1,85 @@
+"""What the solver needs from a local model of the outputs."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ...differences.stencil import Stencil
+from ..evidence.archive import Archive
+from ..evidence.noise import NoiseLevels
+from ..geometry.frame import Frame
+
+
+class Model(ABC):
+    """Denoised values and gradients at the frame's centre, each with its standard error.
+
+    `weights` always has one entry per output, the objective first.
+    """
+
+    # Whether constraints are modelled with curvature, so that the subproblem is worth iterating.
+    curved: bool
+    # Whether old runs can stand in for a stencil at a new point.
+    remembers: bool
+
+    def __init__(self, values: Array, size: int) -> None:
+        self.value = values.copy()
+        self.value_error = np.zeros(values.size)
+        self.gradient = np.zeros((values.size, size))
+        self.given = np.zeros(values.size, bool)
+
+    @abstractmethod
+    def fit(self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array) -> None:
+        """Take in the runs so far. `weights` are those of the Lagrangian."""
+
+    @abstractmethod
+    def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
+        """Note a stencil around the centre, ahead of the next fit."""
+
+    @abstractmethod
+    def reject(self, step: Array, values: Array) -> None:
+        """Note a trial point that the line search turned down, ahead of the next fit."""
+
+    @abstractmethod
+    def lengthen_memory(self, runs: int) -> None:
+        """Fit to at least this many runs from now on, if the model remembers runs at all."""
+
+    @abstractmethod
+    def move(self, step: Array) -> None:
+        """Follow the centre by one step."""
+
+    @abstractmethod
+    def rescale(self, change: Array) -> None:
+        """Switch to coordinates in which ``old step = change @ new step``."""
+
+    @abstractmethod
+    def predict(self, step: Array) -> tuple[Array, Array]:
+        """The outputs and their gradients after a step."""
+
+    @abstractmethod
+    def hessian(self, weights: Array) -> Array:
+        """The Hessian of the weighted sum of outputs."""
+
+    @abstractmethod
+    def caution(self, weights: Array, step: Array) -> Array:
+        """Curvature to add, so that a step is not drawn to where the model knows least."""
+
+    @abstractmethod
+    def covariance(self, weights: Array) -> Array:
+        """The covariance of the error in the weighted sum of gradients."""
+
+    @abstractmethod
+    def slope_errors(self) -> Array:
+        """The typical error in one entry of each output's gradient."""
+
+    @abstractmethod
+    def sizes(self) -> Array:
+        """How much each output changes over a step of 1."""
+
+    @abstractmethod
+    def stencil_metric(self, weights: Array, noise: float, central: bool, step: Array) -> Array:
+        """A metric in which the best difference interval is 1 in every direction.
+
+        `noise` is that of the weighted sum, and `step` the latest move.
+        """

@@ -1,0 +1,151 @@
+"""A quadratic for each output, fitted to all the nearby runs, so every run informs the step."""
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ...differences.balance import remainder_metric
+from ...differences.stencil import Stencil
+from ..evidence.archive import Archive, key_of
+from ..evidence.noise import NoiseLevels
+from ..geometry.frame import Frame
+from .model import Model
+from .regression import regress
+
+# Curvature not yet seen in a direction is expected to be these shares of the largest curvature
+# seen and of the gradient.
+_CURVATURE_SHARE = 0.001
+_GRADIENT_SHARE = 0.03
+# For a variable of little effect it is only this share of that effect, down to a least share of
+# the usual amount. So one badly scaled variable does not blur the others.
+_OWN_SHARE = 0.1
+_LEAST_OWN = 1e-3
+# Far from the floor an arm is this share of the step, so that it also tells of curvature.
+_ARM_OVER_STEP = 0.1
+# A fit takes this many of the nearest runs, and this many more for each variable.
+_WINDOW = (15, 12)
+# The remainder's variance, relative to the curvature, before any run has shown it.
+_FIRST_REMAINDER = 0.1
+
+
+class QuadraticModel(Model):
+    """Each fit starts from the last one's Hessians, as a quasi-Newton update does."""
+
+    curved = True
+    remembers = True
+
+    def __init__(self, values: Array, size: int) -> None:
+        super().__init__(values, size)
+        outputs = values.size
+        self._window = _WINDOW[0] + _WINDOW[1] * size
+        self._hessians = np.zeros((outputs, size, size))
+        self._covariances = np.zeros((outputs, size, size))
+        self._shapes = np.tile(np.eye(size), (outputs, 1, 1))
+        self._heights = np.ones(outputs)
+        self._variances = np.tile([1.0, _FIRST_REMAINDER, 0.0], (outputs, 1))
+        self._fitted = False
+
+    def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
+        """Only the first stencil is used directly, to give the first fit its scale."""
+        if not self._fitted:
+            slopes, bends, _ = stencil.differences(values, centre)
+            inverse = np.linalg.pinv(stencil.arms)
+            self.gradient = (inverse @ np.nan_to_num(slopes)).T
+            self._hessians = (inverse * np.nan_to_num(bends).T[:, None, :]) @ inverse.T
+
+    def reject(self, step: Array, values: Array) -> None:
+        """Nothing to do: the next fit finds the run in the archive."""
+
+    def fit(self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array) -> None:
+        self._fitted = True
+        roots = self._reshape(noise.sigma)
+        steps = frame.steps(archive.points)
+        metric = _combined(np.abs(weights) * self._heights, self._shapes)
+        nearest = np.argsort(((steps @ metric) * steps).sum(axis=1), kind="stable")[: self._window]
+        steps, values = steps[nearest], archive.values[nearest].T
+        bends = ((steps @ self._hessians) * steps).sum(axis=2) / 2
+        residuals = values - values[:, :1] - self.gradient @ steps.T - bends
+        noise_shapes = noise.shape(values) / archive.counts[nearest]
+        ranges = (noise.range().T / self._heights[:, None]) ** 2
+        self._variances[:, 2] = (noise.sigma / self._heights) ** 2
+        self.value = values[:, 0].copy()
+        for output, (root, height) in enumerate(zip(roots, self._heights, strict=True)):
+            fit = regress(
+                steps @ root,
+                residuals[output] / height,
+                noise_shapes[output],
+                self._variances[output],
+                ranges[output],
+            )
+            if fit is None:
+                self._covariances[output] = height**2 * self._shapes[output]
+                continue
+            self.value[output] += height * fit.value
+            self.value_error[output] = height * fit.value_variance**0.5
+            self.gradient[output] += height * (root @ fit.gradient)
+            self._hessians[output] += height * (root @ fit.hessian @ root.T)
+            self._covariances[output] = height**2 * (root @ fit.covariance @ root.T)
+            self._variances[output] = fit.variances
+        noise.refine(self._heights * np.sqrt(self._variances[:, 2]))
+        slopes = archive.slopes.get(key_of(frame.centre))
+        if slopes is not None:
+            self.given[:] = np.isfinite(slopes).all(axis=1)
+            self.gradient[self.given] = frame.slopes(slopes[self.given])
+            self._covariances[self.given] = 0.0
+
+    def _reshape(self, sigma: Array) -> Array:
+        """Set each output's metric to its curvature, and return the metrics' square roots."""
+        levels, axes = np.linalg.eigh(self._hessians)
+        levels = np.abs(levels)
+        slopes = np.linalg.norm(self.gradient, axis=1)
+        unseen = _CURVATURE_SHARE * levels.max(axis=1) + _GRADIENT_SHARE * slopes
+        curvature = (axes * levels[:, None, :]) @ axes.transpose(0, 2, 1)
+        own = _OWN_SHARE * (curvature.diagonal(axis1=1, axis2=2) + np.abs(self.gradient))
+        unseen = np.clip(own, _LEAST_OWN * unseen[:, None], unseen[:, None]) + sigma[:, None]
+        levels, axes = np.linalg.eigh(curvature + unseen[:, :, None] * np.eye(levels.shape[1]))
+        levels = np.maximum(levels, unseen.min(axis=1, keepdims=True))
+        self._heights = levels.max(axis=1)
+        roots = axes * np.sqrt(levels / self._heights[:, None])[:, None, :]
+        self._shapes = roots @ roots.transpose(0, 2, 1)
+        return np.asarray(roots)
+
+    def lengthen_memory(self, runs: int) -> None:
+        self._window = max(self._window, runs)
+
+    def move(self, step: Array) -> None:
+        self.value, self.gradient = self.predict(step)
+
+    def rescale(self, change: Array) -> None:
+        self.gradient = self.gradient @ change
+        self._hessians = change.T @ self._hessians @ change
+        self._shapes = change.T @ self._shapes @ change
+
+    def predict(self, step: Array) -> tuple[Array, Array]:
+        turn = self._hessians @ step
+        return self.value + (self.gradient + turn / 2) @ step, self.gradient + turn
+
+    def hessian(self, weights: Array) -> Array:
+        return _combined(weights, self._hessians)
+
+    def caution(self, weights: Array, step: Array) -> Array:
+        reach = np.sqrt(self._variances[:, 1] * np.abs((self._shapes @ step) @ step))
+        return _combined(np.abs(weights) * self._heights * reach, self._shapes)
+
+    def covariance(self, weights: Array) -> Array:
+        return _combined(weights**2, self._covariances)
+
+    def slope_errors(self) -> Array:
+        variances = np.abs(self._covariances.diagonal(axis1=1, axis2=2))
+        return np.asarray(np.sqrt(variances.mean(axis=1)))
+
+    def sizes(self) -> Array:
+        return np.asarray(np.sqrt((self.gradient**2).sum(axis=1)) + 0.3 * self._heights)
+
+    def stencil_metric(self, weights: Array, noise: float, central: bool, step: Array) -> Array:
+        heights = np.abs(weights) * self._heights / noise
+        metric = _combined(remainder_metric(heights, self._variances[:, 1]), self._shapes)
+        return np.asarray(metric / max(1.0, _ARM_OVER_STEP**2 * float(step @ metric @ step)))
+
+
+def _combined(weights: Array, matrices: Array) -> Array:
+    return np.asarray(weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])

@@ -1,0 +1,1 @@
+"""Where to run next, in order to learn."""

@@ -1,0 +1,112 @@
+"""Lines of runs through the current point, whose difference tables give the noise."""
+
+import numpy as np
+
+from noise_estimation.probe import FIRST_SPACING, Finding, Line, Probe, probe
+from noise_estimation.types import Array, Mask, Method
+from noise_estimation.verdict import NoiseStatus
+
+from ...problem.exchange import Runs
+from ..evidence.noise import sizes_and_levels
+from ..geometry.qp import Region, project
+from ..models.site import Site
+
+_PROBE_LENGTH = 8
+# Of many outputs, a short line is bound to understate a few severalfold, and those could never be
+# shown feasible. A model that cannot refine the levels needs a long one.
+_LONG_PROBE_LENGTH = 32
+_ROUGH_LENGTH = 3
+_SPACING_OVER_ARM = 0.05
+# A level that rises by more than this factor is worth the runs of a second line.
+_SUDDEN_RISE = 30.0
+# A second line refutes the rise if its own level is lower by this factor.
+_SUDDEN_FALL = 10.0
+_SETTLED = (NoiseStatus.SMOOTH, NoiseStatus.CONSTANT)
+
+
+def rough_steps(region: Region, rng: np.random.Generator) -> Array:
+    """A few close steps in a line, to run with the first stencil."""
+    line = probe_line(np.eye(region.low.size), region, rng)
+    if line is None:
+        return np.empty((0, region.low.size))
+    spacing = min(FIRST_SPACING / 2, line.ahead / _ROUGH_LENGTH)
+    return np.outer(spacing * np.arange(1, _ROUGH_LENGTH + 1), line.direction)
+
+
+def measure_noise(site: Site, line: Line, extra: Array, watched: Mask, long: bool) -> Runs[Array]:
+    """Probe at the centre. `extra` points share the first batch; their values are returned."""
+    spacing = max(FIRST_SPACING / float(np.abs(line.direction).max()), _SPACING_OVER_ARM)
+    length = _LONG_PROBE_LENGTH if long else _PROBE_LENGTH
+    spacing *= _PROBE_LENGTH / length
+    method = probe(line, spacing, length, 3, accept=_SETTLED)
+    widest, extra_values = yield from _run_probe(site, method, extra)
+    widest = yield from _confirmed(site, line, widest)
+    findings, centre = widest.copy(), site.archive.value_at(site.frame.centre)
+    sizes, found = sizes_and_levels(widest)
+    inflated = watched & site.noise.overstated(found, sizes, centre)
+    inflated &= [finding.verdict.status == NoiseStatus.DETECTED for finding in widest]
+    if inflated.any():
+        spacing *= float((10 * found / sizes)[inflated].min())
+        method = probe(line, spacing, length, 1, accept=_SETTLED)
+        closer, _ = yield from _run_probe(site, method, extra[:0])
+        for output in np.flatnonzero(inflated).tolist():
+            verdict = closer[output].verdict
+            if verdict.status == NoiseStatus.DETECTED and verdict.sigma < found[output] / 2:
+                findings[output] = closer[output]
+    site.noise.take(findings, widest, centre, blend=not long)
+    return extra_values
+
+
+def _confirmed(site: Site, line: Line, findings: list[Finding]) -> Runs[list[Finding]]:
+    """The findings, less any sudden rise in a level that the line further on does not share.
+
+    A kink or one wild run passes for heavy noise, and within that any point is stationary.
+    """
+    risen = [
+        output
+        for output, finding in enumerate(findings)
+        if finding.verdict.status == NoiseStatus.DETECTED
+        and finding.verdict.sigma > _SUDDEN_RISE * site.noise.sigma[output]
+    ]
+    if not risen:
+        return findings
+    spacing, length = max(findings[output].spacing for output in risen), findings[0].values.size
+    room, sign = max((line.ahead, 1.0), (line.back, -1.0))
+    shift = min(spacing * (length / 2 + 0.3), room / 3)
+    further = Line(sign * shift * line.direction, sign * line.direction, 0.0, room - shift)
+    method = probe(further, spacing, length, 1)
+    seconds, _ = yield from _run_probe(site, method, site.archive.points[:0])
+    findings = findings.copy()
+    for output in risen:
+        if seconds[output].verdict.sigma < findings[output].verdict.sigma / _SUDDEN_FALL:
+            findings[output] = seconds[output]
+    return findings
+
+
+def _run_probe(
+    site: Site, method: Method[Probe], extra: Array
+) -> Runs[tuple[list[Finding], Array]]:
+    frame, archive = site.frame, site.archive
+    first = yield from archive.evaluate(np.concatenate([extra, frame.points(next(method))]))
+    values = first[len(extra) :]
+    while True:
+        try:
+            steps = method.send(values)
+        except StopIteration as end:
+            return end.value.findings, first[: len(extra)]
+        values = yield from archive.evaluate(frame.points(steps))
+
+
+def probe_line(arms: Array, region: Region, rng: np.random.Generator) -> Line | None:
+    """A random line of steps, about as long as an arm, with room ahead of the centre."""
+    for _ in range(5 if len(arms) else 0):
+        wish = rng.choice([-1.0, 1.0], len(arms)) * rng.uniform(0.5, 1.0, len(arms)) @ arms
+        wish /= len(arms) ** 0.5
+        options = [project(sign * wish, region) for sign in (1.0, -1.0)]
+        found = [option for option in options if option is not None]
+        direction = max(found, key=lambda option: float(option @ option), default=0 * wish)
+        if direction @ direction > 1e-14 * (wish @ wish):
+            ahead, back = region.room(np.array([direction, -direction]))
+            if ahead > 0:
+                return Line(np.zeros(direction.size), direction, float(back), float(ahead))
+    return None

@@ -1,0 +1,61 @@
+"""A step, with all that is needed to judge it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from noise_estimation.types import Array, Mask
+
+from ..models.site import Estimate
+from .step import Step
+
+# A predicted gain of this many times the floor calls for central differences, and of this many
+# for a fresh look at the noise.
+_NEAR_FLOOR = 30.0
+_AT_FLOOR = 3.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A step from `origin` within the move limit `radius`.
+
+    Its gain is measured against `floor`, the noise in the Lagrangian. `importance` is how much an
+    error in each output matters, in units of the objective, and `covariance` is that of the
+    gradients so weighed. `watched` marks the outputs whose noise matters here. `walled` is true if
+    failures cut the step short.
+    """
+
+    origin: Estimate
+    step: Step
+    radius: float
+    floor: float
+    importance: Array
+    covariance: Array
+    watched: Mask
+    walled: bool
+
+    @property
+    def move(self) -> Array:
+        return self.step.move
+
+    @property
+    def gain(self) -> float:
+        return self.step.gain
+
+    @property
+    def length(self) -> float:
+        return float(np.abs(self.move).max())
+
+    @property
+    def near_floor(self) -> bool:
+        return self.gain <= _NEAR_FLOOR * self.floor
+
+    @property
+    def at_floor(self) -> bool:
+        return self.gain <= _AT_FLOOR * self.floor
+
+    @cached_property
+    def doubt(self) -> float:
+        """The merit that errors in the gradients are expected to cost."""
+        return self.step.doubt(self.covariance, min(self.radius, 1.0))

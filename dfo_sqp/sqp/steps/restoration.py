@@ -1,0 +1,36 @@
+"""After the last step: short moves that only restore feasibility.
+
+Steps at the floor are as long as the objective's noise makes them. Constraints with less noise
+would never come to rest under such steps.
+"""
+
+import numpy as np
+
+from ...problem.exchange import Runs
+from ..models.site import Site
+from .plan import Plan
+from .stepper import Stepper
+
+_MOST_MOVES = 6
+# Restoring may cost the objective this many floors; more means that this was not the minimum.
+_MOST_LOSS = 3.0
+
+
+def restore(site: Site, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, bool]]:
+    """The plan at the new point, and whether that is feasible at little cost to the objective."""
+    worst = site.model.value[0] + _MOST_LOSS * plan.floor
+    for _ in range(_MOST_MOVES):
+        if site.feasible(plan.step.weights):
+            break
+        move = stepper.restoring_move()
+        if move is None:
+            break
+        points = site.frame.points(move[None])
+        values = yield from site.archive.evaluate(points, slopes=True)
+        if np.isnan(values[0, 0]):
+            break
+        site.move_to(points[0])
+        plan = stepper.plan()
+    return plan, site.feasible(plan.step.weights) and site.model.value[
+        0
+    ] <= worst + 3 * site.model.value_error[0]

@@ -1,0 +1,157 @@
+"""Plan steps, and take them by the relaxed line search, on a path that bends as trials teach."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ...problem.exchange import Runs
+from ..evidence.wall import Wall
+from ..models.site import FINEST, Coverage, Site
+from ..sampling.sampler import Sampler
+from .line_search import Trial, backtrack
+from .plan import Plan
+from .subproblem import Planner
+
+# A constraint at its limit needs a good gradient even while its multiplier is 0.
+_LEAST_IMPORTANCE = 0.03
+# A change of the noise's size over a whole variable's scale does not deserve a step.
+_FLATTEST = 2.0
+# The share of the predicted gain that a step must win to be taken, to count as fair, and as good.
+_ARMIJO, _FAIR, _GOOD = 0.01, 0.2, 0.6
+_MOST_TRIALS = 5
+# What the move limit becomes, over the step's length, after a miss and after a good step.
+_BACKTRACK, _GROWTH = 0.4, 2.5
+
+
+class Pace(Enum):
+    """How a descent sets out: its first and its largest move limit, in units of the scales."""
+
+    BOLD = (1.0, 4.0)
+    SHORT = (0.1, 1.0)
+    FEASIBLE_FIRST = (0.1, 0.4)
+
+
+@dataclass(frozen=True)
+class _Tried:
+    """A plan, the point that it led to, the outputs there, and the stencil run around it."""
+
+    plan: Plan
+    x: Array
+    values: Array
+    coverage: Coverage
+
+
+class Stepper:
+    """Owns the move limit, the multipliers and the penalties.
+
+    No floor is taken to be under `coarsest`, which the user's tolerance sets.
+    """
+
+    def __init__(self, site: Site, sampler: Sampler, pace: Pace, coarsest: float) -> None:
+        self._site, self._sampler, self.coarsest = site, sampler, coarsest
+        self.planner = Planner(site.limits.lower.size, pace == Pace.FEASIBLE_FIRST)
+        self._importance = self.planner.weights
+        self._radius, self._largest_radius = pace.value
+        self._scale = site.frame.scale
+        self._wall = Wall()
+        self._on_track = False  # whether the last step was accepted at once
+
+    def plan(self) -> Plan:
+        """Fit the model to all runs so far, and solve the subproblem."""
+        site, model = self._site, self._site.model
+        if site.frame.scale is not self._scale:
+            self._scale = site.frame.scale
+            self.planner.forget_faces()
+        site.fit(self._importance if model.remembers else self.planner.weights)
+
+        region, plane = site.region, self._wall.plane(site.frame, site.archive)
+        if plane is not None:
+            region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
+        flattest = _FLATTEST * site.sigma / self._sampler.reach**2
+        step = self.planner.plan(model, site.limits, region, self._radius, flattest)
+        walled = plane is not None and plane[0] @ step.move >= 0.99 * plane[1] - 1e-12
+
+        sizes = model.sizes()
+        slack = np.minimum(site.limits.slack(model.value), site.limits.slack(step.outputs))
+        margin = site.noise.bound + 1e-3 * sizes * np.abs(step.move).max()
+        watched = np.append(True, slack <= margin[1:])
+        least = watched * _LEAST_IMPORTANCE * sizes[0] / sizes
+        self._importance = np.maximum(np.abs(step.weights), least)
+        floor = float(np.abs(step.weights) @ site.sigma + FINEST * sizes[0])
+        site.noise.follow(model.value, watched)
+        return Plan(
+            site.estimate(step.weights),
+            step,
+            self._radius,
+            max(floor, self.coarsest),
+            self._importance,
+            model.covariance(self._importance),
+            watched,
+            bool(walled),
+        )
+
+    def restoring_move(self) -> Array | None:
+        """The shortest move that meets the linearized constraints."""
+        return self.planner.restoring_move(self._site.model, self._site.limits, self._site.region)
+
+    def search(self, plan: Plan, last: bool) -> Runs[None]:
+        """Move to an acceptable point if one is found, and set the move limit by how it went."""
+        # While steps succeed, the next stencil shares the trial's batch and saves a round.
+        look_ahead = self._on_track and self._site.model.remembers and not last
+        tried: list[_Tried] = []
+
+        def attempt(number: int) -> Runs[Trial[_Tried]]:
+            current = (yield from self._retreat(tried[-1], again=number > 1)) if number else plan
+            trial = yield from self._try(current, look_ahead and not number)
+            tried.append(trial.point)
+            return trial
+
+        trial = yield from backtrack(attempt, _ARMIJO, _MOST_TRIALS)
+        self._on_track = trial is not None and len(tried) == 1
+        if trial is None:
+            self._radius *= _BACKTRACK
+            self._site.distrust()
+            return
+        taken = trial.point
+        if trial.acceptable(_GOOD):
+            self._radius = min(max(self._radius, _GROWTH * taken.plan.length), self._largest_radius)
+        elif not trial.acceptable(_FAIR):
+            self._radius = max(0.7 * taken.plan.length, 0.3 * self._radius)
+        self.planner.remember(taken.plan.step)
+        self._site.move_to(taken.x, taken.coverage)
+
+    def _try(self, plan: Plan, look_ahead: bool) -> Runs[Trial[_Tried]]:
+        site, move = self._site, plan.move
+        steps, coverage = move[None], Coverage.NONE
+        if look_ahead:
+            stencil = self._sampler.design(plan, site.region.seen_from(move), plan.near_floor, move)
+            steps = np.vstack([steps, move + stencil.steps()])
+            coverage = Coverage.CENTRAL if stencil.central else Coverage.FORWARD
+        points = site.frame.points(steps)
+        values = yield from site.archive.evaluate(points, slopes=True)
+        failed = np.isnan(values[:, 0])
+        self._wall.note_trial(bool(failed[0]))
+        coverage = coverage if failed.mean() <= 0.25 else Coverage.NONE
+        merit = plan.step.merit
+        relaxation = merit.relaxation(site.noise.bound / site.archive.repeats**0.5 * plan.watched)
+        decrease = merit(site.model.value) - merit(values[0])
+        return Trial(_Tried(plan, points[0], values[0], coverage), decrease, plan.gain, relaxation)
+
+    def _retreat(self, missed: _Tried, again: bool) -> Runs[Plan]:
+        """Plan a shorter step. A second miss may mean that the noise level is wrong."""
+        site, plan = self._site, missed.plan
+        failed, share = np.isnan(missed.values[0]), _BACKTRACK
+        if failed and not again:
+            share = 0.9  # one failure may be bad luck
+        elif not again and plan.step.weights @ (missed.values - site.model.value) < 0:
+            share = 1.0  # only the constraints' curvature is at fault: a second-order correction
+        site.model.reject(plan.move, missed.values)
+        probe = again and not failed and not site.noise.current
+        if probe or not (site.coverage or failed or site.model.given.all()):
+            coverage = Coverage.CENTRAL if plan.near_floor or again else Coverage.FORWARD
+            yield from self._sampler.sample(plan, coverage, probe)
+        self._radius = share * min(self._radius, max(plan.length, 1e-3 * self._radius))
+        return self.plan()

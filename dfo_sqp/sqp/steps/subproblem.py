@@ -1,0 +1,191 @@
+"""The step: minimize the model within the move limit, by a few quadratic programs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..geometry.limits import Limits
+from ..geometry.qp import Region, solve_qp
+from ..models.model import Model
+from .curvature import convexified, downhill_nudge
+from .elastic import solve_elastic, widened
+from .merit import Merit
+from .step import Step
+
+# Solving again from the last solution takes in the constraints' curvature, at no cost in runs.
+_INNER_ITERATIONS = 4
+_INNER_TOLERANCE = 0.03
+_PENALTY_OVER_MULTIPLIER = 1.5
+# A constraint whose multiplier is 0 is still not free to violate. Like the prices below, this is
+# in units of the objective's size over the constraint's.
+_LEAST_PENALTY = 0.03
+# What violation costs in an elastic subproblem: at first; when it alone decides; and at most.
+_FIRST_PRICE, _DECISIVE_PRICE, _TOP_PRICE = 30.0, 1e4, 1e7
+# The price rises until a step wins this share of the feasibility within reach.
+_FEASIBILITY_SHARE = 0.3
+# Elastic penalties that fell with every change in the sizes would let the iterates cycle.
+_STICKINESS = 30.0
+# How much of the model's own remainder a step is charged for.
+_CAUTION = 0.5
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    move: Array
+    weights: Array
+    normals: Array
+    pulls: Array
+    elastic: bool
+
+
+class Planner:
+    """Plans steps, and carries multipliers and penalties from one to the next."""
+
+    def __init__(self, constraints: int, feasible_first: bool) -> None:
+        self.weights = np.append(1.0, np.zeros(constraints))
+        self._least_penalty = _FIRST_PRICE if feasible_first else _LEAST_PENALTY
+        self._penalties = np.zeros(constraints)
+        self._price = _FIRST_PRICE
+        self._normals: Array | None = None
+        self._sizes = np.ones(self.weights.size)
+
+    @property
+    def at_top_price(self) -> bool:
+        """Whether feasibility already outweighs the objective so far that it alone decides."""
+        return self._price >= _DECISIVE_PRICE
+
+    def raise_price(self) -> None:
+        self._price = min(10 * self._price, _TOP_PRICE)
+
+    def forget_faces(self) -> None:
+        self._normals = None
+
+    def remember(self, step: Step) -> None:
+        """Let the penalties follow an accepted step."""
+        self._penalties = step.merit.penalties
+        if not step.elastic:
+            pull = float(np.max(np.abs(step.weights) * self._sizes)) / self._sizes[0]
+            self._price = min(self._price, max(_FIRST_PRICE, 3 * pull))
+
+    def plan(
+        self, model: Model, limits: Limits, region: Region, radius: float, flattest: Array
+    ) -> Step:
+        """The best step that the model offers. It is 0 if no subproblem could be solved.
+
+        `flattest` is, for each output, the curvature below which its noise would steer the step.
+        """
+        size = region.low.size
+        sizes = self._sizes = model.sizes()
+        box, loose = region.within(radius), widened(limits, model, radius)
+        move, weights, nudge = np.zeros(size), self.weights, np.zeros(size)
+        normals = np.empty((0, size)) if self._normals is None else self._normals
+        iterates: list[_Iterate] = []
+        promise = np.inf
+        for _ in range(_INNER_ITERATIONS if model.curved else 1):
+            outputs, slopes = model.predict(move)
+            floor = float(np.abs(weights) @ flattest) + 1e-9 * sizes[0]
+            caution = _CAUTION * model.caution(weights, move)
+            hessian, mirrored = convexified(model.hessian(weights) + caution, normals, floor)
+            if not iterates:
+                nudge = downhill_nudge(mirrored, slopes[0], floor, min(radius, 1.0))
+            gradient = slopes[0] + (caution + mirrored) @ move + nudge
+            local = self._linearized(box.seen_from(move), loose, outputs, slopes)
+            found = self._solve(hessian, gradient, local, steer=not iterates)
+            if found is None:
+                break
+            change, multipliers, elastic = found
+            if not iterates:
+                promise = -float((slopes[0] + hessian @ change / 2) @ change)
+            before, move = weights, move + change
+            weights = np.append(1.0, multipliers[size + len(box.rows) :] / sizes[1:])
+            normals, pulls = _active(multipliers, move, local.rows, region, loose)
+            iterates.append(_Iterate(move, weights, normals, pulls, elastic))
+            settled = np.abs(weights - before) @ sizes <= 0.1 * np.abs(weights) @ sizes
+            if settled and np.abs(change).max() <= _INNER_TOLERANCE * np.abs(move).max():
+                break
+        iterates = iterates or [_Iterate(move, weights, normals, np.zeros(len(normals)), True)]
+        return self._choose(iterates, model, limits, hessian, promise)
+
+    def restoring_move(self, model: Model, limits: Limits, region: Region) -> Array | None:
+        """The shortest move that meets the linearized constraints, whatever the objective."""
+        loose, size = widened(limits, model, 0.0), region.low.size
+        local = self._linearized(region.within(1.0), loose, model.value, model.gradient)
+        found = solve_qp(np.eye(size), np.zeros(size), local)
+        return None if found is None else found[0]
+
+    def _linearized(self, box: Region, limits: Limits, outputs: Array, slopes: Array) -> Region:
+        sizes = self._sizes[1:]
+        lower, upper = (limits.lower - outputs[1:]) / sizes, (limits.upper - outputs[1:]) / sizes
+        return box.with_rows(slopes[1:] / sizes[:, None], lower, upper)
+
+    def _solve(
+        self, hessian: Array, gradient: Array, region: Region, steer: bool
+    ) -> tuple[Array, Array, bool] | None:
+        """One QP; made elastic if its constraints conflict, or cost more than they are worth."""
+        count, price = self._penalties.size, self._price * self._sizes[0]
+        exact = solve_qp(hessian, gradient, region)
+        plain = None if exact is None else (*exact, False)
+        if count == 0 or (exact is not None and np.abs(exact[1][-count:]).max() <= price):
+            return plain
+        prices = self._elastic_penalties() * self._sizes[1:]
+        found = solve_elastic(hessian, gradient, region, prices)
+        if found is None:
+            return plain
+        if steer and self._price < _TOP_PRICE:
+            now = prices @ np.maximum(np.maximum(region.lower, -region.upper), 0.0)[-count:]
+            utmost = solve_elastic(hessian, 0 * gradient, region, prices)
+            if utmost is not None and now - found[2] < _FEASIBILITY_SHARE * (now - utmost[2]):
+                self.raise_price()
+                return self._solve(hessian, gradient, region, steer=False)
+        return found[0], found[1], True
+
+    def _elastic_penalties(self) -> Array:
+        fresh = self._price * self._sizes[0] / self._sizes[1:]
+        return np.clip(self._penalties, fresh, _STICKINESS * fresh)
+
+    def _merit(self, iterates: list[_Iterate], limits: Limits) -> Merit:
+        """Penalties under which the first iterate descends. They fall only by halves (Powell)."""
+        if iterates[0].elastic:
+            return Merit(limits, self._elastic_penalties())
+        pulls = np.maximum(np.abs(iterates[0].weights), np.abs(iterates[-1].weights))[1:]
+        least = self._least_penalty * self._sizes[0] / self._sizes[1:]
+        needed = np.maximum(_PENALTY_OVER_MULTIPLIER * pulls, least)
+        return Merit(limits, np.maximum(needed, (needed + self._penalties) / 2))
+
+    def _choose(
+        self, iterates: list[_Iterate], model: Model, limits: Limits, hessian: Array, promise: float
+    ) -> Step:
+        """The inner iterate of least merit; or else the first, shortened until it descends."""
+        merit = self._merit(iterates, limits)
+        start = merit(model.value)
+        predictions = [(iterate, model.predict(iterate.move)[0]) for iterate in iterates]
+        best, outputs = min(predictions, key=lambda pair: merit(pair[1]))
+        move, left = best.move, float(model.value[0] - outputs[0])
+        if merit(outputs) > start or np.isinf(promise):
+            best, move, left = iterates[0], iterates[0].move, promise
+            for _ in range(12):
+                move = move / 2
+                outputs = model.predict(move)[0]
+                if merit(outputs) <= start:
+                    break
+        self.weights, self._normals = best.weights, best.normals
+        gain = max(start - merit(outputs), 0.0)
+        faces = best.normals, best.pulls
+        return Step(move, outputs, gain, left, merit, best.weights, *faces, hessian, best.elastic)
+
+
+def _active(
+    multipliers: Array, move: Array, rows: Array, region: Region, limits: Limits
+) -> tuple[Array, Array]:
+    """Normals and multipliers of the active constraints. The move limit is not one of them."""
+    size = move.size
+    on_bound = np.minimum(move - region.low, region.high - move) <= 1e-9 * np.abs(move) + 1e-14
+    bounds = np.flatnonzero((multipliers[:size] != 0) & on_bound)
+    equal = np.concatenate([np.zeros(len(region.rows), bool), limits.lower == limits.upper])
+    norms = np.sqrt((rows * rows).sum(axis=1))
+    active = ((multipliers[size:] != 0) | equal) & (norms > 0)
+    pulls = np.where(equal, np.inf, np.abs(multipliers[size:]) * norms)[active]
+    normals = np.concatenate([np.eye(size)[bounds], rows[active] / norms[active, None]])
+    return normals, np.concatenate([np.abs(multipliers[bounds]), pulls])

@@ -1,0 +1,1 @@
+"""Whether to stop, and which point is returned."""

@@ -1,0 +1,100 @@
+"""When to stop, and what may be claimed then. A wrong success is the worst mistake here."""
+
+import numpy as np
+
+from ..models.site import Coverage, Estimate, Site
+from ..sampling.sampler import Sampler
+from ..status import Status
+from ..steps.plan import Plan
+from ..steps.stepper import Stepper
+
+# A pass: after a central stencil, the objective has no more than this many floors left to gain.
+_STATIONARY = 0.5
+# Passes in a row needed for success: when the gradients' errors could hide less than a floor, and
+# when they could hide more, as they always can along a flat direction.
+_PASSES = 2
+_PASSES_IN_DOUBT = 6
+_DOUBT = 1.0
+_MENDABLE = 1.0
+# Beyond this many floors, noise in one stencil is no longer an excuse for a gain that is left.
+_MOST_JITTER = 3.0
+# Curvature that lifts the objective by fewer floors than this over a whole scale is too flat to
+# locate a minimum. The stencil then reaches this many times further, up to a limit.
+_FLAT = 30.0
+_FURTHER = 3.0
+_FURTHEST = 9.0
+# A step held back by a move limit below this says nothing of stationarity.
+_FREE_RADIUS = 0.1
+_SMALLEST_RADIUS = 1e-11
+_CONFIRMATIONS = 3
+# Variables this many times their first scale have run away.
+_RUNAWAY = 1e11
+_PATIENCE = 20
+
+
+class StopTest:
+    """Judges each iteration, and counts how often the same thing has been seen."""
+
+    def __init__(self, site: Site, sampler: Sampler, stepper: Stepper) -> None:
+        self._site, self._sampler, self._stepper = site, sampler, stepper
+        self._passes = self._stuck = self._since_progress = 0
+        self._record: Estimate | None = None
+
+    def judge(self, plan: Plan) -> Status:
+        """`CONVERGED` allows one last step; `RUNNING` means go on."""
+        site, step = self._site, plan.step
+        held_back = plan.length > 0.9 * plan.radius and plan.radius < _FREE_RADIUS
+        informed = site.coverage == Coverage.CENTRAL and site.noise.current
+        feasible = site.feasible(step.weights)
+
+        # What little violation the step mends, restoration can mend too.
+        cost = float(np.abs(step.weights[1:]) @ site.limits.violation(site.model.value))
+        jitter = self._jitter(plan) if informed else 0.0
+        mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
+        passed = informed and mendable and not held_back and not plan.walled
+        passed = passed and step.left <= _STATIONARY * plan.floor + jitter
+        self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
+        if self._passes >= _PASSES_IN_DOUBT or (
+            self._passes >= _PASSES and plan.doubt <= _DOUBT * plan.floor
+        ):
+            return Status.CONVERGED
+
+        violation = step.merit(site.model.value) - site.model.value[0]
+        no_way_out = step.elastic and step.gain <= plan.floor + 1e-6 * violation
+        self._stuck = self._stuck + 1 if no_way_out and not feasible and not held_back else 0
+        if self._stuck >= _CONFIRMATIONS and site.coverage and self._stepper.planner.at_top_price:
+            return Status.INFEASIBLE
+        if self._stuck:
+            self._stepper.planner.raise_price()
+
+        runaway = np.abs(site.frame.centre / site.least_scale)[site.frame.free].max() > _RUNAWAY
+        if runaway or site.model.value[0] < -1e100:
+            close = site.limits.violation(site.model.value) <= 1e-2 * site.model.sizes()[1:]
+            return Status.UNBOUNDED if close.all() else Status.STALLED
+        if plan.radius < _SMALLEST_RADIUS or self._no_progress(plan):
+            return Status.INFEASIBLE if step.elastic and not feasible else Status.STALLED
+        return Status.RUNNING
+
+    def _jitter(self, plan: Plan) -> float:
+        """What a step seems to gain at the very minimum, from the noise in one stencil alone."""
+        site = self._site
+        return 0.0 if site.model.remembers else min(plan.doubt, _MOST_JITTER * plan.floor)
+
+    def _reach_further(self, plan: Plan) -> bool:
+        """Lengthen the stencil if a free direction is so flat that the scales may be too short."""
+        site = self._site
+        if self._sampler.reach >= _FURTHEST or self._passes or plan.floor == self._stepper.coarsest:
+            return False
+        levels, _ = plan.step.free_curvature(plan.covariance)
+        noise = float(np.abs(plan.step.weights) @ site.sigma)
+        if levels.min(initial=np.inf) * self._sampler.reach**2 >= _FLAT * noise:
+            return False
+        self._sampler.reach_further(_FURTHER)
+        return True
+
+    def _no_progress(self, plan: Plan) -> bool:
+        now, merit = plan.origin, plan.step.merit
+        self._since_progress += 1
+        if self._record is None or merit(now.outputs) < merit(self._record.outputs) - plan.floor:
+            self._record, self._since_progress = now, 0
+        return self._since_progress > _PATIENCE

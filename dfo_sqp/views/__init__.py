@@ -1,0 +1,1 @@
+"""Views of a solve that the library itself offers: live progress, and plots."""
