@@ -73,7 +73,7 @@ def build_result(driver: Driver) -> Result:
         unknown = np.full(1 + driver.limits[0].size, np.nan)
         best = Estimate(driver.problem.start, unknown, unknown, unknown, unknown[1:])
     failures = driver.failures
-    words = [MESSAGES[driver.status], *driver.solver.board.notes, *driver.notes]
+    words = [MESSAGES[driver.status], *driver.remarks]
     if driver.status == Status.SIMULATOR_FAILING and failures:
         words.append(f"The last error: {failures[-1][2]}")
     return Result(

@@ -8,7 +8,17 @@ from numpy.typing import ArrayLike
 
 from . import inputs
 from .estimate import NoiseEstimate
-from .probe import FIRST_SPACING, LINE_LENGTH, Finding, Line, Probe, line_in_box, probe, random_line
+from .probe import (
+    FIRST_SPACING,
+    LINE_LENGTH,
+    Finding,
+    Line,
+    Probe,
+    line_in_box,
+    probe,
+    probe_past_shape,
+    random_line,
+)
 from .runs import Outputs, plain_pool, run_method
 from .types import Array, Method, Seed, Workers
 from .verdict import FEWEST_VALUES, judge
@@ -111,7 +121,7 @@ def planned_probe(
         moving = (unit.direction != 0) & (line.direction != 0)
         length = float(np.abs(line.direction[moving] / unit.direction[moving]).min())
     first = FIRST_SPACING * length if spacing is None else inputs.positive(spacing, "spacing")
-    return probe(unit, first, LINE_LENGTH)
+    return probe_past_shape(unit, probe(unit, first, LINE_LENGTH))
 
 
 def _given_line(x: Array, lower: Array, upper: Array, direction: ArrayLike) -> Line:

@@ -8,6 +8,7 @@ from .types import EPSILON, Array
 _PRINTED_DIGITS = 12
 # Noise alone shrinks a residual this much, at any of the places tried, about once in 1,000 lines.
 _BREAK_DROP = 12.0
+_KNOWN_NOISE_DROP = 2.0
 # The log of the odds against a coincidence, beyond which it is none.
 _BEYOND_CHANCE = 6.0
 
@@ -37,6 +38,20 @@ def quantum(values: Array) -> float:
     return 0.0
 
 
+def step_at(values: Array, value: float) -> float:
+    """The step, at `value`, of the lattice that values from far and near lie on; or 0.
+
+    With fixed decimals it is the same everywhere, and with significant digits it follows the value.
+    """
+    if not (step := quantum(values)):
+        return 0.0
+    sizes = np.abs(values[values != 0])
+    if _on_lattice(sizes, np.full_like(sizes, step)):
+        return step
+    decades = 10.0 ** np.floor(np.log10(np.unique(sizes)))
+    return float(step * min(abs(value) / 10, decades.max()) / np.sqrt(np.mean(decades**2)))
+
+
 def _common_factor(counts: Array) -> int:
     """What all counts share, as on a lattice of 0.25; or 1, if that could be chance."""
     factor = int(np.gcd.reduce(counts.astype(np.int64)))
@@ -54,14 +69,18 @@ def is_lone_step(values: Array) -> bool:
     return bool(np.ptp(changes) <= 1 and 1 < changes[0] <= changes[-1] < values.size - 3)
 
 
-def has_break(positions: Array, values: Array) -> bool:
-    """Whether one jump or kink explains nearly all that a low polynomial leaves over."""
+def has_break(positions: Array, values: Array, sigma: float | None = None) -> bool:
+    """Whether one jump or kink explains nearly all that a low polynomial leaves over.
+
+    If that is well above a known noise `sigma`, it need explain only the greater part.
+    """
     count = len(positions)
     if count < 8:
         return False
     line = (positions - positions.mean()) / np.ptp(positions)
     centred = values - values.mean()
-    centred = centred / np.abs(centred).max()
+    size = np.abs(centred).max()
+    centred = centred / size
     # A step and a ramp together make a kink anywhere between two runs.
     after = (line[None, :] > line[:-1, None]).astype(float)
     for degree in range(2, 3 + (count >= 10)):
@@ -72,7 +91,10 @@ def has_break(positions: Array, values: Array) -> bool:
             [np.tile(smooth, (count - 1, 1, 1)), after[..., None], (after * line)[..., None]], 2
         )
         spare = count - degree - 3
-        if _residual(designs, centred).min() * _BREAK_DROP ** max(1, 5.5 / spare) < rival:
+        drop = _BREAK_DROP ** max(1, 5.5 / spare)
+        if sigma is not None and rival * size > 3 * sigma * spare**0.5:
+            drop = _KNOWN_NOISE_DROP
+        if _residual(designs, centred).min() * drop < rival:
             return True
         # A run right on a jump, as at sign(0), belongs to neither side.
         designs[:, :, -1] = np.eye(count)[:-1]

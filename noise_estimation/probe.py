@@ -14,6 +14,11 @@ LINE_LENGTH = 10
 # Noise that shows only at so high an order may be the fine shape of one smooth piece.
 _DOUBTFUL_ORDER = 5
 _CLEARLY_MORE = 100.0
+# "Noise" this large a share of the spread may be waves too fast for the line. It is, if it falls by
+# this factor on a line this much shorter.
+_SUSPECT_SHARE, _VANISHED, _CLOSER_LOOK = 0.1, 10.0, 0.0113
+_MOST_CLOSER_LOOKS = 6
+_RIGHT_BESIDE = 1.3e-11
 
 # The spacings to try next, as multiples of the first, for each kind of open question.
 _NEXT_SPACINGS: dict[NoiseStatus, tuple[float, ...]] = {
@@ -78,6 +83,15 @@ class Finding:
         """The status, but with doubtful noise counted as none seen so far."""
         doubtful = self.verdict.status == "detected" and self.verdict.order >= _DOUBTFUL_ORDER
         return NoiseStatus.SMOOTH if doubtful else self.verdict.status
+
+    @property
+    def may_be_shape(self) -> bool:
+        """Whether the level is a large share of the values' spread, or no low order gives it."""
+        status, values = self.verdict.status, self.values[np.isfinite(self.values)]
+        if status != NoiseStatus.DETECTED:
+            return not status.trusted and status != NoiseStatus.FAILED
+        large = self.verdict.sigma > _SUSPECT_SHARE * np.ptp(values)
+        return bool(large or self.verdict.order >= _DOUBTFUL_ORDER - 1)
 
 
 @dataclass(frozen=True)
@@ -156,6 +170,47 @@ def probe(
                 longest = max(factor, _SAFE_FACTOR)
         factor = _next_factor(findings, tried, accept, longest)
     return Probe(findings, centre, 1 + len(spacings) * (count - 1))
+
+
+def probe_past_shape(line: Line, first: Method[Probe]) -> Method[Probe]:
+    """The first probe, less any "noise" that vanishes on a far shorter line.
+
+    A line that outgrows the function's own length scale reads its shape as noise, about as large as
+    the whole spread of the values. True noise is still there close up.
+    """
+    found = yield from first
+    findings, runs = list(found.findings), found.runs
+    suspects = [k for k, finding in enumerate(findings) if finding.may_be_shape]
+    if not suspects:
+        return found
+    spacing = min(findings[k].spacing for k in suspects)
+    # Two runs right beside x settle the common case, of noise that is random.
+    toward = line.offsets(_RIGHT_BESIDE * spacing, 2, centred=False).sum()
+    beside = yield line.x + np.outer([toward, 2 * toward], line.direction)
+    runs += 2
+    if beside.shape[1] != len(findings):
+        return Probe(findings, found.centre, runs)
+    change = np.abs(beside - found.centre).max(axis=0)
+    suspects = [k for k in suspects if change[k] < found.sigma[k] / _VANISHED**2]
+    for look in range(_MOST_CLOSER_LOOKS):
+        if not suspects:
+            break
+        spacing *= _CLOSER_LOOK
+        closer = yield from probe(line, spacing, LINE_LENGTH, 1)
+        runs += closer.runs
+        if len(closer.findings) != len(findings):
+            break
+        # Waves are as steep close up as their height demands. The pieces of a staircase are not.
+        suspects = [
+            k
+            for k in suspects
+            if np.ptp(closer.findings[k].values) > _CLOSER_LOOK ** (look + 1) * found.sigma[k] / 3
+        ]
+        for k in suspects:
+            if closer.sigma[k] < findings[k].verdict.sigma:
+                findings[k] = closer.findings[k]
+        suspects = [k for k in suspects if closer.findings[k].may_be_shape]
+    return Probe(findings, found.centre, runs)
 
 
 def _better(old: Finding, new: Finding) -> Finding:

@@ -35,8 +35,8 @@ from .problem_file import ProblemFile, journal_beside, read_problem, runs_beside
 _ADVICE = {
     Status.MAXFEV: "The budget of runs is spent. Run again with a larger --max-runs to go on.",
     Status.RUNNING: "Interrupted. This is the best point so far; the same command goes on.",
-    Status.STALLED: "Stalled: steps no longer gain what the model predicts. The simulator may have "
-    "a kink or a jump here. Start again from this point, or give the variables a scale.",
+    Status.STALLED: "Stalled: neither steps nor polls make progress, yet this could not be shown "
+    "to be a minimum. Start again from this point, or give the variables a scale.",
     Status.SIMULATOR_FAILING: "The simulator has begun to fail everywhere. Mend the cause, and the "
     "same command goes on.",
 }

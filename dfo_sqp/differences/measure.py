@@ -13,6 +13,7 @@ from .richardson import RUNS_PER_VARIABLE, extrapolate
 from .survey import NoValue, survey
 
 ORDERS = {"forward": 1, "central": 2, "richardson": 0}
+_FEWEST_PAIRS = 2
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,9 @@ def measure(
     if order:
         return Measured(site, columns, *(yield from differentiate(site, columns, order)))
     groups = max(np.unique(columns.group).size, 1)
-    pairs = max((RUNS_PER_VARIABLE * groups - spent) // (2 * groups), 2)
+    pairs = (RUNS_PER_VARIABLE * groups - spent) // (2 * groups)
+    if pairs < _FEWEST_PAIRS:  # the search for the function's scale has used up the allowance
+        pairs = RUNS_PER_VARIABLE // 2
     return Measured(site, columns, (yield from extrapolate(site, columns, pairs)), None)
 
 

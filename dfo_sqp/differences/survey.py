@@ -6,11 +6,11 @@ import numpy as np
 
 from noise_estimation.probe import (
     FIRST_SPACING,
-    LINE_LENGTH,
     Finding,
     Line,
     Probe,
     probe,
+    probe_past_shape,
     random_line,
     typical_size,
 )
@@ -21,9 +21,6 @@ from ..problem.settings import noise_per_output
 from .columns import Site
 
 _SHORT_LINE = 8
-# "Noise" this large a share of the values may be the function's own waves, too fast for the line.
-_SUSPECT_SHARE = 0.05
-_CLOSER_LOOK = 0.0113
 
 
 class NoValue(Exception):
@@ -50,8 +47,10 @@ def survey(
         values, spent = found.centre, found.runs
         variation = np.array([_variation(finding) for finding in found.findings])
         sigma = np.maximum(found.sigma, EPSILON * variation / 4)
-        if values.size == 1:
-            size = size * _own_scale(found.findings[0], float(sigma[0]))
+        own = _own_scale(found.findings[0], float(sigma[0])) if values.size == 1 else 1.0
+        # Only a line far shorter than the first has shown the noise: so the scale is shorter too.
+        shortest = min(finding.spacing for finding in found.findings) / FIRST_SPACING
+        size = size * min(own, 10 * shortest)
     if np.isnan(values).all():
         raise NoValue
     sigma = np.maximum(sigma, EPSILON * np.abs(values) / 4 + 1e-200)
@@ -59,22 +58,17 @@ def survey(
 
 
 def _probe(line: Line, frugal: bool) -> Method[Probe]:
-    if frugal:
-        accept = (NoiseStatus.SMOOTH, NoiseStatus.NOT_SMOOTH, NoiseStatus.SPACING_TOO_LARGE)
-        found = yield from probe(line, FIRST_SPACING / 3, _SHORT_LINE, 2, accept)
-    else:
-        found = yield from probe(line, FIRST_SPACING, LINE_LENGTH, 4)
-    sizes = np.array([np.fmax.reduce(np.abs(one.values)) for one in found.findings])
-    suspect = found.sigma > _SUSPECT_SHARE * sizes
-    if not suspect.any() or (frugal and found.runs > _SHORT_LINE):
-        return found
-    closer = yield from probe(line, _CLOSER_LOOK * FIRST_SPACING, _SHORT_LINE, 1)
-    waves = suspect & (closer.sigma < found.sigma / 10)
-    findings = [
-        new if wave and new.verdict.status != NoiseStatus.CONSTANT else old
-        for old, new, wave in zip(found.findings, closer.findings, waves, strict=False)
-    ]
-    return replace(found, findings=findings or found.findings, runs=found.runs + closer.runs)
+    if not frugal:
+        return (yield from probe_past_shape(line, probe(line)))
+    accept = (NoiseStatus.SMOOTH, NoiseStatus.NOT_SMOOTH, NoiseStatus.SPACING_TOO_LARGE)
+    found = yield from probe_past_shape(
+        line, probe(line, FIRST_SPACING / 3, _SHORT_LINE, 2, accept)
+    )
+    failed = any(np.isnan(finding.values).any() for finding in found.findings)
+    if failed and not np.isnan(found.centre).all():  # near the domain's end
+        closer = yield from probe_past_shape(line, probe(line, FIRST_SPACING / 1e3, _SHORT_LINE, 4))
+        return replace(closer, runs=found.runs + closer.runs)
+    return found
 
 
 def _variation(finding: Finding) -> float:

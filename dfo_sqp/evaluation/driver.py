@@ -62,8 +62,28 @@ class Driver:
 
     @property
     def failures(self) -> list[tuple[int, Array, str]]:
-        """Each failed run's number, point and cause."""
-        return self._book.failures
+        """Each failed run's number, point and cause; also those that gave a marker."""
+        archive, book = self.solver.archive, self._book
+        if archive is None or not archive.marked:
+            return book.failures
+        marked = [(book.number_of(x), x, cause) for x, cause in archive.marked]
+        return sorted([*book.failures, *marked], key=lambda failure: failure[0])
+
+    @property
+    def remarks(self) -> list[str]:
+        """What the user should know beside the status."""
+        archive, remarks = self.solver.archive, [*self.solver.board.notes, *self.notes]
+        if archive and archive.marked:
+            remarks.append(
+                f"{len(archive.marked)} of the runs gave a value that marks a failure, and count "
+                f"as failed: {archive.marked[0][1]}."
+            )
+        if archive and archive.wild:
+            remarks.append(
+                f"{len(archive.wild)} of the runs disagreed with a run right beside them, and "
+                "were set aside as wild."
+            )
+        return remarks
 
     @property
     def has_good_run(self) -> bool:

@@ -28,6 +28,7 @@ class Logbook:
             for number, (x, run) in enumerate(self.past.runs, 1)
             if run.values is None
         ]
+        self._numbers = {_name(x): number for number, (x, _) in enumerate(self.past.runs, 1)}
         self._lock = threading.Lock()
         self._waiting: list[dict[str, Any]] = []
         self.rewind(self.past.restart)
@@ -45,6 +46,10 @@ class Logbook:
     def missing(self) -> list[int]:
         """The rows of the batch that have no outcome yet."""
         return [row for row, outcome in enumerate(self._outcomes) if outcome is None]
+
+    def number_of(self, x: Array) -> int:
+        """The number of the latest run at this point; 0 if it is not one of this job's."""
+        return self._numbers.get(_name(x), 0)
 
     def rewind(self, known: int) -> None:
         """Replay the record from after its first `known` runs."""
@@ -75,6 +80,7 @@ class Logbook:
             self._outcomes[row] = outcome
             self.nfev += 1
             self.taken += 1
+            self._numbers[_name(x)] = self.nfev
             if outcome.values is None:
                 self.failures.append((self.nfev, x.copy(), outcome.error))
                 _log.info("Run %d failed: %s", self.nfev, outcome.error)
@@ -99,3 +105,7 @@ class Logbook:
             del self._recorded[x.tobytes()]
         self.taken += 1
         return queue.popleft()
+
+
+def _name(x: Array) -> int:
+    return hash(x.tobytes())

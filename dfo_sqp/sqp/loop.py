@@ -10,9 +10,10 @@ from .models.site import Site
 from .sampling.sampler import Sampler
 from .status import Status
 from .steps.leap import leap
-from .steps.plan import Plan
+from .steps.plan import Footing, Plan
 from .steps.restoration import restore
 from .steps.stepper import Pace, Stepper
+from .verdict.breaks import BreakTest
 from .verdict.stopping import StopTest
 
 
@@ -21,17 +22,19 @@ class Watcher(Protocol):
 
     @property
     def exhausted(self) -> bool: ...
-    def planned(self, site: Site, plan: Plan) -> None: ...
+    def planned(self, site: Site, footing: Footing) -> None: ...
     def gives_up(self, site: Site, plan: Plan) -> bool: ...
-    def iterated(self, plan: Plan) -> None: ...
+    def iterated(self, footing: Footing) -> None: ...
 
 
 @dataclass(frozen=True)
 class Ending:
-    """How a descent ended, and its last plan, whose origin is the point reached."""
+    """How a descent ended, where, and with what plan if its model was smooth."""
 
     status: Status
-    plan: Plan
+    footing: Footing
+    plan: Plan | None = None
+    checked: bool = False  # whether runs around the point have been made to test it
 
 
 class Descent:
@@ -41,29 +44,36 @@ class Descent:
         self.site = site
         self.sampler = Sampler(site, rng)
         self.stepper = Stepper(site, self.sampler, pace, coarsest)
+        self._breaks = BreakTest(site, rng)
 
     def run(self, watcher: Watcher) -> Runs[Ending]:
         site, sampler, stepper = self.site, self.sampler, self.stepper
         stop = StopTest(site, sampler, stepper)
-        plan = stepper.plan()
-        watcher.planned(site, plan)
+        plan = yield from stepper.plan()
+        watcher.planned(site, plan.footing)
         while not watcher.exhausted:
             # Measure the noise and the gradients, and solve the subproblem.
             plan = yield from sampler.refreshed(plan, stepper.plan)
-            watcher.planned(site, plan)
+            watcher.planned(site, plan.footing)
             # Test for the end.
-            status = Status.STALLED if watcher.gives_up(site, plan) else stop.judge(plan)
+            if watcher.gives_up(site, plan):
+                return Ending(Status.RUNNING, plan.footing, plan)
+            status = stop.judge(plan)
+            if (yield from self._breaks.found(stepper.misses, plan, status != Status.RUNNING)):
+                status = Status.STALLED
+            if status == Status.UNBOUNDED:
+                plan, _ = yield from restore(site, stepper, plan)
             if status not in (Status.RUNNING, Status.CONVERGED):
-                return Ending(status, plan)
+                return Ending(status, plan.footing, plan)
             # Search the line under the relaxed test, and move.
             if not (yield from leap(site, plan)):
                 yield from stepper.search(plan, last=status == Status.CONVERGED)
-            plan, finished = stepper.plan(), False
-            watcher.planned(site, plan)
+            plan, finished = (yield from stepper.plan()), False
+            watcher.planned(site, plan.footing)
             if status == Status.CONVERGED:
                 plan, finished = yield from restore(site, stepper, plan)
-                watcher.planned(site, plan)
-            watcher.iterated(plan)
+                watcher.planned(site, plan.footing)
+            watcher.iterated(plan.footing)
             if finished:
-                return Ending(status, plan)
-        return Ending(Status.MAXITER, plan)
+                return Ending(status, plan.footing, plan)
+        return Ending(Status.MAXITER, plan.footing, plan)

@@ -18,7 +18,7 @@ class Status(IntEnum):
 
 
 MESSAGES = {
-    Status.CONVERGED: "Converged: feasible and stationary to within the noise, or tol.",
+    Status.CONVERGED: "Converged: feasible, and no run nearby is better beyond the noise, or tol.",
     Status.MAXFEV: "The budget of runs is spent. Raise maxfev; with a journal, the solve goes on "
     "from here.",
     Status.MAXITER: "The limit on iterations is reached. Raise maxiter.",
@@ -26,9 +26,8 @@ MESSAGES = {
     "conflict, loosen them, or try another start.",
     Status.UNBOUNDED: "Unbounded: the objective keeps falling as the variables grow. Add bounds "
     "or a missing constraint, or check the objective's sign.",
-    Status.STALLED: "Stalled: steps no longer gain what the model predicts. The function may have "
-    "a kink or a jump here. Start again from x, set x_scale, or state a max or an abs as "
-    "constraints.",
+    Status.STALLED: "Stalled: neither steps nor polls make progress, yet x could not be shown to "
+    "be a minimum. Start again from x, set x_scale, or state a max or an abs as constraints.",
     Status.CALLBACK: "Stopped by the callback, which raised StopIteration. Start again from x, or "
     "with the same journal, to go on.",
     Status.SIMULATOR_FAILING: "The simulator has begun to fail everywhere. Mend the cause of the "

@@ -23,20 +23,20 @@ def wanted(site: Site, plan: Plan, tol: float | None) -> bool:
 def average(descent: Descent, plan: Plan, tol: float, board: Scoreboard) -> Runs[Status]:
     """Go on until the expected error is within `tol`, or repeats turn out to change nothing."""
     site, stepper, archive, points = descent.site, descent.stepper, descent.site.archive, 0.0
-    board.lead(plan, Standing.REFINED)
+    board.lead(plan.footing, Standing.REFINED)
     site.noise.hold()
     site.model.lengthen_memory(WINDOW)
     while not board.exhausted:
         before, cloud = archive.runs, 1 + site.frame.size // 2
         yield from descent.sampler.sample(plan, Coverage.CENTRAL, probe=False, cloud=cloud)
-        plan = stepper.plan()
+        plan = yield from stepper.plan()
         reached = _expected_error(plan) <= tol
         yield from stepper.search(plan, last=True)
-        plan, restored = stepper.plan(), False
+        plan, restored = (yield from stepper.plan()), False
         if reached:
             plan, restored = yield from restore(site, stepper, plan)
-        board.lead(plan, Standing.REFINED)
-        board.iterated(plan)
+        board.lead(plan.footing, Standing.REFINED)
+        board.iterated(plan.footing)
         if restored:
             return Status.CONVERGED
         if board.exhausted:
@@ -49,7 +49,7 @@ def average(descent: Descent, plan: Plan, tol: float, board: Scoreboard) -> Runs
             if futile:
                 plan, _ = yield from restore(site, stepper, plan)
         if futile:
-            board.lead(plan, Standing.REFINED)
+            board.lead(plan.footing, Standing.REFINED)
             board.note("Repeated runs give the same noise, so tol was not reached.")
             return Status.CONVERGED
         archive.repeat_each(min(repeats, _MOST_REPEATS))

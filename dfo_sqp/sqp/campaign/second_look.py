@@ -9,7 +9,7 @@ from noise_estimation.types import Array
 
 from ..models.site import Coverage, Site
 from ..steps.merit import Merit
-from ..steps.plan import Plan
+from ..steps.plan import Footing, Plan
 from ..verdict.scoreboard import Scoreboard, Standing
 
 # A descent this close to the first one's path, as a share of the way there, will end where that
@@ -27,7 +27,7 @@ _ALLOWANCE = 1.5
 class Challenge:
     """The `Watcher` of a second descent. Its points count only while it is ahead of `minimum`."""
 
-    def __init__(self, board: Scoreboard, site: Site, minimum: Plan, start: Array) -> None:
+    def __init__(self, board: Scoreboard, site: Site, minimum: Footing, start: Array) -> None:
         self._board, self._frame, self._minimum = board, site.frame, minimum
         path = board.iterates[_EARLY_POINTS:] or board.iterates[-1:]
         self._path = site.frame.steps(np.array([iterate.x for iterate in path]))
@@ -38,19 +38,21 @@ class Challenge:
     def exhausted(self) -> bool:
         return self._board.exhausted
 
-    def ahead(self, plan: Plan) -> bool:
+    def ahead(self, footing: Footing) -> bool:
         first = self._minimum
-        penalties = np.maximum(plan.step.merit.penalties, first.step.merit.penalties)
-        merit = Merit(plan.step.merit.limits, _FEASIBILITY_FIRST * penalties)
-        return merit(plan.origin.outputs) < float(first.origin.outputs[0]) - _LEAD * first.floor
+        penalties = np.maximum(footing.merit.penalties, first.merit.penalties)
+        merit = Merit(footing.merit.limits, _FEASIBILITY_FIRST * penalties)
+        return (
+            merit(footing.estimate.outputs) < float(first.estimate.outputs[0]) - _LEAD * first.floor
+        )
 
-    def planned(self, site: Site, plan: Plan) -> None:
-        self._board.planned(site, plan)
-        if not self.ahead(plan):
+    def planned(self, site: Site, footing: Footing) -> None:
+        self._board.planned(site, footing)
+        if not self.ahead(footing):
             self._board.lead(self._minimum, Standing.SETTLED)
 
     def gives_up(self, site: Site, plan: Plan) -> bool:
-        if self.ahead(plan):
+        if self.ahead(plan.footing):
             return False
         bound_for = self._frame.steps(site.frame.points(plan.move))
         gaps = np.linalg.norm(self._path - bound_for, axis=1)
@@ -58,6 +60,6 @@ class Challenge:
         settled = plan.at_floor and site.coverage > Coverage.NONE
         return same_basin or settled or site.archive.runs > self._last_run
 
-    def iterated(self, plan: Plan) -> None:
-        if self.ahead(plan):
-            self._board.iterated(plan)
+    def iterated(self, footing: Footing) -> None:
+        if self.ahead(footing):
+            self._board.iterated(footing)

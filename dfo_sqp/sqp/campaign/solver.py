@@ -1,6 +1,7 @@
 """A whole solve: the start, a descent, a second look, and averaging below the floor."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,10 +20,11 @@ from ..models.site import Estimate, Site
 from ..status import Status
 from ..steps.stepper import Pace
 from ..verdict.scoreboard import Scoreboard, Standing
-from ..verdict.selection import best_estimate, best_run
+from ..verdict.selection import best_estimate, best_run, better_run
 from . import averaging
+from .pursuit import pursue
 from .second_look import Challenge
-from .start import MOST_FOR_REGRESSION, survey
+from .start import MOST_FOR_REGRESSION, StartMarked, survey
 
 # The floor is set this far under `tol`, since a model only estimates what is left to gain.
 _TOL_SHARE = 0.3
@@ -48,7 +50,14 @@ class Solver:
     @property
     def converged(self) -> bool:
         """Whether an answer already stands, should the budget end now."""
-        return self.board.standing == Standing.SETTLED
+        leader = self.board.leader
+        if leader is None or self.board.standing != Standing.SETTLED:
+            return False
+        return better_run(leader, self._trusted()[1]) is None
+
+    @property
+    def archive(self) -> Archive | None:
+        return self._opened[0] if self._opened else None
 
     def run(self) -> Runs[Status]:
         try:
@@ -60,40 +69,48 @@ class Solver:
     def _solve(self, frame: Frame) -> Runs[Status]:
         board, tol = self.board, self.settings.tol
         descent = yield from self._descent(frame, Pace.BOLD)
-        ending = yield from descent.run(board)
+        descent, ending = yield from self._pursue(descent, (yield from descent.run(board)))
         if ending.status == Status.INFEASIBLE:
             # Bold early steps can end in a trap that short, feasible-first ones avoid.
             descent = yield from self._descent(frame, Pace.FEASIBLE_FIRST)
-            ending = yield from descent.run(board)
-        elif ending.status == Status.CONVERGED and descent.site.model.remembers:
+            descent, ending = yield from self._pursue(descent, (yield from descent.run(board)))
+        elif ending.status == Status.CONVERGED and ending.plan and descent.site.model.remembers:
             descent, ending = yield from self._look_again(frame, descent, ending)
         site = descent.site
-        if ending.status == Status.STALLED and ending.plan.walled:
-            board.note("The way on leads into a region where the simulator fails.")
+        board.lead(ending.footing, Standing.TENTATIVE)
         if ending.status != Status.CONVERGED:
             return ending.status
         spread = np.ptp(site.archive.values[:, 0])
         if spread <= _FLAT * site.noise.bound[0] and not site.model.given[0]:
             board.note(
-                "But the objective never changed beyond its noise. If it should, check that it "
-                "uses x, or start elsewhere."
+                "But the objective never changed beyond its noise, near or far. If it should, "
+                "check that it uses x, or start elsewhere."
             )
-        if averaging.wanted(site, ending.plan, tol):
+        if ending.plan and averaging.wanted(site, ending.plan, tol):
             return (yield from averaging.average(descent, ending.plan, tol or 0.0, board))
         return Status.CONVERGED
+
+    def _pursue(self, descent: Descent, ending: Ending) -> Runs[tuple[Descent, Ending]]:
+        def descent_from(site: Site, x: Array, rescale: bool) -> Runs[Descent]:
+            return self._descent(site.frame_at(x), Pace.SHORT, site.noise, rescale)
+
+        return pursue(descent, ending, self.board, descent_from, self._rng)
 
     def _look_again(
         self, frame: Frame, first: Descent, minimum: Ending
     ) -> Runs[tuple[Descent, Ending]]:
         """Descend again in short steps, and keep the lower of the two minima."""
-        challenge = Challenge(self.board, first.site, minimum.plan, frame.centre)
-        self.board.lead(minimum.plan, Standing.SETTLED)
+        challenge = Challenge(self.board, first.site, minimum.footing, frame.centre)
+        self.board.lead(minimum.footing, Standing.SETTLED)
         second = yield from self._descent(frame, Pace.SHORT)
         ending = yield from second.run(challenge)
-        if ending.status == Status.CONVERGED and challenge.ahead(ending.plan):
-            return second, ending
-        self.board.lead(minimum.plan, Standing.SETTLED)
-        return first, minimum
+        if ending.status != Status.RUNNING and challenge.ahead(ending.footing):
+            second, ending = yield from self._pursue(second, ending)
+            if ending.footing.feasible and challenge.ahead(ending.footing):
+                return second, ending
+        # The first minimum has been checked, but not against the second descent's runs.
+        self.board.lead(minimum.footing, Standing.SETTLED)
+        return (yield from self._pursue(first, replace(minimum, checked=True)))
 
     def _begin(self) -> Runs[Frame | Status]:
         """Move onto the linear constraints, and run the start."""
@@ -126,14 +143,22 @@ class Solver:
             return Status.MAXITER
         return frame
 
-    def _descent(self, frame: Frame, pace: Pace) -> Runs[Descent]:
+    def _descent(
+        self, frame: Frame, pace: Pace, known: NoiseLevels | None = None, rescale: bool = True
+    ) -> Runs[Descent]:
+        """A descent from the frame's centre. `known` is an earlier descent's noise."""
         assert self._opened
         settings, (archive, noise, limits) = self.settings, self._opened
         # Each descent has its own belief, since the noise may differ from place to place.
-        noise = deepcopy(noise)
-        frame, model = yield from survey(
-            frame, archive, noise, settings.seed, settings.x_scale is None
-        )
+        noise = deepcopy(known or noise)
+        noise.expire()
+        rescale = rescale and settings.x_scale is None
+        while True:
+            try:
+                frame, model = yield from survey(frame, archive, noise, settings.seed, rescale)
+                break
+            except StartMarked:
+                frame = frame.moved_to(archive.points[best_run(archive.values, limits)].copy())
         site = Site(frame, model, archive, noise, limits)
         return Descent(site, self._rng, pace, _TOL_SHARE * (settings.tol or 0.0))
 
@@ -157,26 +182,32 @@ class Solver:
 
     def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None:
         """The point to return. `unseen` are runs of a batch that the solver has not been sent."""
-        final = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
         board, leader = self.board, self.board.leader
-        if leader and (final or board.standing != Standing.TENTATIVE):
-            return leader.origin
+        if leader and status == Status.CONVERGED:
+            return leader.estimate
         extra = [(x, run) for x, run in unseen if run.values is not None]
-        if self._opened is None:
-            extra = self._known + extra
-            if not extra:
-                return None
-        points, values = [x for x, _ in extra], [run.values for _, run in extra]
-        if self._opened is None:
-            limits, sigma = Limits(*self.problem.limits(extra[0][1].sizes)), None
-        else:
-            archive, noise, limits = self._opened
-            points, values = [*archive.points, *points], [*archive.values, *values]
-            sigma = noise.sigma if noise.known else None
-        table = np.array(values)
         if leader:
-            merit = leader.step.merit
-            return best_estimate(leader.origin, board.iterates, np.array(points), table, merit)
+            tentative = board.standing == Standing.TENTATIVE and status != Status.UNBOUNDED
+            return best_estimate(leader, board.iterates * tentative, *self._trusted())
+        extra = self._known * (self._opened is None) + extra
+        points, values = [x for x, _ in extra], [run.values for _, run in extra]
+        if self._opened:
+            archive, _, limits = self._opened
+            points, values = [*archive.points, *points], [*archive.values, *values]
+        elif extra:
+            limits = Limits(*self.problem.limits(extra[0][1].sizes))
+        else:
+            return None
+        table = np.array(values)
         row, unknown = best_run(table, limits), np.full(table.shape[1], np.nan)
-        sigma = unknown if sigma is None else sigma
+        sigma = self._opened[1].sigma if self._opened and self._opened[1].known else unknown
         return Estimate(points[row], table[row], sigma, sigma, unknown[1:])
+
+    def _trusted(self) -> tuple[Array, Array]:
+        """The runs that may be returned. Of a simulator that lies, only confirmed ones may."""
+        assert self.archive
+        points, values = self.board.rivals(self.archive)
+        if not self.archive.wild:
+            return points, values
+        kept = [row == 0 or self.archive.vouched(x) for row, x in enumerate(points)]
+        return points[kept], values[kept]

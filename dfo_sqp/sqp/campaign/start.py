@@ -5,6 +5,7 @@ import numpy as np
 from noise_estimation.patterns import quantum
 from noise_estimation.types import Array, Indices
 
+from ...differences.stencil import Stencil
 from ...problem.exchange import Runs
 from ..evidence.archive import Archive, key_of
 from ..evidence.noise import NoiseLevels
@@ -13,15 +14,19 @@ from ..models.model import Model
 from ..models.quadratic import QuadraticModel
 from ..models.secant import SecantModel
 from ..sampling.arms import fit_arms
-from ..sampling.calibration import Calibration
-from ..sampling.noise_probe import rough_steps
+from ..sampling.calibration import SHORTER, Arms, Calibration
+from ..sampling.noise_probe import RIGHT_BESIDE, rough_steps, screened_line
 
 # Long enough to stand clear of heavy noise, whose level is not known yet.
 _FIRST_ARM = 0.1
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
 # Beyond this many variables or outputs, regression costs more time than it saves runs.
 MOST_FOR_REGRESSION = 30
 _MOST_REGRESSED_OUTPUTS = 200
+
+
+class StartMarked(Exception):
+    """The value at the start has proved to be a marker of failure."""
 
 
 def survey(
@@ -32,7 +37,7 @@ def survey(
     centre = archive.value_at(start)
     given = archive.slopes.get(key_of(start))
     all_given = given is not None and bool(np.isfinite(given).all())
-    calibration = Calibration(problem, frame.scale)
+    calibration, change = Calibration(problem, frame.scale), noise.sigma
     for round_number in range(_MOST_ROUNDS):
         frame = Frame(problem, start, calibration.scale.copy())
         region = frame.region()
@@ -40,19 +45,39 @@ def survey(
         points = frame.points(stencil.steps()[: 0 if all_given else None])
         unknown = not noise.stated and (round_number == 0 or calibration.shrank)
         # The same seed each time, so that a second descent finds these runs already made.
-        rough = (
-            frame.points(rough_steps(region, np.random.default_rng(seed)))
-            if unknown
-            else points[:0]
+        rough = frame.points(
+            rough_steps(region, np.random.default_rng(seed))[: None if unknown else 0]
         )
-        values = yield from archive.evaluate(np.concatenate([points, rough]))
-        noise.take_rough(np.vstack([centre, values[len(points) :]]), values[: len(points)])
+        yield from archive.evaluate(np.concatenate([points, rough]))
+        if len(rough):
+            line = yield from screened_line(archive, np.vstack([start, rough[1:]]))
+            noise.take_rough(line, archive.values_at(points))
+            change = archive.value_at(rough[0]) - line[0]
+        centre, values = archive.value_at(start), archive.values_at(points)
+        if np.isnan(centre[0]):
+            raise StartMarked
         if all_given or not rescale:
             break
         slopes, bends, _ = stencil.differences(values, centre)
         rows, variables = _single_variable_arms(points[: len(stencil.arms)] - start)
-        unrounded = _unrounded(values)
-        if not calibration.revise(variables, slopes[rows], bends[rows], noise.sigma, unrounded):
+        arms = Arms(variables, slopes[rows], bends[rows])
+        fine = noise.finest(change, arms.largest)
+        along = frame.steps(rough) @ np.linalg.pinv(stencil.arms) @ np.nan_to_num(slopes)
+        misses = np.fmax.reduce(np.abs(archive.values_at(rough) - centre - along), initial=0.0)
+        doubted = np.flatnonzero(calibration.doubted(arms, misses, noise.sigma, fine))
+        if doubted.size:
+            short = Stencil(SHORTER * stencil.arms[rows[doubted]], stencil.mirror[rows[doubted]])
+            # Whether an effect is real rests on the finest noise, so that gets two more runs.
+            beside = frame.points(RIGHT_BESIDE * np.array([[1.0], [0.5]]) * short.arms[0])
+            closer = yield from archive.evaluate(np.vstack([frame.points(short.steps()), beside]))
+            fine = noise.finest(
+                np.fmax.reduce(np.abs([change, *(closer[-2:] - centre)])), arms.largest
+            )
+            if calibration.compare(arms, doubted, *short.differences(closer, centre)[:2], fine):
+                continue
+        unrounded = _unrounded(np.vstack([values, archive.values_at(rough)]))
+        random = unrounded and not noise.vanished(change)[0]
+        if not calibration.revise(arms, centre, fine, random, unrounded):
             break
     archive.recall(np.vstack([start, points, rough]))
     large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS

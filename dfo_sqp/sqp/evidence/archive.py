@@ -1,14 +1,27 @@
-"""The runs paid for so far. Every request passes through here, so none is made twice by chance."""
+"""The runs paid for so far. Every request passes through here, so none is made twice by chance.
+
+This is also the one place where a run is set aside, so no model or noise table sees it again.
+"""
 
 from hashlib import blake2b
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import Outcome, Request, Runs
+from .trust import GROSS, Suspect, Suspicion
 
 _SLOPES_KEPT = 20
+_FAILURES_KEPT = 200
+# A suspect's twin lies this share of the way to the nearest run: far within any true feature.
+_TWIN = 1e-7
+# At this share of the way a true value, however steep and however few its digits, has changed.
+_COUSIN = 0.01
+# A twin confirms a suspect if it has come back less than this share of the way to the prediction.
+_AGREEMENT = 0.3
+# A repeated value can be a marker if it is this many times the size of the values around it.
+_MARKED = 30.0
 
 
 class FailingEverywhere(Exception):
@@ -16,13 +29,17 @@ class FailingEverywhere(Exception):
 
 
 class Archive:
-    """Holds the latest `capacity` good runs in full, so an iteration's cost has a ceiling."""
+    """Holds the latest `capacity` trusted runs in full, so an iteration's cost has a ceiling.
+
+    `marked` lists the runs that gave a marker of failure, with the cause in words; `wild` those
+    that a run beside them contradicted.
+    """
 
     def __init__(self, variables: int, outputs: int, capacity: int) -> None:
         self._points = np.empty((capacity, variables))
         self._values = np.empty((capacity, outputs))
         self._counts = np.empty(capacity)
-        self._stored = 0
+        self._size = self._oldest = 0
         self._seen: dict[bytes, Array] = {}
         self._missing = np.full(outputs, np.nan)
         self.failures: list[Array] = []
@@ -31,33 +48,121 @@ class Archive:
         self._failures_in_a_row = 0
         # A whole stencil may fail around one bad trial point; twice that is no accident.
         self._most_failures_in_a_row = 4 * variables + 16
+        self.suspicion = Suspicion()
+        self.marked: list[tuple[Array, str]] = []
+        self.wild: list[tuple[Array, Array]] = []
+        self._markers: set[tuple[int, float]] = set()
+        self._seen_once: set[tuple[int, float]] = set()  # markers, should they come again
+        self._vouched: set[bytes] = set()
+        self._largest = np.zeros(outputs)
 
     @property
     def points(self) -> Array:
-        return self._points[: self._stored]
+        return self._points[: self._size]
 
     @property
     def values(self) -> Array:
-        return self._values[: self._stored]
+        return self._values[: self._size]
 
     @property
     def counts(self) -> Array:
-        return self._counts[: self._stored]
+        return self._counts[: self._size]
 
     @property
     def runs(self) -> int:
         """How many points have been run."""
         return len(self._seen)
 
+    @property
+    def filling(self) -> bool:
+        """Whether old runs may soon be pushed out."""
+        return 2 * self._size > len(self._points)
+
+    @property
+    def flags(self) -> Mask:
+        """The outputs that have taken no more than two values, as a yes or no does."""
+        values = self.values
+        return np.asarray(
+            ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=0)
+        )
+
+    def latest(self, count: int) -> Array:
+        """The points of the last trusted runs."""
+        return np.roll(self.points, -self._oldest, axis=0)[-count:]
+
     def repeat_each(self, count: int) -> None:
         """From now on, average this many runs at each new point."""
         self.repeats = count
 
     def value_at(self, point: Array) -> Array:
+        """The outputs there, or those of its twin if it was wild; NaN if it failed."""
         return self._seen[key_of(point)]
+
+    def values_at(self, points: Array) -> Array:
+        return np.array([self.value_at(x) for x in points]).reshape(-1, self._missing.size)
+
+    def vouched(self, point: Array) -> bool:
+        """Whether a second run has confirmed this one."""
+        return key_of(point) in self._vouched
 
     def evaluate(self, points: Array, slopes: bool = False) -> Runs[Array]:
         """The outputs at each point, with a row of NaN for a failure."""
+        values = yield from self._run(points, slopes)
+        if suspects := self._gross(points, values):
+            yield from self.examine(suspects)
+            values = self.values_at(points)
+            self._largest = np.fmax(self._largest, np.fmax.reduce(np.abs(values), axis=0))
+        return values
+
+    def examine(self, suspects: list[Suspect]) -> Runs[bool]:
+        """Run a twin beside each suspect, and keep it only if that agrees. True if any went."""
+        suspects = [one for one in suspects if self._open_to_doubt(one.x)]
+        if not suspects or self._size < 2:
+            return False
+        twins = np.array([self._beside(one.x, _TWIN) for one in suspects])
+        before = len(self.wild) + len(self.marked)
+        yield from self._run(twins)
+        for suspect, twin in zip(suspects, twins, strict=True):
+            yield from self._judge(suspect, twin)
+        return len(self.wild) + len(self.marked) > before
+
+    def repeatable(self, point: Array) -> Runs[bool]:
+        """Whether running a point again gives the very same values."""
+        outcomes = yield Request(np.array([point, point]))
+        again = [outcome.values for outcome in outcomes if outcome.values is not None]
+        return all(np.array_equal(values, self.value_at(point)) for values in again)
+
+    def recall(self, points: Array) -> None:
+        """Bring back old runs that newer ones have pushed out."""
+        held = {key_of(point) for point in (*self.points, *(x for x, _ in self.wild))}
+        for point in points:
+            if key_of(point) not in held and np.isfinite(self.value_at(point)[0]):
+                self._store(point, self.value_at(point), 1)
+
+    def add(self, point: Array, outcomes: list[Outcome]) -> None:
+        """Record the runs at one point."""
+        good = []
+        for run in outcomes:
+            for output, value in self._seen_once - self._markers if self._seen_once else ():
+                if run.values is not None and run.values[output] == value:
+                    self._mark(output, value)
+            if run.values is not None and self._markers and self._is_marked(run.values):
+                self._note_marked(point.copy(), run.values)
+            elif run.values is not None:
+                good.append(run.values)
+        key = key_of(point)
+        self._failures_in_a_row = 0 if good else self._failures_in_a_row + 1
+        if not good:
+            self._fail(point)
+            return
+        self._seen[key] = mean = good[0] if len(good) == 1 else np.mean(good, axis=0)
+        if outcomes[0].slopes is not None:
+            self.slopes[key] = outcomes[0].slopes
+            if len(self.slopes) > _SLOPES_KEPT:
+                del self.slopes[list(self.slopes)[1]]  # the first is the start's
+        self._store(point, mean, len(good))
+
+    def _run(self, points: Array, slopes: bool = False) -> Runs[Array]:
         keys = [key_of(point) for point in points]
         fresh = {key: index for index, key in enumerate(keys) if key not in self._seen}
         if fresh:
@@ -69,39 +174,112 @@ class Archive:
                 raise FailingEverywhere
         return np.array([self._seen[key] for key in keys]).reshape(-1, self._missing.size)
 
-    def repeatable(self, point: Array) -> Runs[bool]:
-        """Whether running a point again gives the very same values."""
-        outcomes = yield Request(np.array([point, point]))
-        again = [outcome.values for outcome in outcomes if outcome.values is not None]
-        return all(np.array_equal(values, self.value_at(point)) for values in again)
+    def _gross(self, points: Array, values: Array) -> list[Suspect]:
+        """The runs that dwarf all earlier ones; in the first batch, most of the others."""
+        if not self._largest.any() and self._size:
+            points, values = self.points, self.values
+            self._largest = np.quantile(np.abs(values), 0.3, axis=0, method="higher")
+        sizes = np.nan_to_num(np.abs(values))
+        excess = sizes / np.where(self._largest > 0, self._largest, 1.0)
+        gross = excess.max(axis=1, initial=0.0) > GROSS
+        self._largest = np.maximum(self._largest, sizes[~gross].max(axis=0, initial=0.0))
+        # Of runs that share a huge value, one speaks for all.
+        outputs = {row: int(excess[row].argmax()) for row in np.flatnonzero(gross)}
+        rows = {(output, values[row, output]): row for row, output in outputs.items()}
+        return [Suspect(points[row].copy(), output, 0.0) for (output, _), row in rows.items()]
 
-    def recall(self, points: Array) -> None:
-        """Bring back old runs that newer ones have pushed out."""
-        held = {key_of(point) for point in self.points}
-        for point in points:
-            if key_of(point) not in held and np.isfinite(self.value_at(point)[0]):
-                self._store(point, self.value_at(point), 1)
+    def _open_to_doubt(self, point: Array) -> bool:
+        return not self.vouched(point) and bool((self.points == point).all(axis=1).any())
 
-    def add(self, point: Array, outcomes: list[Outcome]) -> None:
-        """Record the runs at one point."""
-        good = [run.values for run in outcomes if run.values is not None]
-        key = key_of(point)
-        self._failures_in_a_row = 0 if good else self._failures_in_a_row + 1
-        if not good:
-            self._seen[key] = self._missing
-            self.failures = [*self.failures[-200:], point.copy()]
+    def _judge(self, suspect: Suspect, twin: Array) -> Runs[None]:
+        x, output = suspect.x, suspect.output
+        own, beside = self.value_at(x), self.value_at(twin)
+        value = float(own[output])
+        if np.isnan(value):  # another suspect has shown it to be a marker
             return
-        self._seen[key] = mean = good[0] if len(good) == 1 else np.mean(good, axis=0)
-        if outcomes[0].slopes is not None:
-            self.slopes[key] = outcomes[0].slopes
-            if len(self.slopes) > _SLOPES_KEPT:
-                del self.slopes[list(self.slopes)[1]]  # the first is the start's
-        self._store(point, mean, len(good))
+        confirmed = abs(beside[output] - value) <= _AGREEMENT * abs(value - suspect.expected)
+        if self._could_mark(x, output, value):
+            # No true value this far out is the same at two points that are well apart.
+            apart = np.count_nonzero(self.values[:, output] == value) > 1 + (
+                beside[output] == value
+            )
+            if not apart and beside[output] == value:
+                cousin = yield from self._run(self._beside(x, _COUSIN)[None])
+                apart = cousin[0, output] == value or self._could_mark(x, output, value, cousin[0])
+            if apart:
+                self._mark(output, value)
+                return
+            if not confirmed:
+                self._seen_once.add((output, value))
+        self.suspicion.note(wrong=not confirmed)
+        if confirmed:
+            self._vouched |= {key_of(x), key_of(twin)}
+            return
+        self._remove((self.points == x).all(axis=1))
+        self.wild.append((x, own))
+        self._seen[key_of(x)] = beside
+        self.slopes.pop(key_of(x), None)
+
+    def _could_mark(self, x: Array, output: int, value: float, other: Array | None = None) -> bool:
+        """Whether a value dwarfs those of the nearest runs, or that of one `other` run."""
+        column = self.values[np.argsort(self._distances(x)), output]
+        near = column[column != value][: 2 * x.size + 2] if other is None else other[[output]]
+        # An output that has been constant so far, as a yes or no is, has no size of its own.
+        size = np.median(np.abs(near)) if near.size else np.inf
+        constant = other is None and near.size and np.ptp(near) == 0
+        return bool(abs(value) > _MARKED * (max(size, 1.0) if constant else size))
+
+    def _mark(self, output: int, value: float) -> None:
+        self._markers.add((output, value))
+        held = self.values[:, output] == value
+        runs = [*zip(self.points[held], self.values[held], strict=True)]
+        runs += [run for run in self.wild if self._is_marked(run[1])]
+        self.wild = [run for run in self.wild if not self._is_marked(run[1])]
+        self._remove(held)
+        for x, values in runs:
+            self._note_marked(x, values)
+            if self._is_marked(self.value_at(x)):
+                self._fail(x)
+        self._largest = np.abs(self.values).max(axis=0, initial=0.0)
+
+    def _note_marked(self, point: Array, values: Array) -> None:
+        output = min(output for output, value in self._markers if values[output] == value)
+        name = f"constraint value {output - 1}" if output else "the objective"
+        self.marked.append((point, f"{name} is {values[output]:g}"))
+
+    def _is_marked(self, values: Array) -> bool:
+        return any(values[output] == value for output, value in self._markers)
+
+    def _fail(self, point: Array) -> None:
+        self._seen[key_of(point)] = self._missing
+        self.failures = [*self.failures[-_FAILURES_KEPT:], point.copy()]
+
+    def _distances(self, x: Array) -> Array:
+        spread = np.ptp(self.points, axis=0)
+        return np.asarray(np.abs((self.points - x) / np.where(spread > 0, spread, 1.0)).sum(axis=1))
+
+    def _beside(self, x: Array, share: float) -> Array:
+        """A point on the way to a near run, and so within the bounds and the linear constraints."""
+        distances = self._distances(x)
+        apart = (self.values != self.value_at(x)).any(axis=1)  # its own twin is no neighbour
+        toward = self.points[np.argmin(np.where(apart & (distances > 0), distances, np.inf))]
+        moved = x + share * (toward - x)
+        return np.asarray(np.where(moved == x, np.nextafter(x, toward), moved))
 
     def _store(self, point: Array, values: Array, count: int) -> None:
-        row = self._stored % len(self._points)
+        row = self._size
+        if row < len(self._points):
+            self._size += 1
+        else:
+            row, self._oldest = self._oldest, (self._oldest + 1) % row
         self._points[row], self._values[row], self._counts[row] = point, values, count
-        self._stored += 1
+
+    def _remove(self, rows: Mask) -> None:
+        kept = np.roll(np.arange(self._size), -self._oldest)
+        kept = kept[~rows[kept]]
+        self._size, self._oldest = kept.size, 0
+        for table in (self._points, self._values, self._counts):
+            table[: kept.size] = table[kept]
 
 
 def key_of(point: Array) -> bytes:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from noise_estimation.patterns import quantum
+from noise_estimation.patterns import quantum, step_at
 from noise_estimation.probe import Finding
 from noise_estimation.table import levels, unit_differences
 from noise_estimation.types import EPSILON, Array, Mask
@@ -10,6 +10,12 @@ from noise_estimation.verdict import BOUND_OVER_SIGMA, NoiseStatus
 
 # A difference table is good to about this factor. The model may move the level so far, no more.
 _TABLE_ERROR = 3.0
+# Random noise is seldom this much smaller between two runs.
+_VANISHED = 100.0
+_SHAPE_SHARE = 0.01
+_SOARED = 100.0
+_DIGITS_READ = 60
+_STRAIN = 2.2
 _TELLING_CHANGE = 1e3
 # A stated bound that is off by more than this factor is reported.
 _CONTRADICTION = 10.0
@@ -24,16 +30,28 @@ class NoiseLevels:
         self._measured = self._rounding if stated is None else stated / BOUND_OVER_SIGMA
         self._relative = np.full(values.size, np.inf)
         self._largest = np.zeros(values.size)
-        self._lattice = np.zeros(values.size)
+        self._lattice, self._printed, self.grain = np.zeros((3, values.size))
         self.sigma = np.maximum(self._measured, self._rounding)
         self.known = stated is not None
         self.current = False  # whether the last probe still describes the current point
         self._values_at_probe: Array | None = None
         self.probed = self._held = False
+        self._disowned = np.zeros(values.size, bool)
+        self._first: Array | None = None
 
     @property
     def bound(self) -> Array:
         return BOUND_OVER_SIGMA * self.sigma
+
+    @property
+    def least(self) -> Array:
+        """The lower of the probed level and the model's."""
+        return np.maximum(np.minimum(self.sigma, self._measured), self._rounding)
+
+    @property
+    def strained(self) -> Mask:
+        """The outputs that the model fits only by taking their noise far above the probed one."""
+        return np.asarray(self.sigma > _STRAIN * self.least) & self.probed
 
     @property
     def stated(self) -> bool:
@@ -52,7 +70,9 @@ class NoiseLevels:
         """The least and the most that the model may make of each level."""
         least = self._measured / _TABLE_ERROR if self.current else 0.0 * self._measured
         most = self._measured * (_TABLE_ERROR if self._values_at_probe is not None else 10.0)
-        return np.maximum([least, most], np.maximum(self._rounding, self._lattice))
+        return np.maximum(
+            [least, most], np.maximum(self._rounding, np.maximum(self._lattice, self._printed))
+        )
 
     def refine(self, sigma: Array) -> None:
         self.sigma = sigma
@@ -94,8 +114,46 @@ class NoiseLevels:
             # So few differences of rounded values may well cancel exactly.
             lattice = quantum(column) if quantum(np.append(column, others[:, output])) else 0.0
             self.sigma[output] = max(by_order[1], lattice / 12**0.5, self._rounding[output])
+        self.read_digits(np.vstack([others, values[positions]]), values[positions[0]])
+        self.sigma = np.maximum(self.sigma, self._printed)
         self._measured, self.known = self.sigma.copy(), True
+        self._first = self._measured if self._first is None else self._first
         self._note(np.abs(values[positions]).max(axis=0), self.sigma)
+
+    def vanished(self, change: Array) -> Mask:
+        """Whether the `change` between runs right beside each other is too small to be noise."""
+        return np.asarray(np.abs(change) < self.sigma / _VANISHED)
+
+    def finest(self, change: Array, spread: Array) -> Array:
+        """The levels, less those that are shape: they vanish close up, and rival the `spread`."""
+        shape = self.vanished(change) & ((self.sigma > _SHAPE_SHARE * spread) | self._disowned)
+        least = np.maximum(self._printed, 10 * self._rounding)
+        return np.fmax(np.abs(change), np.where(shape, least, self.sigma))
+
+    def suspicious(self, sizes: Array, gain: float) -> Mask:
+        """The levels that have soared since the start, or that rival the objective's `gain`."""
+        loud = self.sigma > _SOARED * (np.inf if self._first is None else self._first)
+        loud &= self.sigma > _SHAPE_SHARE * sizes
+        loud[0] |= self.sigma[0] > _SHAPE_SHARE * gain
+        return np.asarray(loud & (self.sigma > 3 * np.maximum(self._printed, 1e3 * self._rounding)))
+
+    def disown(self, outputs: Mask) -> None:
+        """Note that these levels are shape, which too long a scale has made look like noise."""
+        self._disowned = outputs
+
+    def read_digits(self, values: Array, centre: Array) -> None:
+        """Values on a lattice have at least its noise, however flat a probe looks."""
+        steps = [
+            step_at(column, at) for column, at in zip(values[-_DIGITS_READ:].T, centre, strict=True)
+        ]
+        self._printed = np.maximum(np.array(steps) / 12**0.5, self.grain)
+
+    def take_grain(self, sigma: Array) -> None:
+        """Note noise that comes in smooth patches, so that a short line may well miss it."""
+        self.grain = np.maximum(self.grain, sigma)
+        self._printed = np.maximum(self._printed, self.grain)
+        self.sigma = np.maximum(self.sigma, self.grain)
+        self._measured = np.maximum(self._measured, self.grain)
 
     def begin_probe(self) -> bool:
         """Count the level as measured here. False if no runs are to be spent on that."""
@@ -127,7 +185,7 @@ class NoiseLevels:
         elif status == NoiseStatus.DETECTED and 1 / _TABLE_ERROR < sigma / before < _TABLE_ERROR:
             sigma = (sigma * before) ** 0.5 if blend else sigma
         self._lattice[output] = sigma if status in ("rounded", "constant") else 0.0
-        self.sigma[output] = max(sigma, self._rounding[output])
+        self.sigma[output] = max(sigma, self._rounding[output], self._printed[output])
 
     def _note(self, sizes: Array, sigma: Array) -> None:
         self._relative = np.fmin(self._relative, np.fmin(sigma / sizes, 0.01))

@@ -9,6 +9,7 @@ from noise_estimation.types import Array
 from ...differences.stencil import Stencil
 from ..evidence.archive import Archive
 from ..evidence.noise import NoiseLevels
+from ..evidence.trust import Suspect
 from ..geometry.frame import Frame
 
 
@@ -30,8 +31,17 @@ class Model(ABC):
         self.given = np.zeros(values.size, bool)
 
     @abstractmethod
-    def fit(self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array) -> None:
-        """Take in the runs so far. `weights` are those of the Lagrangian."""
+    def fit(
+        self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array, threshold: float
+    ) -> list[Suspect]:
+        """Take in the runs so far. `weights` are those of the Lagrangian.
+
+        If a run's squared surprise passes `threshold`, it is returned and nothing is taken in.
+        """
+
+    def anchor(self, seen: Array, margin: Array) -> None:
+        """Keep the values within `margin` of the run at the centre, whatever other runs suggest."""
+        self.value = np.minimum(np.maximum(self.value, seen - margin), seen + margin)
 
     @abstractmethod
     def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Indices
 
 from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
 from ..evidence.archive import Archive, key_of
 from ..evidence.noise import NoiseLevels
+from ..evidence.trust import Suspect
 from ..geometry.frame import Frame
 from .model import Model
-from .regression import regress
+from .regression import Fit, regress
 
 # Curvature not yet seen in a direction is expected to be these shares of the largest curvature
 # seen and of the gradient.
@@ -56,7 +57,9 @@ class QuadraticModel(Model):
     def reject(self, step: Array, values: Array) -> None:
         """Nothing to do: the next fit finds the run in the archive."""
 
-    def fit(self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array) -> None:
+    def fit(
+        self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array, threshold: float
+    ) -> list[Suspect]:
         self._fitted = True
         roots = self._reshape(noise.sigma)
         steps = frame.steps(archive.points)
@@ -68,15 +71,16 @@ class QuadraticModel(Model):
         noise_shapes = noise.shape(values) / archive.counts[nearest]
         ranges = (noise.range().T / self._heights[:, None]) ** 2
         self._variances[:, 2] = (noise.sigma / self._heights) ** 2
-        self.value = values[:, 0].copy()
-        for output, (root, height) in enumerate(zip(roots, self._heights, strict=True)):
-            fit = regress(
-                steps @ root,
-                residuals[output] / height,
-                noise_shapes[output],
-                self._variances[output],
-                ranges[output],
+        fits = [
+            regress(steps @ root, residual / height, shape, variances, noise_range)
+            for root, residual, height, shape, variances, noise_range in zip(
+                roots, residuals, self._heights, noise_shapes, self._variances, ranges, strict=True
             )
+        ]
+        if suspects := self._suspects(fits, archive, nearest, weights, threshold):
+            return suspects
+        self.value = values[:, 0].copy()
+        for output, (fit, root, height) in enumerate(zip(fits, roots, self._heights, strict=True)):
             if fit is None:
                 self._covariances[output] = height**2 * self._shapes[output]
                 continue
@@ -92,6 +96,21 @@ class QuadraticModel(Model):
             self.given[:] = np.isfinite(slopes).all(axis=1)
             self.gradient[self.given] = frame.slopes(slopes[self.given])
             self._covariances[self.given] = 0.0
+        return []
+
+    def _suspects(
+        self, fits: list[Fit | None], archive: Archive, rows: Indices, weights: Array, least: float
+    ) -> list[Suspect]:
+        """The run that its neighbours predict worst, in an output that matters."""
+        found = []
+        for output, fit in enumerate(fits):
+            if fit is not None and weights[output] and fit.scores.max() > least:
+                row = int(fit.scores.argmax())
+                x, miss = archive.points[rows[row]].copy(), self._heights[output] * fit.misses[row]
+                if not archive.vouched(x):
+                    least = fit.scores[row]
+                    found = [Suspect(x, output, archive.values[rows[row], output] - miss)]
+        return found
 
     def _reshape(self, sigma: Array) -> Array:
         """Set each output's metric to its curvature, and return the metrics' square roots."""

@@ -26,6 +26,8 @@ _MOST_FITS = 4
 _QUADRATIC_RANGE = (1e-2, 1e2)
 # Beyond this multiple of `_WILD`, a run says nothing about the variances at all.
 _ABSURD = 100.0
+# Variances that are too large may hide a wild run, but only by this much.
+_LEAST_USUAL = 0.05
 # In stencils of one run per variable: the runs that are never doubted, the rank at which a run's
 # say on the remainder has halved, and where it ends.
 _CORE, _HALF_SAY, _LAST_SAY = 2, 3, 6
@@ -36,6 +38,8 @@ class Fit:
     """Corrections to the prior model, in the coordinates of the runs.
 
     `variances` are those of the quadratic term, the remainder and the noise, as now estimated.
+    `misses` are the errors of predicting each near run from all others, and `scores` their squares
+    over what the other runs make usual.
     """
 
     value: float
@@ -44,6 +48,8 @@ class Fit:
     value_variance: float
     covariance: Array
     variances: Array
+    misses: Array
+    scores: Array
 
 
 def regress(
@@ -66,6 +72,7 @@ def regress(
     lowest = _QUADRATIC_RANGE[0], 1e-20, noise_range[0]
     highest = _QUADRATIC_RANGE[1], 1e100, noise_range[1]
     shares = np.zeros((3, count))
+    doubts = None
     for _ in range(_MOST_FITS):
         used = variances
         noise = used[2] * noise_shape
@@ -88,6 +95,7 @@ def regress(
         capped[:core] = surprise[:core]
         # The share of each run's expected surprise that is due to each of the three variances.
         inverse = lapack.dtrtri(factor, lower=1)[0]
+        doubts = doubts or _left_out(inverse[:, :near], solved[:, 0])
         corner = inverse[:near, :near]
         shares[0, :near] = ((corner @ quadratic[:near, :near]) * corner).sum(axis=1)
         shares[1, :near] = ((corner @ cubic[:near, :near]) * corner).sum(axis=1)
@@ -111,8 +119,20 @@ def regress(
         abs(value_prior - of_value @ of_value),
         covariance,
         variances,
+        *(doubts or ()),
     )
     return fit if np.isfinite(fit.hessian.sum() + covariance.sum()) else None
+
+
+def _left_out(inverse: Array, whitened: Array) -> tuple[Array, Array]:
+    precision, pull = (inverse * inverse).sum(axis=0), whitened @ inverse
+    misses = pull / precision
+    # Were the worst run gone, the surprises of the rest would show whether the variances are right.
+    scores = pull * misses
+    worst = scores.argmax()
+    rest = (whitened - inverse[:, worst] * misses[worst])[: scores.size] ** 2
+    rest.sort()
+    return misses, scores / max(rest[(3 * rest.size) // 4], _LEAST_USUAL)
 
 
 def _kernels(steps: Array) -> tuple[Array, Array, Array]:

@@ -8,6 +8,7 @@ from ...differences.balance import curvature_metric
 from ...differences.stencil import Stencil
 from ..evidence.archive import Archive, key_of
 from ..evidence.noise import NoiseLevels
+from ..evidence.trust import Suspect
 from ..geometry.frame import Frame
 from .model import Model
 from .updates import secant_update, stretched
@@ -49,7 +50,9 @@ class SecantModel(Model):
             self._bends = 2 * np.append(-self._weights[1:] @ missed[1:], missed[1:])
             self.curved = bool(self._bends.any())
 
-    def fit(self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array) -> None:
+    def fit(
+        self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array, threshold: float
+    ) -> list[Suspect]:
         self._weights, self._sigma = weights, noise.sigma / archive.repeats**0.5
         if self._averaged == 1:
             self.value = archive.value_at(frame.centre).copy()
@@ -62,6 +65,7 @@ class SecantModel(Model):
         self.value_error = self._sigma / self._averaged**0.5
         if pending is not None or self.given.all():
             self._learn(None if pending is None else pending[0].arms, bends)
+        return []  # it keeps no runs to compare; the sampler screens each stencil
 
     def _take(self, stencil: Stencil, values: Array, centre: Array) -> Array:
         """Set the gradients and the value from a stencil. Returns its second differences."""

@@ -8,6 +8,7 @@ import numpy as np
 from noise_estimation.types import EPSILON, Array
 
 from ...differences.stencil import Stencil
+from ...problem.exchange import Runs
 from ..evidence.archive import Archive
 from ..evidence.noise import NoiseLevels
 from ..geometry.frame import Frame
@@ -20,6 +21,10 @@ FINEST = 1e-14
 # A violation counts as none within this much noise, and this share of the constraint's size.
 _FEASIBLE_SIGMAS = 0.7
 _FEASIBLE_SHARE = 1e-11
+_TOLERATED_SHARE = 1e-9
+# A denoised value stays within this many standard deviations of the run at its point.
+_ANCHOR = 4.0
+_MOST_SUSPECTS = 4
 
 
 class Coverage(IntEnum):
@@ -59,13 +64,33 @@ class Site:
         """The noise in the value of a new point, which may be a mean of several runs."""
         return np.asarray(self.noise.sigma / self.archive.repeats**0.5)
 
-    def fit(self, weights: Array) -> None:
-        """Fit the model to all runs so far. `weights` say how much each output matters."""
-        model, frame = self.model, self.frame
-        reach = np.abs(frame.centre / frame.scale)[frame.free].max() + 0.01
-        seen = np.abs(self.archive.value_at(frame.centre))
-        self.noise.set_rounding(EPSILON * (seen + reach * np.abs(model.gradient).sum(axis=1)))
-        model.fit(frame, self.archive, self.noise, weights)
+    @property
+    def tolerance(self) -> Array:
+        """The violation of each constraint that one run cannot tell from none."""
+        return np.asarray(self.noise.bound + _TOLERATED_SHARE * self.model.sizes())[1:]
+
+    @property
+    def told_no(self) -> bool:
+        """Whether a constraint that says only yes or no has said both."""
+        violated = self.limits.violation(self.archive.values) > 0
+        both = violated.any(axis=0) & ~violated.all(axis=0)
+        return bool(both.any() and (both & self.archive.flags[1:]).any())
+
+    def fit(self, weights: Array) -> Runs[None]:
+        """Fit the model to all trusted runs. `weights` say how much each output matters."""
+        model, archive, noise = self.model, self.archive, self.noise
+        for tries in range(_MOST_SUSPECTS + 1):
+            if np.isnan(archive.value_at(self.frame.centre)[0]):  # it has proved to be a failure
+                distances = np.abs(self.frame.steps(archive.points)).max(axis=1)
+                self.move_to(archive.points[distances.argmin()].copy())
+            frame, seen = self.frame, archive.value_at(self.frame.centre)
+            reach = np.abs(frame.centre / frame.scale)[frame.free].max() + 0.01
+            noise.set_rounding(EPSILON * (abs(seen) + reach * np.abs(model.gradient).sum(axis=1)))
+            threshold = archive.suspicion.threshold if tries < _MOST_SUSPECTS else np.inf
+            if not (suspects := model.fit(frame, archive, noise, weights, threshold)):
+                break
+            yield from archive.examine(suspects)
+        model.anchor(seen, _ANCHOR * noise.sigma)
 
     def observe(self, stencil: Stencil, values: Array, coverage: Coverage) -> None:
         """Take in a stencil around the current point."""
@@ -76,6 +101,11 @@ class Site:
         """Treat the stencil and the noise level here as out of date."""
         self.coverage = Coverage.NONE
         self.noise.expire()
+
+    def frame_at(self, x: Array) -> Frame:
+        """A frame for another descent, with the scales that suit x."""
+        scale = followed_scale(self.frame.problem, x, self.frame.scale, self.least_scale)
+        return self.frame.moved_to(x) if scale is None else Frame(self.frame.problem, x, scale)
 
     def move_to(self, x: Array, coverage: Coverage = Coverage.NONE) -> None:
         """Make x the current point, around which a stencil may have been run already."""
@@ -104,7 +134,7 @@ class Site:
         return Estimate(
             self.frame.centre,
             model.value.copy(),
-            model.value_error.copy(),
+            np.maximum(model.value_error, self.noise.grain),
             self.noise.sigma.copy(),
             0.0 - weights[1:],
         )

@@ -4,10 +4,12 @@ import numpy as np
 
 from noise_estimation.probe import FIRST_SPACING, Finding, Line, Probe, probe
 from noise_estimation.types import Array, Mask, Method
-from noise_estimation.verdict import NoiseStatus
+from noise_estimation.verdict import NoiseStatus, judge
 
 from ...problem.exchange import Runs
+from ..evidence.archive import Archive
 from ..evidence.noise import sizes_and_levels
+from ..geometry.frame import Frame
 from ..geometry.qp import Region, project
 from ..models.site import Site
 
@@ -16,6 +18,7 @@ _PROBE_LENGTH = 8
 # shown feasible. A model that cannot refine the levels needs a long one.
 _LONG_PROBE_LENGTH = 32
 _ROUGH_LENGTH = 3
+RIGHT_BESIDE = 1e-10
 _SPACING_OVER_ARM = 0.05
 # A level that rises by more than this factor is worth the runs of a second line.
 _SUDDEN_RISE = 30.0
@@ -25,12 +28,14 @@ _SETTLED = (NoiseStatus.SMOOTH, NoiseStatus.CONSTANT)
 
 
 def rough_steps(region: Region, rng: np.random.Generator) -> Array:
-    """A few close steps in a line, to run with the first stencil."""
+    """A step right beside the centre, then a few close ones in a line, for the first batch."""
     line = probe_line(np.eye(region.low.size), region, rng)
     if line is None:
         return np.empty((0, region.low.size))
     spacing = min(FIRST_SPACING / 2, line.ahead / _ROUGH_LENGTH)
-    return np.outer(spacing * np.arange(1, _ROUGH_LENGTH + 1), line.direction)
+    return np.outer(
+        spacing * np.append(RIGHT_BESIDE, np.arange(1, _ROUGH_LENGTH + 1)), line.direction
+    )
 
 
 def measure_noise(site: Site, line: Line, extra: Array, watched: Mask, long: bool) -> Runs[Array]:
@@ -53,8 +58,22 @@ def measure_noise(site: Site, line: Line, extra: Array, watched: Mask, long: boo
             verdict = closer[output].verdict
             if verdict.status == NoiseStatus.DETECTED and verdict.sigma < found[output] / 2:
                 findings[output] = closer[output]
+    site.noise.read_digits(site.archive.values[:: 1 + len(site.archive.values) // 60], centre)
     site.noise.take(findings, widest, centre, blend=not long)
     return extra_values
+
+
+def measure_aside(site: Site, frame: Frame, rng: np.random.Generator) -> Runs[None]:
+    """Probe on a short line that leads away from a point, and so from any kink through it."""
+    if (line := probe_line(np.eye(frame.size), frame.region(), rng)) is None:
+        return
+    spacing = min(FIRST_SPACING / 3, line.ahead / (2 * _PROBE_LENGTH))
+    points = frame.points(np.outer(spacing * (4 + np.arange(_PROBE_LENGTH)), line.direction))
+    values = yield from screened_line(site.archive, points)
+    findings = [
+        Finding(judge(column, 1 / spacing, pooled=True), column, spacing) for column in values.T
+    ]
+    site.noise.take(findings, findings, site.archive.value_at(frame.centre), blend=True)
 
 
 def _confirmed(site: Site, line: Line, findings: list[Finding]) -> Runs[list[Finding]]:
@@ -86,15 +105,21 @@ def _confirmed(site: Site, line: Line, findings: list[Finding]) -> Runs[list[Fin
 def _run_probe(
     site: Site, method: Method[Probe], extra: Array
 ) -> Runs[tuple[list[Finding], Array]]:
-    frame, archive = site.frame, site.archive
-    first = yield from archive.evaluate(np.concatenate([extra, frame.points(next(method))]))
-    values = first[len(extra) :]
+    archive, points = site.archive, site.frame.points(next(method))
+    yield from archive.evaluate(np.concatenate([extra, points]))
     while True:
         try:
-            steps = method.send(values)
+            points = site.frame.points(method.send((yield from screened_line(archive, points))))
         except StopIteration as end:
-            return end.value.findings, first[: len(extra)]
-        values = yield from archive.evaluate(frame.points(steps))
+            return end.value.findings, archive.values_at(extra)
+
+
+def screened_line(archive: Archive, points: Array) -> Runs[Array]:
+    """The outputs along a line. One wild run would otherwise pass for heavy noise."""
+    values = yield from archive.evaluate(points)
+    while (yield from archive.examine(archive.suspicion.on_line(points, values))):
+        values = archive.values_at(points)
+    return values
 
 
 def probe_line(arms: Array, region: Region, rng: np.random.Generator) -> Line | None:

@@ -45,7 +45,7 @@ class Sampler:
     def reach_further(self, factor: float) -> None:
         self.reach *= factor
 
-    def refreshed(self, plan: N, replan: Callable[[], N]) -> Runs[N]:
+    def refreshed(self, plan: N, replan: Callable[[], Runs[N]]) -> Runs[N]:
         """The plan, made again after whatever runs it needs to be trusted."""
         site = self._site
         for _ in range(2):  # new runs may show that the floor is nearer than it seemed
@@ -63,7 +63,7 @@ class Sampler:
             if not (arms or probe):
                 break
             yield from self.sample(plan, wanted if arms else Coverage.NONE, probe)
-            plan = replan()
+            plan = yield from replan()
             if site.coverage == Coverage.FORWARD and not site.model.remembers:
                 self._forward_doubt = _FORWARD_BIAS * plan.doubt
         return plan
@@ -88,6 +88,7 @@ class Sampler:
         if coverage:
             values = np.vstack([np.full((skipped, values.shape[1]), np.nan), values])
             if not skipped:
+                values = yield from self._screened(stencil, values)
                 stencil, values = yield from self._mended(stencil, values)
             site.observe(stencil, values, coverage)
 
@@ -109,6 +110,20 @@ class Sampler:
         ):
             return replace(stencil, cloud=_CLOUD_PAIRS if model.remembers else 3 * _CLOUD_PAIRS)
         return stencil
+
+    def _screened(self, stencil: Stencil, values: Array) -> Runs[Array]:
+        """A stencil's values, less those that stand out. A regression finds these by itself."""
+        site = self._site
+        if site.model.remembers:
+            return values
+        steps = np.vstack([np.zeros(site.frame.size), stencil.steps()])
+        points, archive = site.frame.points(steps), site.archive
+        expected = steps @ site.model.gradient.T
+        suspects = archive.suspicion.in_crowd(
+            points, archive.values_at(points), expected, site.sigma
+        )
+        yield from archive.examine(suspects)
+        return archive.values_at(points[1:])
 
     def _mended(self, stencil: Stencil, values: Array) -> Runs[tuple[Stencil, Array]]:
         """Try each arm with no good run again: shorter, and on the other side if there is room."""

@@ -7,33 +7,88 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
+from ..evidence.trust import Suspect
 from ..models.site import Estimate
+from .merit import Merit
 from .step import Step
 
 # A predicted gain of this many times the floor calls for central differences, and of this many
 # for a fresh look at the noise.
 _NEAR_FLOOR = 30.0
 _AT_FLOOR = 3.0
+# One run among many must be lower by this many floors, or it is only lucky.
+BEYOND_LUCK = 5.0
+# A step's penalties barely favour feasibility. An answer should, clearly.
+_FEASIBILITY_FIRST = 5.0
+
+
+@dataclass(frozen=True)
+class Footing:
+    """A point, with the measures by which another is better or worse.
+
+    `floor` is the noise in the Lagrangian, and `tolerance` the violation that counts as none.
+    """
+
+    estimate: Estimate
+    merit: Merit
+    floor: float
+    tolerance: Array
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.holds(self.estimate.outputs))
+
+    def holds(self, values: Array) -> Mask:
+        """Whether each run meets the constraints."""
+        return np.asarray((self.merit.limits.violation(values) <= self.tolerance).all(axis=-1))
+
+    def scores(self, values: Array) -> Array:
+        """The objective of each run, with its violations weighed heavily."""
+        violations = self.merit.limits.violation(values)
+        return np.asarray(values[..., 0] + _FEASIBILITY_FIRST * violations @ self.merit.penalties)
+
+    def improved_by(self, values: Array) -> Mask:
+        """Whether each run is better beyond the noise. Feasibility comes first."""
+        own = self.estimate.outputs
+        if self.feasible:
+            lower = self.scores(values) < own[0] - BEYOND_LUCK * self.floor
+            return np.asarray(self.holds(values) & lower)
+        margin = (
+            _FEASIBILITY_FIRST * self.merit.penalties @ self.tolerance + BEYOND_LUCK * self.floor
+        )
+        return np.asarray(self.holds(values) | (self.scores(values) < self.scores(own) - margin))
+
+    def suspect(self, x: Array, values: Array) -> Suspect:
+        """A run that looks better than this point, to be confirmed."""
+        own = self.estimate.outputs
+        output = int((np.append(1.0, self.merit.penalties) * np.abs(values - own)).argmax())
+        return Suspect(x, output, float(own[output]))
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A step from `origin` within the move limit `radius`.
+    """A step from `footing` within the move limit `radius`.
 
-    Its gain is measured against `floor`, the noise in the Lagrangian. `importance` is how much an
-    error in each output matters, in units of the objective, and `covariance` is that of the
-    gradients so weighed. `watched` marks the outputs whose noise matters here. `walled` is true if
-    failures cut the step short.
+    `importance` is how much an error in each output matters, in units of the objective, and
+    `covariance` is that of the gradients so weighed. `watched` marks the outputs whose noise
+    matters here. `walled` is true if failures cut the step short.
     """
 
-    origin: Estimate
+    footing: Footing
     step: Step
     radius: float
-    floor: float
     importance: Array
     covariance: Array
     watched: Mask
     walled: bool
+
+    @property
+    def origin(self) -> Estimate:
+        return self.footing.estimate
+
+    @property
+    def floor(self) -> float:
+        return self.footing.floor
 
     @property
     def move(self) -> Array:

@@ -30,7 +30,7 @@ def restore(site: Site, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, bool]]
         if np.isnan(values[0, 0]):
             break
         site.move_to(points[0])
-        plan = stepper.plan()
+        plan = yield from stepper.plan()
     return plan, site.feasible(plan.step.weights) and site.model.value[
         0
     ] <= worst + 3 * site.model.value_error[0]

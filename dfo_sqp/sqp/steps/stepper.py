@@ -1,5 +1,6 @@
 """Plan steps, and take them by the relaxed line search, on a path that bends as trials teach."""
 
+import logging
 from dataclasses import dataclass
 from enum import Enum
 
@@ -12,9 +13,10 @@ from ..evidence.wall import Wall
 from ..models.site import FINEST, Coverage, Site
 from ..sampling.sampler import Sampler
 from .line_search import Trial, backtrack
-from .plan import Plan
+from .plan import Footing, Plan
 from .subproblem import Planner
 
+_log = logging.getLogger("dfo_sqp")
 # A constraint at its limit needs a good gradient even while its multiplier is 0.
 _LEAST_IMPORTANCE = 0.03
 # A change of the noise's size over a whole variable's scale does not deserve a step.
@@ -24,6 +26,8 @@ _ARMIJO, _FAIR, _GOOD = 0.01, 0.2, 0.6
 _MOST_TRIALS = 5
 # What the move limit becomes, over the step's length, after a miss and after a good step.
 _BACKTRACK, _GROWTH = 0.4, 2.5
+# A smooth function seldom misleads over a step this short, by this many floors.
+_SHORT, _CLEAR_MISS = 0.2, 3.0
 
 
 class Pace(Enum):
@@ -57,15 +61,18 @@ class Stepper:
         self._radius, self._largest_radius = pace.value
         self._scale = site.frame.scale
         self._wall = Wall()
+        self.misses: list[
+            tuple[Array, Array]
+        ] = []  # the ends of short steps that the model misjudged
         self._on_track = False  # whether the last step was accepted at once
 
-    def plan(self) -> Plan:
+    def plan(self) -> Runs[Plan]:
         """Fit the model to all runs so far, and solve the subproblem."""
         site, model = self._site, self._site.model
+        yield from site.fit(self._importance if model.remembers else self.planner.weights)
         if site.frame.scale is not self._scale:
             self._scale = site.frame.scale
             self.planner.forget_faces()
-        site.fit(self._importance if model.remembers else self.planner.weights)
 
         region, plane = site.region, self._wall.plane(site.frame, site.archive)
         if plane is not None:
@@ -82,11 +89,17 @@ class Stepper:
         self._importance = np.maximum(np.abs(step.weights), least)
         floor = float(np.abs(step.weights) @ site.sigma + FINEST * sizes[0])
         site.noise.follow(model.value, watched)
+        _log.debug(
+            "gain %.1e, floor %.1e, step %.1e of %.1e, %s%s",
+            *(step.gain, floor, np.abs(step.move).max(), self._radius),
+            *(site.coverage.name, ", elastic" * step.elastic),
+        )
         return Plan(
-            site.estimate(step.weights),
+            Footing(
+                site.estimate(step.weights), step.merit, max(floor, self.coarsest), site.tolerance
+            ),
             step,
             self._radius,
-            max(floor, self.coarsest),
             self._importance,
             model.covariance(self._importance),
             watched,
@@ -138,7 +151,10 @@ class Stepper:
         merit = plan.step.merit
         relaxation = merit.relaxation(site.noise.bound / site.archive.repeats**0.5 * plan.watched)
         decrease = merit(site.model.value) - merit(values[0])
-        return Trial(_Tried(plan, points[0], values[0], coverage), decrease, plan.gain, relaxation)
+        trial = Trial(_Tried(plan, points[0], values[0], coverage), decrease, plan.gain, relaxation)
+        if plan.length <= _SHORT and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
+            self.misses.append((site.frame.centre, points[0]))
+        return trial
 
     def _retreat(self, missed: _Tried, again: bool) -> Runs[Plan]:
         """Plan a shorter step. A second miss may mean that the noise level is wrong."""
@@ -154,4 +170,4 @@ class Stepper:
             coverage = Coverage.CENTRAL if plan.near_floor or again else Coverage.FORWARD
             yield from self._sampler.sample(plan, coverage, probe)
         self._radius = share * min(self._radius, max(plan.length, 1e-3 * self._radius))
-        return self.plan()
+        return (yield from self.plan())

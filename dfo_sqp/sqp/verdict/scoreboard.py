@@ -3,11 +3,17 @@
 import logging
 from enum import Enum, auto
 
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..evidence.archive import Archive
 from ..models.site import Estimate, Site
-from ..steps.plan import Plan
+from ..steps.plan import Footing, Plan
 
 _log = logging.getLogger("dfo_sqp")
 _CONTRADICTED = "The runs contradict the noise= given, so the noise was measured instead."
+_KEEPSAKES = 4
 
 
 class Standing(Enum):
@@ -15,7 +21,7 @@ class Standing(Enum):
 
     TENTATIVE = auto()  # an earlier point may be better
     REFINED = auto()  # at a minimum, but not yet as exact as was asked
-    SETTLED = auto()  # a success, should the budget end now
+    SETTLED = auto()  # checked by runs: a success, should the budget end now
 
 
 class Scoreboard:
@@ -25,33 +31,43 @@ class Scoreboard:
         self._most_iterations = most_iterations
         self.iterates: list[Estimate] = []
         self.notes: list[str] = []
-        self.leader: Plan | None = None
+        self.leader: Footing | None = None
         self.standing = Standing.TENTATIVE
+        # The start and the best runs, which must not be forgotten when the archive moves on.
+        self._keepsakes: list[Array] = []
 
     @property
     def exhausted(self) -> bool:
         return len(self.iterates) == self._most_iterations
 
-    def lead(self, plan: Plan, standing: Standing) -> None:
-        """Put the origin of this plan in the lead."""
-        self.leader, self.standing = plan, standing
+    def lead(self, footing: Footing, standing: Standing) -> None:
+        self.leader, self.standing = footing, standing
 
     def note(self, words: str) -> None:
-        self.notes.append(words)
+        if words not in self.notes:
+            self.notes.append(words)
 
-    def planned(self, site: Site, plan: Plan) -> None:
-        self.lead(plan, Standing.TENTATIVE)
+    def rivals(self, archive: Archive) -> tuple[Array, Array]:
+        """The points and outputs of the runs that an answer must not be worse than."""
+        points = np.vstack([*self._keepsakes, archive.points])
+        kept = archive.values_at(points[: len(self._keepsakes)])
+        return points, np.vstack([kept, archive.values])
+
+    def planned(self, site: Site, footing: Footing) -> None:
+        self.lead(footing, Standing.TENTATIVE)
         if site.noise.contradicted and _CONTRADICTED not in self.notes:
             _log.warning(_CONTRADICTED)
             self.note(_CONTRADICTED)
-        _log.debug(
-            "gain %.1e, floor %.1e, step %.1e of %.1e, %s%s",
-            *(plan.gain, plan.floor, plan.length, plan.radius),
-            *(site.coverage.name, ", elastic" * plan.step.elastic),
-        )
+        if not self._keepsakes:
+            self._keepsakes = [footing.estimate.x]
+        elif site.archive.filling:
+            points, values = self.rivals(site.archive)
+            best = np.lexsort((footing.scores(values), ~footing.holds(values)))[: 2 * _KEEPSAKES]
+            self._keepsakes[1:] = {x.tobytes(): x for x in points[best]}.values()
+            del self._keepsakes[1 + _KEEPSAKES :]
 
     def gives_up(self, site: Site, plan: Plan) -> bool:
         return False
 
-    def iterated(self, plan: Plan) -> None:
-        self.iterates.append(plan.origin)
+    def iterated(self, footing: Footing) -> None:
+        self.iterates.append(footing.estimate)

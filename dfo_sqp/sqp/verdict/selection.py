@@ -1,36 +1,49 @@
 """The one place that decides which point is returned."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from noise_estimation.types import Array
 
 from ..geometry.limits import Limits
 from ..models.site import Estimate
-from ..steps.merit import Merit
+from ..steps.plan import Footing
 
-# A single run must beat the model's point by this many of its errors, or it is only lucky.
-_RAW_CAUTION = 4.0
+# An earlier point must beat the latest by this many of its errors.
 _OLD_CAUTION = 2.0
-# The line search's penalties barely favour feasibility. An answer should, clearly.
-_FEASIBILITY_FIRST = 5.0
+
+
+def better_run(footing: Footing, values: Array) -> int | None:
+    """The best of the runs that beat a point beyond the noise, a feasible one if there is any."""
+    better = footing.improved_by(values)
+    if not footing.feasible:
+        # What counts as no violation here may be far too much elsewhere.
+        for feasible in (
+            footing.holds(values),
+            ~footing.merit.limits.violation(values).any(axis=1),
+        ):
+            better = np.asarray(feasible) if feasible.any() else better
+    return int(np.where(better, footing.scores(values), np.inf).argmin()) if better.any() else None
 
 
 def best_estimate(
-    current: Estimate, earlier: list[Estimate], points: Array, values: Array, merit: Merit
+    footing: Footing, earlier: list[Estimate], points: Array, values: Array
 ) -> Estimate:
-    """The current point, unless an earlier one or a single run is better beyond doubt."""
-    merit = Merit(merit.limits, _FEASIBILITY_FIRST * merit.penalties)
-    binding = merit.limits.slack(current.outputs) <= 3 * current.sigma[1:]
-    weights = np.append(1.0, merit.penalties * binding)
-    row = int(np.argmin(values[:, 0] + merit.limits.violation(values) @ merit.penalties))
-    raw = Estimate(points[row], values[row], current.sigma, current.sigma, current.multipliers)
-    candidates = [(current, 0.0), (raw, _RAW_CAUTION), *((old, _OLD_CAUTION) for old in earlier)]
+    """The latest point, unless an earlier one or a single run is better beyond doubt."""
+    best = current = footing.estimate
+    binding = footing.merit.limits.slack(current.outputs) <= 3 * current.sigma[1:]
+    weights = np.append(1.0, footing.merit.penalties * binding)
 
-    def score(candidate: tuple[Estimate, float]) -> float:
-        estimate, caution = candidate
-        return merit(estimate.outputs) + caution * float(weights @ estimate.errors)
+    def rank(estimate: Estimate) -> tuple[bool, float]:
+        doubt = _OLD_CAUTION * (estimate is not current) * float(weights @ estimate.errors)
+        return not footing.holds(estimate.outputs), float(footing.scores(estimate.outputs)) + doubt
 
-    return min(candidates, key=score)[0]
+    best = min((current, *earlier), key=rank)
+    row = better_run(replace(footing, estimate=best), values)
+    if row is None:
+        return best
+    return Estimate(points[row], values[row], current.sigma, current.sigma, current.multipliers)
 
 
 def best_run(values: Array, limits: Limits) -> int:
@@ -38,4 +51,6 @@ def best_run(values: Array, limits: Limits) -> int:
     spread = np.median(np.abs(values - np.median(values, axis=0)), axis=0)
     spread = np.maximum(spread, 1e-6 * np.ptp(values, axis=0)) + 1e-100
     violation = limits.violation(values) @ (1 / spread[1:])
+    if not violation.all():
+        violation[violation > 0] = np.inf
     return int(np.argmin(values[:, 0] / spread[0] + 10 * violation))

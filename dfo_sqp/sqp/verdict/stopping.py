@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from noise_estimation.types import Array
+
+from ..geometry.frame import Frame
 from ..models.site import Coverage, Estimate, Site
 from ..sampling.sampler import Sampler
 from ..status import Status
@@ -30,6 +33,13 @@ _CONFIRMATIONS = 3
 # Variables this many times their first scale have run away.
 _RUNAWAY = 1e11
 _PATIENCE = 20
+
+
+def ran_away(frame: Frame, first_scale: Array, values: Array) -> bool:
+    """Whether the variables or the objective have left all reasonable sizes."""
+    return bool(
+        np.abs(frame.centre / first_scale)[frame.free].max() > _RUNAWAY or values[0] < -1e100
+    )
 
 
 class StopTest:
@@ -67,10 +77,8 @@ class StopTest:
         if self._stuck:
             self._stepper.planner.raise_price()
 
-        runaway = np.abs(site.frame.centre / site.least_scale)[site.frame.free].max() > _RUNAWAY
-        if runaway or site.model.value[0] < -1e100:
-            close = site.limits.violation(site.model.value) <= 1e-2 * site.model.sizes()[1:]
-            return Status.UNBOUNDED if close.all() else Status.STALLED
+        if ran_away(site.frame, site.least_scale, site.model.value):
+            return Status.UNBOUNDED
         if plan.radius < _SMALLEST_RADIUS or self._no_progress(plan):
             return Status.INFEASIBLE if step.elastic and not feasible else Status.STALLED
         return Status.RUNNING

@@ -1,0 +1,247 @@
+"""A descent that needs no smoothness: steps over facets, and polls where those fail.
+
+It serves where `loop` stalls: on kinks, jumps, yes-or-no constraints and the edge of a failing
+region. Runs that no facet can reach, because they fail or lie beyond a jump, are parted from the
+others by a plane, along which steps and polls then move.
+"""
+
+import logging
+
+import numpy as np
+
+from noise_estimation.types import EPSILON, Array, Mask
+
+from ..problem.exchange import Runs
+from .evidence.trust import Suspect
+from .evidence.wall import parting_plane
+from .geometry.qp import Region
+from .loop import Ending, Watcher
+from .models.site import Estimate, Site
+from .models.terrain import Terrain, survey_terrain
+from .sampling.noise_probe import measure_aside
+from .sampling.poll import axis_steps, cluster_steps, poll_steps
+from .status import Status
+from .steps.facet_step import FacetStep, facet_step
+from .steps.plan import Footing
+from .verdict.selection import better_run
+from .verdict.stopping import ran_away
+
+_log = logging.getLogger("dfo_sqp")
+# Facets are dense in the variables, and there may be as many of them.
+MOST_VARIABLES = 50
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
+# The model must offer no gain within this radius, or it is only held back.
+_FREE_RADIUS = 0.1
+# Over a cluster's arm an output changes by this many times its noise, and a cluster lies this many
+# arms from the centre, to be clear of the kinks that meet there.
+_SIGNAL, _CLEARANCE = 10.0, 5.0
+# A cluster without noise is this share of the radius.
+_NARROW = 1e-4
+# Polls, each at another distance, that must leave the model with nothing to gain.
+_QUIET_POLLS = 3
+# After this many good steps in a row that follow no kink or edge, the smooth model takes over.
+_SMOOTH_STEPS = 5
+_PATIENCE = 12
+_UNPOLLED = 100.0
+# The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
+_SWEEPS, _BETWEEN_SWEEPS = (0.7, 0.3, 0.12), 4
+# A miss that teaches a new facet shortens the radius only so much.
+_NULL_STEP = 0.85
+
+
+class RoughDescent:
+    """Owns its radius, its clusters and its penalties. The site lends its frame and its noise."""
+
+    def __init__(self, site: Site, start: Array, rng: np.random.Generator, coarsest: float) -> None:
+        self._site, self._rng, self._coarsest = site, rng, coarsest
+        self._frame = site.frame_at(start)
+        site.noise.set_rounding(EPSILON * np.abs(site.archive.value_at(start)))
+        self._radius = self._polled = _FIRST_RADIUS
+        # Steps since a gain or a poll; plain steps in a row; polls that confirm; polls in vain.
+        self._tries = self._smooth = self._quiet = self._idle = 0
+        self._clusters: list[Array] = []
+        self._next_sweep = self._failed_sweeps = self._sweeps = 0
+        self._floors: list[float] = []
+        self._penalties = np.zeros(site.limits.lower.size)
+
+    def run(self, watcher: Watcher) -> Runs[Ending]:
+        """`RUNNING` means that the function is smooth again where this ends."""
+        site, record = self._site, None
+        yield from measure_aside(site, self._frame, self._rng)
+        while True:
+            terrain = yield from self._surveyed()
+            region, walled = self._region(terrain)
+            step = self._step(terrain, region, self._radius)
+            footing = self._footing(terrain, step)
+            watcher.planned(site, footing)
+            _log.debug(
+                "rough: gain %.1e, floor %.1e, radius %.1e", step.gain, footing.floor, self._radius
+            )
+            if watcher.exhausted:
+                return Ending(Status.MAXITER, footing)
+            if self._smooth >= _SMOOTH_STEPS or ran_away(
+                self._frame, site.least_scale, terrain.values
+            ):
+                return Ending(Status.RUNNING, footing)
+            if record is None or step.merit(terrain.values) < step.merit(record) - footing.floor:
+                record, self._tries, self._idle = terrain.values, 0, 0
+                watcher.iterated(footing)
+            if len(terrain.blocked) and site.archive.runs >= self._next_sweep:
+                yield from self._sweep(footing)
+            elif step.gain > footing.floor / 2 and not self._poll_due:
+                moved = yield from self._try(terrain, step, footing)
+                plain = moved and not (step.folded or walled or site.told_no)
+                self._tries, self._smooth = self._tries + 1, self._smooth + 1 if plain else 0
+            elif (
+                status := (yield from self._test(terrain, step, footing, region, walled))
+            ) is not None:
+                return Ending(status if footing.feasible else Status.INFEASIBLE, footing)
+
+    @property
+    def _poll_due(self) -> bool:
+        """Whether steps have long gained nothing, or the radius has fallen far since a poll."""
+        return self._tries >= 2 * self._frame.size + 4 or self._radius < self._polled / _UNPOLLED
+
+    def _test(
+        self, terrain: Terrain, step: FacetStep, footing: Footing, region: Region, walled: bool
+    ) -> Runs[Status | None]:
+        """Poll at this radius, or to confirm a minimum, at several. A status ends the descent."""
+        left = self._step(terrain, region, max(self._radius, _FREE_RADIUS)).gain / footing.floor
+        modelled = not walled and not terrain.lacking.any()
+        settled = modelled and left <= 1
+        # Polls that fail down to the noise are proof enough, whatever the model says.
+        proven = (
+            settled and self._quiet >= _QUIET_POLLS
+        ) or self._polled < 3 * footing.floor / terrain.slopes[0]
+        if proven or self._idle > _PATIENCE:
+            if self._failed_sweeps >= len(_SWEEPS):
+                return Status.CONVERGED if proven or left <= 3 else Status.STALLED
+            yield from self._sweep(footing)
+            return None
+        self._quiet, self._tries, self._smooth = self._quiet + 1 if settled else 0, 0, 0
+        distance = self._polled = self._radius
+        if settled:
+            nearest = min(self._width(terrain, terrain.slopes > 0), _FREE_RADIUS / 4)
+            distance = np.geomspace(_FREE_RADIUS, nearest, _QUIET_POLLS)[self._quiet - 1]
+        own = self._frame.region()
+        steps = poll_steps(distance, own, region.rows[len(own.rows) :], self._rng)
+        if not (yield from self._poll(steps, footing, 2 * distance)) and not settled:
+            self._idle += modelled
+            held_back = modelled and step.gain <= footing.floor / 2
+            self._radius = min(self._radius * (3 if held_back else 1 / 3), _LARGEST_RADIUS)
+        return None
+
+    def _surveyed(self) -> Runs[Terrain]:
+        """The terrain, with a new cluster beside the centre if no facet holds that."""
+        terrain = self._terrain()
+        # Without noise a narrow cluster at the centre will do, unless that is right on a kink.
+        quiet = (self._site.noise.sigma < terrain.sigma)[terrain.lacking].all()
+        for offset in (0.0, 1e-12) if quiet else (1e-12, 1e-12):
+            if terrain.lacking.any():
+                direction = self._rng.standard_normal(self._frame.size)
+                yield from self._cluster(offset * direction, terrain, terrain.lacking)
+                terrain = self._terrain()
+        return terrain
+
+    def _terrain(self) -> Terrain:
+        site = self._site
+        terrain, self._clusters = survey_terrain(
+            self._frame, site.archive, site.limits, site.noise.sigma, self._clusters, self._radius
+        )
+        return terrain
+
+    def _width(self, terrain: Terrain, outputs: Mask) -> float:
+        noise = (self._site.noise.sigma / terrain.slopes)[outputs].max()
+        least = _SIGNAL * self._frame.size**0.5 * (noise + 1e-11)
+        return float(min(max(least, _NARROW * self._radius), _FREE_RADIUS))
+
+    def _cluster(self, toward: Array, terrain: Terrain, outputs: Mask) -> Runs[None]:
+        """Start a facet at a step, or further along it."""
+        width = self._width(terrain, outputs)
+        if (self._site.noise.sigma >= terrain.sigma)[outputs].any():
+            # Its plane is to be used as far off as the centre, so it is as wide as it may be.
+            width = float(np.clip(np.linalg.norm(toward) / (2 * _CLEARANCE), width, 30 * width))
+        anchor = toward * max(1.0, _CLEARANCE * width / (np.linalg.norm(toward) or np.inf))
+        points = self._frame.points(cluster_steps(anchor, width, self._frame.region(), self._rng))
+        yield from self._site.archive.evaluate(points)
+        if len(np.unique(points, axis=0)) > self._frame.size:
+            self._clusters.append(points)
+
+    def _region(self, terrain: Terrain) -> tuple[Region, bool]:
+        """The steps allowed, and whether blocked runs within reach wall them in."""
+        region = self._frame.region()
+        reach = 3 * self._radius * self._frame.size**0.5
+        if np.count_nonzero(np.linalg.norm(terrain.blocked, axis=1) <= reach) < 2:
+            return region, False
+        if (plane := parting_plane(terrain.blocked, terrain.open)) is not None:
+            region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
+        return region, True
+
+    def _step(self, terrain: Terrain, region: Region, radius: float) -> FacetStep:
+        seen = self._site.archive.value_at(self._frame.centre)
+        return facet_step(terrain, seen, self._site.limits, region, radius, self._penalties)
+
+    def _footing(self, terrain: Terrain, step: FacetStep) -> Footing:
+        sigma = self._site.noise.sigma.copy()
+        estimate = Estimate(
+            self._frame.centre, terrain.values, terrain.errors, sigma, -step.weights[1:]
+        )
+        # Where facets nearly oppose each other, a single step's multipliers can be far too large.
+        self._floors = [*self._floors[-4:], float(np.abs(step.weights) @ terrain.sigma)]
+        floor = max(min(self._floors[-1], float(np.median(self._floors))), self._coarsest)
+        return Footing(estimate, step.merit, floor, 3 * terrain.sigma[1:])
+
+    def _try(self, terrain: Terrain, step: FacetStep, footing: Footing) -> Runs[bool]:
+        """Run the step. A miss starts a facet there if none explains it, or shortens the radius."""
+        archive, merit, (x,) = self._site.archive, step.merit, self._frame.points(step.move[None])
+        before, length = archive.runs, float(np.abs(step.move).max())
+        yield from archive.evaluate(x[None])
+        if merit(terrain.values) - merit(archive.value_at(x)) > 3 * (step.gain + footing.floor):
+            yield from archive.examine([Suspect(x, 0, terrain.values[0])])
+        share = (merit(terrain.values) - merit(archive.value_at(x)) + footing.floor) / step.gain
+        if share > 0.1:
+            self._frame, self._penalties = self._frame.moved_to(x), merit.penalties
+            if share > 0.6:
+                self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
+                self._polled = max(self._polled, self._radius)
+            return True
+        seen, here = archive.value_at(x), archive.value_at(self._frame.centre)
+        violations = merit.limits.violation(np.array([seen, here]))
+        if np.isnan(share) or (violations[0] > violations[1])[archive.flags[1:]].any():
+            return False  # the wall has learnt from it
+        errors = np.abs(seen - terrain.predict(step.move, here))
+        wrong = np.append(1.0, merit.penalties) * errors > 0.2 * step.gain
+        wrong &= errors > 4 * terrain.sigma
+        wrong &= [bool(own) for own in terrain.facets] | np.append(False, violations[0] > 0)
+        if wrong.any() and archive.runs > before:
+            yield from self._cluster(step.move, terrain, wrong)
+            self._radius = max(_NULL_STEP * min(self._radius, 3 * length), self._radius / 3)
+        else:
+            self._radius = max(length, self._radius / 5) / 2
+        return False
+
+    def _sweep(self, footing: Footing) -> Runs[None]:
+        """Far along each axis, for better ground beyond a jump or a failing patch."""
+        size = self._frame.size
+        distances = _SWEEPS[self._sweeps % len(_SWEEPS)] * self._rng.uniform(0.6, 1.6, size)
+        steps = axis_steps(distances, self._frame.region())
+        if (yield from self._poll(steps, footing, max(self._radius, _FIRST_RADIUS))):
+            self._failed_sweeps = 0
+            return
+        self._failed_sweeps, self._sweeps = self._failed_sweeps + 1, self._sweeps + 1
+        pause = _BETWEEN_SWEEPS * size * 2 ** (self._failed_sweeps // len(_SWEEPS))
+        self._next_sweep = self._site.archive.runs + pause
+
+    def _poll(self, steps: Array, footing: Footing, radius: float) -> Runs[bool]:
+        """Move to the best of these steps and go on at `radius`, if it is better beyond noise."""
+        archive, points = self._site.archive, self._frame.points(steps)
+        yield from archive.evaluate(points)
+        for _ in range(2):
+            values = archive.values_at(points)
+            if (row := better_run(footing, values)) is None:
+                break
+            if not (yield from archive.examine([footing.suspect(points[row], values[row])])):
+                self._frame, self._quiet = self._frame.moved_to(points[row]), 0
+                self._radius = self._polled = min(radius, _LARGEST_RADIUS)
+                return True
+        return False

@@ -1,0 +1,89 @@
+"""Whether a smooth model keeps missing because the function has a kink or a jump."""
+
+import numpy as np
+
+from noise_estimation.patterns import has_break
+from noise_estimation.types import Array, Mask
+from noise_estimation.verdict import NoiseStatus, judge
+
+from ...problem.exchange import Runs
+from ..geometry.frame import Frame
+from ..models.site import Site
+from ..sampling.arms import fit_arms
+from ..sampling.noise_probe import probe_line, screened_line
+from ..steps.plan import Plan
+
+# The misses before the first look. Each look that finds nothing doubles this.
+_FIRST_LOOK = 3
+_RUNS = 10
+_LONG_SPACING = 0.03
+# A line across a minimum is so long that curvature should lift its ends by this many floors. It is
+# worth its runs only if that is within this share of the variables' scales.
+_LIFT, _SHARP = 500.0, 0.2
+
+
+class BreakTest:
+    """Runs a line along the last step that missed, once misses have piled up."""
+
+    def __init__(self, site: Site, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._site, self._due = site, _FIRST_LOOK
+        self._looked_at = self._strains = 0
+
+    def found(self, misses: list[tuple[Array, Array]], plan: Plan, last: bool) -> Runs[bool]:
+        """`last` says that the descent would end here."""
+        site = self._site
+        if site.told_no:
+            return True
+        self._strains += bool((site.noise.strained & plan.watched).any())
+        signs = len(misses) + self._strains
+        if signs >= self._due:
+            self._due = 2 * signs + _FIRST_LOOK
+            if len(misses) > self._looked_at:
+                self._looked_at, frame = len(misses), site.frame.moved_to(misses[-1][0])
+                return (
+                    yield from self._broken(frame, frame.steps(misses[-1][1]), 0.5, plan.watched)
+                )
+        elif not (last and signs):
+            return False
+        # A model that has settled on a kink takes it for sharp curvature across it.
+        levels, axes = np.linalg.eigh(site.model.hessian(plan.step.weights))
+        length = (_LIFT * plan.floor / np.abs(levels).max()) ** 0.5
+        if not length <= _SHARP:
+            return False
+        step = length * axes[:, np.abs(levels).argmax()]
+        inside = fit_arms(step[None], site.region, central=False).arms
+        return bool(len(inside)) and (
+            yield from self._broken(site.frame, inside[0], 0.8, plan.watched)
+        )
+
+    def _broken(self, frame: Frame, step: Array, behind: float, watched: Mask) -> Runs[bool]:
+        behind = min(float(frame.region().room(-step[None])[0]), behind)
+        shares = np.linspace(-behind, 1.0, _RUNS).round(12)
+        values = yield from screened_line(self._site.archive, frame.points(np.outer(shares, step)))
+        good = np.isfinite(values[:, 0])
+        if not good.any():
+            return False
+        sigma = self._site.noise.least
+        watched = watched | np.append(True, self._site.limits.violation(values[good]).any(axis=0))
+        changing = np.flatnonzero(watched & (np.ptp(values[good], axis=0) > 10 * sigma)).tolist()
+        broken = [k for k in changing if has_break(shares[good], values[good, k], sigma[k])]
+        return bool(broken) and not (yield from self._grainy(broken, values))
+
+    def _grainy(self, broken: list[int], values: Array) -> Runs[bool]:
+        """Whether a long line shows breaks of this size everywhere. Then they are noise."""
+        site = self._site
+        if (line := probe_line(np.eye(site.frame.size), site.region, self._rng)) is None:
+            return False
+        offsets = line.offsets(_LONG_SPACING, _RUNS, centred=False)
+        points = site.frame.points(np.outer(offsets, line.direction))
+        wide, grain = (yield from screened_line(site.archive, points)), np.zeros(values.shape[1])
+        for output, column in enumerate(wide.T):
+            if (verdict := judge(column, pooled=True)).status == NoiseStatus.DETECTED:
+                grain[output] = verdict.sigma
+        # A kink would show far more on the long line, and a lone jump no noise at all.
+        heights = np.array([judge(values[:, output]).sigma for output in broken])
+        grainy = bool(((grain[broken] < 5 * heights) & (heights < 3 * grain[broken])).all())
+        if grainy:
+            site.noise.take_grain(np.where(np.isin(np.arange(grain.size), broken), grain, 0.0))
+        return grainy

@@ -1,0 +1,55 @@
+"""The check of an answer: fresh runs at several distances must fail to improve on it."""
+
+import numpy as np
+
+from ...problem.exchange import Runs
+from ..models.site import Site
+from ..sampling.noise_probe import probe_line
+from ..sampling.poll import simplex_steps
+from ..sampling.sampler import Sampler
+from ..steps.plan import Plan
+
+# The poll lies this many stencil arms out, and this much further each time that all is level.
+_FURTHER = 4.0
+# In units of the variables' scales: how far the poll goes at first, and at most on a plateau.
+_FIRST_REACH, _LAST_REACH = 0.6, 200.0
+
+
+def look_around(site: Site, sampler: Sampler, plan: Plan) -> Runs[None]:
+    """Add the runs to the archive. The last stencil is the nearest of the distances."""
+    arms = sampler.design(plan, site.region, True, 0 * plan.move).arms
+    if not len(arms):
+        return
+    lengths = np.abs(arms).max(axis=1, keepdims=True)
+    arms = arms * np.minimum(_FURTHER, _FIRST_REACH / lengths)
+    while True:
+        points = site.frame.points(simplex_steps(arms, site.region))
+        before = site.archive.runs
+        values = yield from site.archive.evaluate(points)
+        level = np.abs(values[:, 0] - plan.origin.outputs[0]) <= 2 * site.noise.bound[0]
+        held = (
+            plan.step.normals.shape[0]
+            and np.abs(plan.step.pulls[np.isfinite(plan.step.pulls)]).sum() > plan.floor
+        )
+        arms = -_FURTHER * arms
+        if (
+            held
+            or not level.all()
+            or site.archive.runs == before
+            or np.abs(arms).max() > _LAST_REACH
+        ):
+            return
+
+
+def is_shape(site: Site, plan: Plan, gain: float, rng: np.random.Generator) -> Runs[bool]:
+    """Whether the "noise" that excuses stopping is the function's own shape. If so, disown it."""
+    loud = plan.watched & site.noise.suspicious(site.model.sizes(), gain)
+    if not loud.any() or (line := probe_line(np.eye(site.frame.size), site.region, rng)) is None:
+        return False
+    points = site.frame.points(np.outer([1e-8, 2e-8], line.direction))
+    changes = (yield from site.archive.evaluate(points)) - site.archive.value_at(site.frame.centre)
+    # A simulator that reads few digits of x gives the same again, and that proves nothing.
+    change = np.abs(changes).max(axis=0)
+    shape = loud & site.noise.vanished(change) & (change > 0)
+    site.noise.disown(shape)
+    return bool(shape.any())
