@@ -48,6 +48,7 @@ class Optimizer:
         maxiter: int | None = None,
         rng: Seed = None,
         journal: str | os.PathLike[str] | None = None,
+        seeded: bool = False,
     ) -> None:
         problem = standard_problem(x0, bounds, constraints)
         for block in problem.blocks:
@@ -56,7 +57,9 @@ class Optimizer:
                     f"{block.name} is a function, but Optimizer calls none. State its limits as "
                     "an OutputConstraint, and tell its values with the objective's, as (f, c)."
                 )
-        settings = checked_settings(problem, noise, x_scale, tol, maxfev, maxiter, rng)
+        settings = checked_settings(
+            problem, noise, x_scale, tol, maxfev, maxiter, rng, seeded=seeded
+        )
         header = header_record(problem, settings, {})
         self._driver = Driver(
             problem, settings, None if journal is None else Journal(journal, header)
@@ -73,6 +76,13 @@ class Optimizer:
     def result(self) -> Result:
         """The result; until `done`, the best so far."""
         return build_result(self._driver)
+
+    @property
+    def seeds(self) -> list[int] | None:
+        """With `seeded=True`, the seed for each row of `ask`; otherwise None."""
+        if not self._driver.settings.seeded:
+            return None
+        return list(self._request.seeds or ()) if self._request else []
 
     def ask(self) -> Array:
         """The points to run, one to a row: the same until they are told, and none once `done`."""

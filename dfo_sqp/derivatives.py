@@ -14,14 +14,15 @@ from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .differences.derivative import Derivative
 from .differences.measure import ORDERS, Measured, measure
+from .differences.paired import over_seeds
 from .differences.survey import NoValue
 from .evaluation.journal import Journal
 from .evaluation.journal_format import measurement_header
 from .evaluation.measurer import Measurer
 from .evaluation.pools import Parallelism
-from .evaluation.simulator import PlainSimulator, checked_catch
+from .evaluation.simulator import PlainSimulator, checked_catch, require_seed
 from .identity import about
-from .problem.settings import checked_noise
+from .problem.settings import checked_flag, checked_noise
 from .problem.spelling import unknown
 
 # A batch holds several runs for each variable, and the Jacobian is dense.
@@ -43,6 +44,7 @@ def gradient(
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
+    seeded: bool = False,
 ) -> Derivative:
     """The gradient of a noisy scalar function, with a bound on the error of each entry.
 
@@ -70,6 +72,9 @@ def gradient(
         Seconds after which a run is ended and counts as failed. Runs then go in worker processes.
     journal
         A file that records every run. A later call pays for none of them again.
+    seeded
+        Call ``fun(x, *args, seed=...)``. The runs of a difference share a seed, and the result is
+        the derivative of the mean over seeds, from 16 of them.
 
     Examples
     --------
@@ -80,8 +85,8 @@ def gradient(
     >>> bool((abs(slope.value - [2 * np.cos(1), np.sin(1)]) <= slope.error).all())
     True
     """
-    point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal)
-    steps = planned(point, runner.bounds, method, noise, None, rng)
+    point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
+    steps = planned(point, runner, method, noise, None, rng)
     return shaped(run(runner, _scalar_only(steps)), runner.outputs.nfev, scalar=True)
 
 
@@ -100,6 +105,7 @@ def jacobian(
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
+    seeded: bool = False,
 ) -> Derivative:
     """The Jacobian of a noisy vector function, of shape (outputs, n), with error bounds.
 
@@ -110,7 +116,7 @@ def jacobian(
         variable. Variables that share no output then move in the same runs.
     noise
         One bound, or one for each output. By default it is measured.
-    fun, x, args, method, bounds, n_jobs, workers, rng, catch, timeout, journal
+    fun, x, args, method, bounds, n_jobs, workers, rng, catch, timeout, journal, seeded
         As for `gradient`, but `fun` returns a flat array.
 
     Examples
@@ -118,8 +124,8 @@ def jacobian(
     >>> jacobian(lambda x: [x[0] * x[1], x[1] ** 2], [3.0, 2.0]).value.round(6).tolist()
     [[2.0, 3.0], [0.0, 4.0]]
     """
-    point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal)
-    steps = planned(point, runner.bounds, method, noise, sparsity, rng)
+    point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
+    steps = planned(point, runner, method, noise, sparsity, rng)
     return shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
 
 
@@ -133,6 +139,7 @@ def prepare(
     catch: Any = (),
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
+    seeded: bool = False,
 ) -> tuple[Array, Measurer]:
     """Check the point, and how the function is to be run."""
     inputs.checked_function(fun, "fun")
@@ -145,6 +152,8 @@ def prepare(
     box = inputs.checked_bounds(bounds, point.size)
     inputs.require_inside(point, *box)
     simulator = PlainSimulator(fun, inputs.checked_args(args), checked_catch(catch))
+    if checked_flag(seeded, "seeded"):
+        require_seed(fun)
     parallelism = Parallelism.checked(n_jobs, workers, timeout)
 
     def open_journal() -> Journal | None:
@@ -153,17 +162,17 @@ def prepare(
         return Journal(journal, measurement_header(point, about(simulator)))
 
     outputs = Outputs(MOST_ENTRIES // point.size)
-    return point, Measurer(simulator, box, parallelism, outputs, open_journal)
+    return point, Measurer(simulator, box, parallelism, outputs, open_journal, seeded)
 
 
 def planned(
-    point: Array, box: tuple[Array, Array], method: str, noise: Any, sparsity: Any, rng: Seed
+    point: Array, runner: Measurer, method: str, noise: Any, sparsity: Any, rng: Seed
 ) -> Method[Measured]:
     """Check the options of the differences, and set them up."""
     pattern = None if sparsity is None else _pattern(sparsity, point.size)
-    return measure(
-        point, box, checked_method(method), checked_noise(noise), pattern, inputs.generator(rng)
-    )
+    generator, bound = inputs.generator(rng), checked_noise(noise)
+    steps = measure(point, runner.bounds, checked_method(method), bound, pattern, generator)
+    return over_seeds(steps, generator) if runner.seeded else steps
 
 
 def checked_method(method: str) -> str:

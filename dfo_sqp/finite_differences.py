@@ -21,7 +21,7 @@ class FiniteDifferences:
     The first call measures the noise and finds the intervals. Later calls keep them, and cost
     n + 1 runs (forward) or 2n + 1 (central). It returns a gradient if `fun` returns a scalar,
     and a Jacobian otherwise. Further arguments of a call go to `fun`. The keywords are those of
-    `jacobian`.
+    `jacobian`, less `seeded`.
 
     Attributes
     ----------
@@ -67,7 +67,7 @@ class FiniteDifferences:
         fun = partial(self._fun, **kwargs) if kwargs else self._fun
         point, runner = prepare(fun, x, args, *self._running)
         if self._measured is None:
-            steps = planned(point, runner.bounds, *self._options)
+            steps = planned(point, runner, *self._options)
         elif point.size != self._measured.site.x.size:
             raise ValueError("x has changed its size. Call reset() first.")
         else:

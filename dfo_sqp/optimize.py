@@ -16,7 +16,7 @@ from .evaluation.driver import Driver
 from .evaluation.journal import Journal
 from .evaluation.journal_format import header_record
 from .evaluation.pools import Parallelism, Pool, open_pool
-from .evaluation.simulator import Simulator, Source, checked_catch
+from .evaluation.simulator import Simulator, Source, checked_catch, require_seed
 from .identity import about
 from .problem.settings import checked_settings
 from .problem.spelling import unknown
@@ -45,6 +45,7 @@ def minimize(
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
+    seeded: bool = False,
     **options: Any,
 ) -> Result:
     """Find a local minimum of a noisy function under constraints, from its values alone.
@@ -89,6 +90,9 @@ def minimize(
         Seconds after which a run is ended and counts as failed. Runs then go in worker processes.
     journal
         A file that records every run. Repeating the call resumes from it.
+    seeded
+        Call ``fun(x, *args, seed=...)`` with seeds that the solver chooses. The answer is then for
+        the mean over seeds.
 
     Returns
     -------
@@ -107,8 +111,10 @@ def minimize(
     """
     _refuse_unknown(options)
     problem = standard_problem(x0, bounds, constraints)
-    settings = checked_settings(problem, noise, x_scale, tol, maxfev, maxiter, rng)
+    settings = checked_settings(problem, noise, x_scale, tol, maxfev, maxiter, rng, seeded=seeded)
     simulator = _simulator(fun, inputs.checked_args(args), jac, problem, catch)
+    if seeded:
+        require_seed(fun)
     parallelism = Parallelism.checked(n_jobs, workers, timeout)
     watchers = [] if callback is None else [_scipy_callback(callback)]
     with ExitStack() as stack:

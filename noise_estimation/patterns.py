@@ -8,7 +8,8 @@ from .types import EPSILON, Array
 _PRINTED_DIGITS = 12
 # Noise alone shrinks a residual this much, at any of the places tried, about once in 1,000 lines.
 _BREAK_DROP = 12.0
-_KNOWN_NOISE_DROP = 2.0
+# With the noise known a smaller drop will do, if the break is this share of the values' spread.
+_KNOWN_NOISE_DROP, _LEAST_BREAK = 2.0, 3e-3
 # The log of the odds against a coincidence, beyond which it is none.
 _BEYOND_CHANCE = 6.0
 
@@ -92,7 +93,7 @@ def has_break(positions: Array, values: Array, sigma: float | None = None) -> bo
         )
         spare = count - degree - 3
         drop = _BREAK_DROP ** max(1, 5.5 / spare)
-        if sigma is not None and rival * size > 3 * sigma * spare**0.5:
+        if sigma is not None and rival > max(3 * sigma / size, _LEAST_BREAK) * spare**0.5:
             drop = _KNOWN_NOISE_DROP
         if _residual(designs, centred).min() * drop < rival:
             return True

@@ -14,9 +14,9 @@ LINE_LENGTH = 10
 # Noise that shows only at so high an order may be the fine shape of one smooth piece.
 _DOUBTFUL_ORDER = 5
 _CLEARLY_MORE = 100.0
-# "Noise" this large a share of the spread may be waves too fast for the line. It is, if it falls by
-# this factor on a line this much shorter.
-_SUSPECT_SHARE, _VANISHED, _CLOSER_LOOK = 0.1, 10.0, 0.0113
+# "Noise" this large a share of the spread may be waves too fast for the line. If it falls by this
+# factor right beside x, lines this much shorter follow.
+_SUSPECT_SHARE, _VANISHED, _CLOSER_LOOK = 0.1, 300.0, 0.0113
 _MOST_CLOSER_LOOKS = 6
 _RIGHT_BESIDE = 1.3e-11
 
@@ -184,14 +184,14 @@ def probe_past_shape(line: Line, first: Method[Probe]) -> Method[Probe]:
     if not suspects:
         return found
     spacing = min(findings[k].spacing for k in suspects)
-    # Two runs right beside x settle the common case, of noise that is random.
+    # One run right beside x settles the common case, of noise that is random.
     toward = line.offsets(_RIGHT_BESIDE * spacing, 2, centred=False).sum()
-    beside = yield line.x + np.outer([toward, 2 * toward], line.direction)
-    runs += 2
+    beside = yield line.x + toward * line.direction[None]
+    runs += 1
     if beside.shape[1] != len(findings):
         return Probe(findings, found.centre, runs)
     change = np.abs(beside - found.centre).max(axis=0)
-    suspects = [k for k in suspects if change[k] < found.sigma[k] / _VANISHED**2]
+    suspects = [k for k in suspects if change[k] < found.sigma[k] / _VANISHED]
     for look in range(_MOST_CLOSER_LOOKS):
         if not suspects:
             break
@@ -207,7 +207,7 @@ def probe_past_shape(line: Line, first: Method[Probe]) -> Method[Probe]:
             if np.ptp(closer.findings[k].values) > _CLOSER_LOOK ** (look + 1) * found.sigma[k] / 3
         ]
         for k in suspects:
-            if closer.sigma[k] < findings[k].verdict.sigma:
+            if closer.sigma[k] < min(findings[k].verdict.sigma, found.sigma[k] / 5):
                 findings[k] = closer.findings[k]
         suspects = [k for k in suspects if closer.findings[k].may_be_shape]
     return Probe(findings, found.centre, runs)

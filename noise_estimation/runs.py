@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .copies import warn_of_generators
 from .inputs import checked_args, checked_function, checked_parallelism, real_array
 from .types import Array, Method, T, Workers
 
@@ -35,6 +36,10 @@ def is_pickling_error(error: BaseException) -> bool:
 class _Call:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        warn_of_generators((self.fun, self.args))
+        return _Call, (self.fun, self.args)
 
     def __call__(self, x: Array) -> Array | str:
         """The outputs, or the traceback of a failed run."""

@@ -89,7 +89,7 @@ def gradient(options: Namespace) -> int:
     program = file.program
     try:
         with _measurer(file, options) as runner:
-            steps = planned(file.start, runner.bounds, options.method, None, None, file.seed)
+            steps = planned(file.start, runner, options.method, None, None, file.seed)
             found = shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
     except SimulationFailed:
         raise exits.BadInput("the run at the start failed. `dfo-sqp check` shows why.") from None

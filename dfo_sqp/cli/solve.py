@@ -83,7 +83,7 @@ class _Run:
         self._program, self._sign = file.program, file.labels.sign
         self._order = [file.program.outputs.index(name) for name in file.labels.outputs]
 
-    def __call__(self, x: Array, slopes: bool) -> Outcome:
+    def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
         try:
             values = self._program.values(x)[self._order]
         except SimulationFailed as failure:

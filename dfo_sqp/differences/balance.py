@@ -27,7 +27,7 @@ def curvature_metric(curvature: Array, noise: float, central: bool) -> Array:
     lift = _FORWARD_LIFT
     if central:
         lift = max(_CENTRAL_LIFT_PER_VARIABLE * len(curvature), _LEAST_CENTRAL_LIFT)
-    return _lifting(curvature, lift * noise)
+    return lifting_metric(curvature, lift * noise)
 
 
 def remainder_metric(curvatures: Array, remainders: Array) -> Array:
@@ -35,9 +35,10 @@ def remainder_metric(curvatures: Array, remainders: Array) -> Array:
 
     `curvatures` are in units of the noise, and `remainders` are variances relative to them.
     """
-    least, most = (_lifting(curvatures, lift) for lift in _LIFT_OVER_NOISE[::-1])
+    least, most = (lifting_metric(curvatures, lift) for lift in _LIFT_OVER_NOISE[::-1])
     return np.asarray(np.clip((curvatures**2 * remainders) ** (1 / 3), least, most))
 
 
-def _lifting(curvature: Array, lift: float) -> Array:
+def lifting_metric(curvature: Array, lift: float) -> Array:
+    """The metric in which curvature lifts the end of a unit arm by `lift`."""
     return curvature / (2 * lift)

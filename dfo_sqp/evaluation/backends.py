@@ -12,10 +12,10 @@ from noise_estimation.types import Array
 from ..problem.exchange import Outcome, Request
 from .worker import Raised
 
-Run: TypeAlias = Callable[[Array, bool], Outcome]
+Run: TypeAlias = Callable[[Array, bool, int | None], Outcome]
 # Told of each run as soon as it ends, by its row in the request. May be called from any thread.
 Record: TypeAlias = Callable[[int, Outcome], None]
-_Job: TypeAlias = tuple[int, Array, bool]
+_Job: TypeAlias = tuple[int, Array, bool, int | None]
 _Reply: TypeAlias = tuple[int, Outcome | Raised]
 
 _log = logging.getLogger("dfo_sqp")
@@ -27,16 +27,19 @@ def is_dask(backend: Any) -> bool:
 
 
 def _numbered(run: Run, job: _Job) -> _Reply:
-    row, x, slopes = job
+    row = job[0]
     try:
-        return row, run(x, slopes)
+        return row, run(*job[1:])
     except Exception as error:  # raised here, it would cost the rest of the batch
         return row, Raised.capture(error)
 
 
 def jobs_of(request: Request) -> list[_Job]:
-    """Each run's row, its point, and whether the user's derivatives are wanted there."""
-    return [(row, x, request.slopes and row == 0) for row, x in enumerate(request.points)]
+    """Each run's row, its point, whether the user's derivatives are wanted there, and its seed."""
+    return [
+        (row, x, request.slopes and row == 0, request.seed(row))
+        for row, x in enumerate(request.points)
+    ]
 
 
 def _record_all(replies: Iterable[_Reply], record: Record) -> None:

@@ -17,7 +17,7 @@ from ..sqp.campaign.solver import Solver
 from ..sqp.models.site import Estimate
 from ..sqp.status import Status
 from .journal import Journal
-from .journal_format import Contents, settings_record
+from .journal_format import Contents, settings_record, stored_settings
 from .logbook import Logbook
 
 _log = logging.getLogger("dfo_sqp")
@@ -50,7 +50,9 @@ class Driver:
         if past.settings:
             settings = replace(settings, seed=past.settings["seed"])
         self.settings = settings
-        if past.settings != settings_record(settings):
+        if past.settings and settings_record(stored_settings(past.settings)) != settings_record(
+            settings
+        ):
             self._book.write_later({"settings": settings_record(settings)})
         self._sizes = next((run.sizes for _, run in past.runs if run.values is not None), None)
         self._open_rows: list[int] = []
@@ -73,6 +75,7 @@ class Driver:
     def remarks(self) -> list[str]:
         """What the user should know beside the status."""
         archive, remarks = self.solver.archive, [*self.solver.board.notes, *self.notes]
+        remarks += filter(None, [self.solver.board.remark])
         if archive and archive.marked:
             remarks.append(
                 f"{len(archive.marked)} of the runs gave a value that marks a failure, and count "

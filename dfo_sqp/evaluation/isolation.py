@@ -161,10 +161,10 @@ class Isolated:
     def __reduce__(self) -> tuple[Any, ...]:
         return Isolated, (self._payload, self._timeout, self._environment, False)
 
-    def __call__(self, x: Array, slopes: bool = False) -> Outcome:
+    def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
         worker = self._take()
         try:
-            reply = worker.exchange(pickle.dumps((x, slopes)), self._timeout)
+            reply = worker.exchange(pickle.dumps((x, slopes, seed)), self._timeout)
         except (EOFError, OSError, ValueError):
             self._discard(worker)
             if self._closed:

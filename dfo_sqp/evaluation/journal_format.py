@@ -76,6 +76,7 @@ def settings_record(settings: Settings) -> dict[str, Any]:
     return {
         "seed": settings.seed,
         "tol": settings.tol,
+        "seeded": settings.seeded,
         "noise": None if settings.noise is None else settings.noise.tolist(),
         "x_scale": None if settings.x_scale is None else settings.x_scale.tolist(),
     }
@@ -83,12 +84,15 @@ def settings_record(settings: Settings) -> dict[str, Any]:
 
 def run_record(x: Array, outcome: Outcome) -> dict[str, Any]:
     """One run's line."""
+    record: dict[str, Any] = {"x": x.tolist()}
+    if outcome.seed is not None:
+        record["seed"] = outcome.seed
     if outcome.values is None:
-        return {"x": x.tolist(), "error": outcome.error}
+        return record | {"error": outcome.error}
     if outcome.plain:
         values = np.where(np.isfinite(outcome.values), outcome.values, np.array(None))
-        return {"x": x.tolist(), "values": values.tolist()}
-    record = {"x": x.tolist(), "f": outcome.values[0].item()}
+        return record | {"values": values.tolist()}
+    record["f"] = outcome.values[0].item()
     if outcome.sizes:
         blocks = np.split(outcome.values[1:], np.cumsum(outcome.sizes)[:-1])
         record["c"] = [block.tolist() for block in blocks]
@@ -115,7 +119,9 @@ def stored_problem(header: dict[str, Any]) -> Problem:
 
 def stored_settings(stored: dict[str, Any]) -> Settings:
     """The recorded options, with no budget for new runs."""
-    settings = Settings(None, None, stored["tol"], 0, None, int(stored["seed"]))
+    settings = Settings(
+        None, None, stored["tol"], 0, None, int(stored["seed"]), bool(stored.get("seeded"))
+    )
     arrays = {key: np.array(stored[key], float) for key in ("noise", "x_scale") if stored[key]}
     return replace(settings, noise=arrays.get("noise"), x_scale=arrays.get("x_scale"))
 
@@ -180,18 +186,21 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     x = np.array(record["x"], float)
     if x.shape != (len(contents.header["problem"]["x0"]),) or not np.isfinite(x).all():
         raise ValueError
+    seed = record.get("seed")
+    if seed is not None and type(seed) is not int:
+        raise ValueError
     if "error" in record:
-        contents.runs.append((x, Outcome(None, error=str(record["error"]))))
+        contents.runs.append((x, Outcome(None, error=str(record["error"]), seed=seed)))
         return shape
     if not is_solve(contents.header):
-        outcome = Outcome(values := np.array(record["values"], float), plain=True)
+        outcome = Outcome(values := np.array(record["values"], float), plain=True, seed=seed)
         if shape not in (None, (values.size,)):
             raise ValueError
         contents.runs.append((x, outcome))
         return (values.size,)
     blocks = record.get("c", ())
     values = np.array([record["f"], *(value for block in blocks for value in block)], float)
-    outcome = Outcome(values, tuple(map(len, blocks)))
+    outcome = Outcome(values, tuple(map(len, blocks)), seed=seed)
     expected = len(contents.header["problem"]["constraints"])
     if (
         not (np.abs(values) < HUGE).all()

@@ -54,16 +54,18 @@ class Logbook:
     def rewind(self, known: int) -> None:
         """Replay the record from after its first `known` runs."""
         self.taken = known  # the runs handed on so far
-        self._recorded: dict[bytes, deque[Outcome]] = {}
+        self._recorded: dict[tuple[bytes, int | None], deque[Outcome]] = {}
         for x, outcome in self.past.runs[known:]:
-            self._recorded.setdefault(x.tobytes(), deque()).append(outcome)
+            self._recorded.setdefault((x.tobytes(), outcome.seed), deque()).append(outcome)
         self.open(Request(np.empty((0, 0))))
 
     def open(self, request: Request) -> None:
         """Make this the batch in hand."""
         with self._lock:
             self.request = request
-            self._outcomes = [self._replayed(x) for x in request.points]
+            self._outcomes = [
+                self._replayed(x, request.seed(row)) for row, x in enumerate(request.points)
+            ]
 
     def answered(self) -> list[tuple[Array, Outcome]]:
         """The runs of the batch that have ended, in its order."""
@@ -74,7 +76,7 @@ class Logbook:
     def record(self, row: int, outcome: Outcome) -> None:
         """Take in one run of the batch. May be called from any thread."""
         with self._lock:
-            x = self.request.points[row]
+            x, outcome.seed = self.request.points[row], self.request.seed(row)
             if self._journal:
                 self.write(run_record(x, outcome))
             self._outcomes[row] = outcome
@@ -98,11 +100,11 @@ class Logbook:
         if self._journal:
             self._journal.close()
 
-    def _replayed(self, x: Array) -> Outcome | None:
-        if not self._recorded or (queue := self._recorded.get(x.tobytes())) is None:
+    def _replayed(self, x: Array, seed: int | None) -> Outcome | None:
+        if not self._recorded or (queue := self._recorded.get(key := (x.tobytes(), seed))) is None:
             return None
         if len(queue) == 1:
-            del self._recorded[x.tobytes()]
+            del self._recorded[key]
         self.taken += 1
         return queue.popleft()
 

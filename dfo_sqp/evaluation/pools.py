@@ -12,6 +12,7 @@ import joblib
 from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 
 from noise_estimation import inputs
+from noise_estimation.copies import warn_of_generators
 from noise_estimation.runs import PICKLE_REMEDY, is_pickling_error
 from noise_estimation.types import Array, Workers
 
@@ -46,6 +47,10 @@ def open_pool(simulator: Run, parallelism: Parallelism, linger: bool = False) ->
     backend, _ = get_active_backend()
     jobs = 1 if mapper or is_dask(backend) else joblib.effective_n_jobs(n_jobs)
     local = isinstance(backend, LokyBackend | MultiprocessingBackend)
+    if (jobs > 1 and not getattr(backend, "uses_threads", False)) or (
+        is_dask(backend) and not mapper
+    ):
+        warn_of_generators(simulator)
     with ExitStack() as stack:
 
         def isolate() -> Isolated:
@@ -78,13 +83,13 @@ def open_pool(simulator: Run, parallelism: Parallelism, linger: bool = False) ->
 
 
 def _one_by_one(run: Run, request: Request, record: Record) -> None:
-    for row, x, slopes in jobs_of(request):
-        record(row, run(x, slopes))
+    for row, x, slopes, seed in jobs_of(request):
+        record(row, run(x, slopes, seed))
 
 
 def _in_threads(threads: ThreadPoolExecutor, run: Run, request: Request, record: Record) -> None:
-    def job(row: int, x: Array, slopes: bool) -> None:
-        record(row, run(x, slopes))
+    def job(row: int, x: Array, slopes: bool, seed: int | None) -> None:
+        record(row, run(x, slopes, seed))
 
     futures = [threads.submit(job, *one) for one in jobs_of(request)]
     for future in wait(futures, return_when=FIRST_EXCEPTION).done:
@@ -97,38 +102,46 @@ class _MapTask:
 
     run: Run
     slopes_at: bytes | None
-    at_once: Callable[[Array, Outcome], None] | None
+    at_once: Callable[[Any, Outcome], None] | None
 
     def __reduce__(self) -> tuple[Any, ...]:
+        warn_of_generators(self.run)
         return _MapTask, (self.run, self.slopes_at, None)
 
-    def __call__(self, x: Array) -> Outcome:
-        outcome = self.run(x, x.tobytes() == self.slopes_at)
+    def __call__(self, item: Array | tuple[Array, int]) -> Outcome:
+        x, seed = item if isinstance(item, tuple) else (item, None)
+        outcome = self.run(x, _name(item) == self.slopes_at, seed)
         if self.at_once:
-            self.at_once(x, outcome)
+            self.at_once(item, outcome)
         return outcome
 
 
+def _name(item: Array | tuple[Array, int]) -> bytes:
+    return item[0].tobytes() + b"%d" % item[1] if isinstance(item, tuple) else item.tobytes()
+
+
 def _through_map(mapper: Any, run: Run, request: Request, record: Record) -> None:
-    points = list(request.points)
+    points: list[Any] = list(request.points)
+    if request.seeds is not None:
+        points = list(zip(points, request.seeds, strict=True))
     rows_at: dict[bytes, list[int]] = {}
     for row, x in reversed(list(enumerate(points))):
-        rows_at.setdefault(x.tobytes(), []).append(row)
+        rows_at.setdefault(_name(x), []).append(row)
     lock = threading.Lock()
 
-    def once(x: Array, outcome: Outcome) -> None:
+    def once(x: Any, outcome: Outcome) -> None:
         with lock:
-            rows = rows_at[x.tobytes()]
+            rows = rows_at[_name(x)]
             if rows:
                 record(rows.pop(), outcome)
 
     recorded: set[int] = set()
 
-    def at_once(x: Array, outcome: Outcome) -> None:
+    def at_once(x: Any, outcome: Outcome) -> None:
         recorded.add(id(outcome))
         once(x, outcome)
 
-    task = _MapTask(run, points[0].tobytes() if request.slopes else None, at_once)
+    task = _MapTask(run, _name(points[0]) if request.slopes else None, at_once)
     try:
         for x, outcome in zip(points, mapper(task, points), strict=False):
             if not isinstance(outcome, Outcome):

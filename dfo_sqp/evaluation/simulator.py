@@ -3,9 +3,11 @@
 Worker processes import this module, so it leaves SciPy out.
 """
 
+import inspect
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from math import isfinite
 from typing import Any
 
@@ -38,11 +40,22 @@ class Simulator:
     sources: tuple[Source, ...]
     catch: tuple[type[BaseException], ...]
 
-    def __call__(self, x: Array, slopes: bool = False) -> Outcome:
+    def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
         try:
-            return self._run(x, slopes)
+            return (self if seed is None else self._given(seed))._run(x, slopes)
         except _Failed as failure:
             return Outcome(None, error=str(failure))
+
+    def _given(self, seed: int) -> "Simulator":
+        """This simulator, with the seed going to `fun` and to any other function that takes it."""
+
+        def bound(fun: Any) -> Any:
+            return partial(fun, seed=seed) if callable(fun) and takes_seed(fun, False) else fun
+
+        sources = tuple(
+            replace(one, fun=bound(one.fun), jac=bound(one.jac)) for one in self.sources
+        )
+        return replace(self, fun=partial(self.fun, seed=seed), jac=bound(self.jac), sources=sources)
 
     def _run(self, x: Array, slopes: bool) -> Outcome:
         value, gradient, own = _call(self.catch, self.fun, x, self.args), None, None
@@ -87,9 +100,10 @@ class PlainSimulator:
     args: tuple[Any, ...]
     catch: tuple[type[BaseException], ...]
 
-    def __call__(self, x: Array, slopes: bool = False) -> Outcome:
+    def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
+        fun = self.fun if seed is None else partial(self.fun, seed=seed)
         try:
-            values = real_array(_call(self.catch, self.fun, x, self.args), "The function's value")
+            values = real_array(_call(self.catch, fun, x, self.args), "The function's value")
         except _Failed as failure:
             return Outcome(None, error=str(failure))
         if values.size and not np.isfinite(values).any():
@@ -113,6 +127,26 @@ def _call(
     except Exception as error:
         error.add_note(f"The simulator raised this at x = {x.tolist()}")
         raise
+
+
+def takes_seed(fun: Callable[..., Any], if_unknown: bool) -> bool:
+    """Whether `fun` can be called with ``seed=``."""
+    try:
+        inspect.signature(fun).bind_partial(seed=0)
+    except TypeError:
+        return False
+    except ValueError:
+        return if_unknown
+    return True
+
+
+def require_seed(fun: Callable[..., Any]) -> None:
+    """Refuse a function that `seeded=True` could not call."""
+    if not takes_seed(fun, True):
+        raise TypeError(
+            "With seeded=True, fun is called as fun(x, *args, seed=...), but it takes no seed. Add "
+            "the parameter, and make all of its random numbers from it."
+        )
 
 
 def checked_catch(catch: Any) -> tuple[type[BaseException], ...]:

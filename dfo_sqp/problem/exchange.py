@@ -8,6 +8,8 @@ from noise_estimation.types import Array, T
 
 # Outputs this large overflow when squared, and are how many simulators say "failed".
 HUGE = 1e140
+# A simulator's seed is below this, so that it fits any generator.
+SEEDS = 2**31
 
 
 @dataclass(frozen=True)
@@ -16,10 +18,15 @@ class Request:
 
     points: Array
     slopes: bool = False
+    seeds: tuple[int, ...] | None = None  # one for each point, if the simulator takes them
+
+    def seed(self, row: int) -> int | None:
+        return None if self.seeds is None else self.seeds[row]
 
     def part(self, rows: list[int]) -> "Request":
         """The request for these rows alone."""
-        return Request(self.points[rows], self.slopes and rows[0] == 0)
+        seeds = None if self.seeds is None else tuple(self.seeds[row] for row in rows)
+        return Request(self.points[rows], self.slopes and rows[0] == 0, seeds)
 
 
 @dataclass(slots=True)
@@ -35,6 +42,7 @@ class Outcome:
     slopes: Array | None = None
     error: str = ""
     plain: bool = False
+    seed: int | None = None
 
 
 Runs: TypeAlias = Generator[Request, list[Outcome], T]

@@ -23,10 +23,19 @@ class Settings:
     maxfev: int
     maxiter: int | None
     seed: int
+    seeded: bool = False
 
 
 def checked_settings(
-    problem: Problem, noise: Any, x_scale: Any, tol: Any, maxfev: Any, maxiter: Any, rng: Any
+    problem: Problem,
+    noise: Any,
+    x_scale: Any,
+    tol: Any,
+    maxfev: Any,
+    maxiter: Any,
+    rng: Any,
+    *,
+    seeded: Any = False,
 ) -> Settings:
     """Check each option, and fill in the defaults."""
     size = problem.start.size
@@ -50,7 +59,15 @@ def checked_settings(
         budget if maxfev is None else whole_number(maxfev, "maxfev", 1),
         None if maxiter is None else whole_number(maxiter, "maxiter", 0),
         int(inputs.generator(rng).integers(2**53)),
+        checked_flag(seeded, "seeded"),
     )
+
+
+def checked_flag(value: Any, name: str) -> bool:
+    """True or False, and nothing that merely counts as one."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r:.80}.")
+    return bool(value)
 
 
 def checked_noise(noise: Any) -> Array | None:

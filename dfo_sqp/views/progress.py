@@ -3,6 +3,7 @@
 import sys
 import time
 from datetime import timedelta
+from math import isnan, nan
 from typing import Any, Self, TextIO
 
 from rich.console import Console
@@ -47,7 +48,8 @@ class Progress:
         print(
             f"iteration {iterate.nit:3}  runs {iterate.nfev:5}/{self._driver.settings.maxfev}  "
             f"{printable(self._labels.outputs[0])} {self._objective(iterate)}  "
-            f"violation {iterate.maxcv:.1e}  failed {iterate.nfail}  {self._elapsed()}",
+            f"violation {iterate.maxcv:.1e}  failed {iterate.nfail}  {self._elapsed()}"
+            + (f"  averaging: {averaging}" if (averaging := self._averaging()) else ""),
             file=self._stream,
             flush=True,
         )
@@ -63,12 +65,20 @@ class Progress:
             view.add_row("iteration", str(latest.nit))
             view.add_row(Text(printable(self._labels.outputs[0])), self._objective(latest))
             view.add_row("violation", f"{latest.maxcv:.1e}")
+        if averaging := self._averaging():
+            view.add_row("averaging", averaging)
         view.add_row("failed", str(len(driver.failures)))
         view.add_row("elapsed", self._elapsed())
         return view
 
     def _objective(self, iterate: Any) -> str:
         return f"{self._labels.sign * iterate.fun:.8g} (noise {iterate.noise[0]:.1e})"
+
+    def _averaging(self) -> str:
+        if not self._driver.solver.board.remark:
+            return ""
+        excess = self._driver.history[-1][0].excess if self._driver.history else nan
+        return "too soon to judge" if isnan(excess) else f"about {excess:.2g} from the minimum"
 
     def _elapsed(self) -> str:
         return str(timedelta(seconds=round(time.monotonic() - self._began)))

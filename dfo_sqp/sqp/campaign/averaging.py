@@ -1,61 +1,143 @@
-"""Below the noise floor: keep sampling around the minimum, so that the model averages the noise."""
+"""Below the noise floor: when one run's noise is no answer, pool runs until the error is small."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ...problem.exchange import Runs
-from ..loop import Descent
 from ..models.site import FINEST, Coverage, Site
+from ..pooled_loop import PooledDescent
+from ..sampling.noise_probe import close_change
 from ..status import Status
-from ..steps.plan import Plan
-from ..steps.restoration import restore
+from ..steps.plan import Footing, Plan
 from ..verdict.scoreboard import Scoreboard, Standing
+from ..verdict.selection import best_estimate
 
-# New points tell more than repeats do, so runs are repeated only once the model holds this many.
-WINDOW = 300
-_MOST_REPEATS = 10_000
-
-
-def wanted(site: Site, plan: Plan, tol: float | None) -> bool:
-    """Whether `tol` is below a floor that noise sets."""
-    return tol is not None and plan.floor > max(tol, 100 * FINEST * site.model.sizes()[0])
-
-
-def average(descent: Descent, plan: Plan, tol: float, board: Scoreboard) -> Runs[Status]:
-    """Go on until the expected error is within `tol`, or repeats turn out to change nothing."""
-    site, stepper, archive, points = descent.site, descent.stepper, descent.site.archive, 0.0
-    board.lead(plan.footing, Standing.REFINED)
-    site.noise.hold()
-    site.model.lengthen_memory(WINDOW)
-    while not board.exhausted:
-        before, cloud = archive.runs, 1 + site.frame.size // 2
-        yield from descent.sampler.sample(plan, Coverage.CENTRAL, probe=False, cloud=cloud)
-        plan = yield from stepper.plan()
-        reached = _expected_error(plan) <= tol
-        yield from stepper.search(plan, last=True)
-        plan, restored = (yield from stepper.plan()), False
-        if reached:
-            plan, restored = yield from restore(site, stepper, plan)
-        board.lead(plan.footing, Standing.REFINED)
-        board.iterated(plan.footing)
-        if restored:
-            return Status.CONVERGED
-        if board.exhausted:
-            break
-        points += archive.runs - before
-        repeats = 2 ** int(2 * points / WINDOW) if site.model.remembers else 2 * archive.repeats
-        futile = archive.runs == before
-        if not futile and archive.repeats == 1 < repeats:
-            futile = yield from archive.repeatable(site.frame.centre)
-            if futile:
-                plan, _ = yield from restore(site, stepper, plan)
-        if futile:
-            board.lead(plan.footing, Standing.REFINED)
-            board.note("Repeated runs give the same noise, so tol was not reached.")
-            return Status.CONVERGED
-        archive.repeat_each(min(repeats, _MOST_REPEATS))
-    return Status.MAXITER
+# Noise is heavy if the floor is over this share of the gain. Averaging then aims for this share, or
+# for this share of the floor, and a point within the first stands as a success.
+_HEAVY, _AIM, _LEAST_OF_FLOOR = 0.01, 0.001, 0.01
+# A start near the minimum has little to gain, but this share of the objective's change over a scale
+# shows what could have been gained.
+_SHARE_OF_SIZE = 0.1
+# The first stencil is blind if no variable's effect is this many times the noise.
+_BLIND = 3.0
+_DOUBTFUL, _OVERWHELMING = 0.1, 0.03
+_SEED_TRIALS = 3
+_MOST_FAILED_STENCILS = 6
 
 
-def _expected_error(plan: Plan) -> float:
-    from_limits = np.abs(plan.step.weights[1:]) @ plan.origin.errors[1:]
-    return float(plan.doubt + max(plan.step.left, 0.0) + 2 * from_limits)
+class Averaging:
+    """Decides whether noise is to be averaged, and does it.
+
+    It is also the `Watcher` of the first descent, which it ends once heavy noise hides the way on.
+    """
+
+    def __init__(
+        self, board: Scoreboard, site: Site, tol: float | None, rng: np.random.Generator
+    ) -> None:
+        self._board, self._site, self._tol, self._rng = board, site, tol, rng
+        self._start = site.archive.value_at(site.frame.centre)
+        self._between_seeds = np.zeros(self._start.size)
+        self._random: bool | None = None
+        self.planned, self.iterated = board.planned, board.iterated
+
+    @property
+    def exhausted(self) -> bool:
+        return self._board.exhausted
+
+    def measure_seeds(self) -> Runs[None]:
+        """How much the outputs at the start differ from seed to seed, if there are seeds."""
+        site = self._site
+        if site.archive.seed is not None:
+            starts = np.tile(site.frame.centre, (_SEED_TRIALS, 1))
+            values = yield from site.archive.sample(starts, 1, self._rng, paired=False)
+            values = np.vstack([self._start, values[np.isfinite(values[:, 0])]])
+            self._between_seeds = np.nan_to_num(np.std(values - self._start, axis=0, ddof=1))
+            if self._between_seeds.any():
+                self._random = True
+
+    def blind(self) -> bool:
+        """Whether the first stencil has seen next to nothing of the objective."""
+        site = self._site
+        spread = np.median(np.abs(site.archive.values[:, 0] - np.median(site.archive.values[:, 0])))
+        return bool(spread < 2 * site.noise.sigma[0] and not site.limits.lower.size)
+
+    def gives_up(self, site: Site, plan: Plan) -> bool:
+        floor = self._floor(plan.footing)
+        hidden = plan.gain <= _BLIND * floor and (site.noise.current or self._between_seeds.any())
+        # A model that is in doubt by much of its gain follows the noise, however far it sees.
+        lost = site.coverage == Coverage.CENTRAL and plan.doubt > _DOUBTFUL * plan.gain
+        lost = lost and site.moves > 2 and self._heavy(site, plan.footing, _OVERWHELMING)
+        if self._random is False or plan.step.elastic:  # the price of violation inflates the floor
+            return False
+        return bool(lost or (hidden and self._heavy(site, plan.footing)))
+
+    def wanted(self, site: Site, footing: Footing) -> Runs[bool]:
+        """Whether the noise is too large for the answer, and of a kind that averaging lowers."""
+        below = self._tol is not None and self._floor(footing) > max(
+            self._tol, 100 * FINEST * site.model.sizes()[0]
+        )
+        if not (below or self._heavy(site, footing) or self._between_seeds.any()):
+            return False
+        if self._random is None:
+            weights = np.append(1.0, np.abs(footing.estimate.multipliers))
+            change = yield from close_change(site, self._rng)
+            self._random = bool(weights @ change > weights @ footing.estimate.sigma / 100)
+        if below and not self._random:
+            self._board.note("Runs close together have the same noise, so tol was not reached.")
+        return self._random
+
+    def run(self, site: Site, footing: Footing) -> Runs[Status]:
+        board = self._board
+        start = best_estimate(
+            footing, board.iterates, *(table[:1] for table in board.rivals(site.archive))
+        )
+        sigma = np.maximum(start.sigma, self._between_seeds)
+        descent, failed = PooledDescent(site, replace(start, sigma=sigma), self._rng), 0
+        board.lead(replace(footing, estimate=start), Standing.REFINED)
+        while not board.exhausted:
+            if (found := (yield from descent.advance())) is None:
+                if (failed := failed + 1) > _MOST_FAILED_STENCILS:
+                    return Status.STALLED
+                continue
+            failed, excess, gain = (
+                0,
+                found.estimate.excess,
+                abs(self._start[0] - found.estimate.outputs[0]),
+            )
+            aim = max(_AIM * gain, _LEAST_OF_FLOOR * found.floor)
+            enough = max(_HEAVY * gain, found.floor / 2)
+            if self._tol is not None:
+                aim = enough = self._tol
+            # One stencil's bad luck does not undo a success, since no worse point takes the lead.
+            stands = board.standing == Standing.SETTLED and not excess > 3 * enough
+            settled = found.feasible and (excess <= enough or stands)
+            board.lead(found, Standing.SETTLED if settled else Standing.REFINED)
+            board.iterated(found)
+            board.remark = _outlook(excess, descent.runs_pooled)
+            if settled and excess <= aim:
+                return Status.CONVERGED
+        return Status.MAXITER
+
+    def _floor(self, footing: Footing) -> float:
+        weights = np.append(1.0, np.abs(footing.estimate.multipliers))
+        return float(weights @ np.maximum(footing.estimate.sigma, self._between_seeds))
+
+    def _gain(self, site: Site, footing: Footing) -> float:
+        gain = abs(float(self._start[0] - footing.estimate.outputs[0]))
+        near_start = gain <= _BLIND * self._floor(footing) and footing.holds(self._start)
+        return max(gain, _SHARE_OF_SIZE * site.model.sizes()[0]) if near_start else gain
+
+    def _heavy(self, site: Site, footing: Footing, share: float = _HEAVY) -> bool:
+        return self._floor(footing) > max(self._tol or 0.0, share * self._gain(site, footing))
+
+
+def _outlook(excess: float, runs: int) -> str:
+    if np.isnan(excess):
+        return (
+            "The noise is heavy, and too few runs lie around x to say how far off the minimum is."
+        )
+    return (
+        f"The noise was averaged: the objective may still be about {excess:.2g} above its minimum, "
+        f"and about {runs} more runs would halve that."
+    )

@@ -49,7 +49,9 @@ def pursue(
                 ending = yield from descent.run(board)
                 continue
             yield from look_around(site, descent.sampler, plan)
-        if status == Status.UNBOUNDED and not footing.feasible:
+        if status == Status.UNBOUNDED:
+            if footing.feasible:
+                break
             status = Status.STALLED
         stuck = status == Status.STALLED and ending.plan is not None
         x = yield from _confirmed_better(site, board, footing, stuck)

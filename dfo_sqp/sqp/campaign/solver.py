@@ -7,7 +7,7 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ...problem.exchange import Outcome, Request, Runs
+from ...problem.exchange import SEEDS, Outcome, Request, Runs
 from ...problem.settings import Settings, noise_per_output
 from ...problem.standard import Problem
 from ..evidence.archive import Archive, FailingEverywhere
@@ -21,7 +21,7 @@ from ..status import Status
 from ..steps.stepper import Pace
 from ..verdict.scoreboard import Scoreboard, Standing
 from ..verdict.selection import best_estimate, best_run, better_run
-from . import averaging
+from .averaging import Averaging
 from .pursuit import pursue
 from .second_look import Challenge
 from .start import MOST_FOR_REGRESSION, StartMarked, survey
@@ -30,6 +30,7 @@ from .start import MOST_FOR_REGRESSION, StartMarked, survey
 _TOL_SHARE = 0.3
 # Noise alone spreads the values over two noise bounds.
 _FLAT = 2.0
+_LEAST_CAPACITY = 300
 
 
 class Solver:
@@ -45,6 +46,7 @@ class Solver:
         self.board = Scoreboard(settings.maxiter)
         self._known = [(x, run) for x, run in known if run.values is not None]
         self._rng = np.random.default_rng(settings.seed)
+        self._seed = settings.seed % SEEDS if settings.seeded else None
         self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
 
     @property
@@ -67,9 +69,21 @@ class Solver:
             return Status.CONVERGED if self.converged else Status.SIMULATOR_FAILING
 
     def _solve(self, frame: Frame) -> Runs[Status]:
-        board, tol = self.board, self.settings.tol
+        board = self.board
         descent = yield from self._descent(frame, Pace.BOLD)
-        descent, ending = yield from self._pursue(descent, (yield from descent.run(board)))
+        averaging = Averaging(board, descent.site, self.settings.tol, self._rng)
+        yield from averaging.measure_seeds()
+        if averaging.blind():
+            footing = (yield from descent.stepper.plan()).footing
+            board.planned(descent.site, footing)
+            if (yield from averaging.wanted(descent.site, footing)):
+                return (yield from averaging.run(descent.site, footing))
+        ending = yield from descent.run(averaging)
+        if ending.status == Status.RUNNING:  # heavy noise hides the way on
+            if (yield from averaging.wanted(descent.site, ending.footing)):
+                return (yield from averaging.run(descent.site, ending.footing))
+            ending = yield from descent.run(board)
+        descent, ending = yield from self._pursue(descent, ending)
         if ending.status == Status.INFEASIBLE:
             # Bold early steps can end in a trap that short, feasible-first ones avoid.
             descent = yield from self._descent(frame, Pace.FEASIBLE_FIRST)
@@ -86,8 +100,8 @@ class Solver:
                 "But the objective never changed beyond its noise, near or far. If it should, "
                 "check that it uses x, or start elsewhere."
             )
-        if ending.plan and averaging.wanted(site, ending.plan, tol):
-            return (yield from averaging.average(descent, ending.plan, tol or 0.0, board))
+        if ending.plan and (yield from averaging.wanted(site, ending.footing)):
+            return (yield from averaging.run(site, ending.footing))
         return Status.CONVERGED
 
     def _pursue(self, descent: Descent, ending: Ending) -> Runs[tuple[Descent, Ending]]:
@@ -126,7 +140,9 @@ class Solver:
                 return Status.INFEASIBLE
             start = problem.start
         if not self._known:
-            (first,) = yield Request(start[None], slopes=True)
+            (first,) = yield Request(
+                start[None], True, None if self._seed is None else (self._seed,)
+            )
             if first.values is None:
                 return Status.SIMULATOR_FAILING
             self._known = [(start, first)]
@@ -169,12 +185,12 @@ class Solver:
         starts = [(x, run) for x, run in self._known if run.slopes is not None] or self._known
         start, first = starts[best_run(np.array([run.values for _, run in starts]), limits)]
         assert first.values is not None
-        capacity = averaging.WINDOW + 30 * min(start.size, MOST_FOR_REGRESSION) + 2 * start.size
-        archive = Archive(start.size, first.values.size, capacity)
+        capacity = _LEAST_CAPACITY + 30 * min(start.size, MOST_FOR_REGRESSION) + 2 * start.size
+        archive = Archive(start.size, first.values.size, capacity, self._seed)
         for x, run in self._known:
             if run is not first:
-                archive.add(x, [run])
-        archive.add(start, [first])
+                archive.add(x, run)
+        archive.add(start, first)
         stated = self.settings.noise
         stated = None if stated is None else noise_per_output(stated, first.values.size)
         self._opened = archive, NoiseLevels(first.values, stated), limits

@@ -9,7 +9,7 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
-from ...problem.exchange import Outcome, Request, Runs
+from ...problem.exchange import SEEDS, Outcome, Request, Runs
 from .trust import GROSS, Suspect, Suspicion
 
 _SLOPES_KEPT = 20
@@ -35,16 +35,15 @@ class Archive:
     that a run beside them contradicted.
     """
 
-    def __init__(self, variables: int, outputs: int, capacity: int) -> None:
+    def __init__(self, variables: int, outputs: int, capacity: int, seed: int | None) -> None:
+        self.seed = seed  # of every run but those of `sample`, if the simulator takes one
         self._points = np.empty((capacity, variables))
         self._values = np.empty((capacity, outputs))
-        self._counts = np.empty(capacity)
         self._size = self._oldest = 0
         self._seen: dict[bytes, Array] = {}
         self._missing = np.full(outputs, np.nan)
         self.failures: list[Array] = []
         self.slopes: dict[bytes, Array] = {}
-        self.repeats = 1  # runs to average at each new point
         self._failures_in_a_row = 0
         # A whole stencil may fail around one bad trial point; twice that is no accident.
         self._most_failures_in_a_row = 4 * variables + 16
@@ -63,10 +62,6 @@ class Archive:
     @property
     def values(self) -> Array:
         return self._values[: self._size]
-
-    @property
-    def counts(self) -> Array:
-        return self._counts[: self._size]
 
     @property
     def runs(self) -> int:
@@ -89,10 +84,6 @@ class Archive:
     def latest(self, count: int) -> Array:
         """The points of the last trusted runs."""
         return np.roll(self.points, -self._oldest, axis=0)[-count:]
-
-    def repeat_each(self, count: int) -> None:
-        """From now on, average this many runs at each new point."""
-        self.repeats = count
 
     def value_at(self, point: Array) -> Array:
         """The outputs there, or those of its twin if it was wild; NaN if it failed."""
@@ -126,52 +117,75 @@ class Archive:
             yield from self._judge(suspect, twin)
         return len(self.wild) + len(self.marked) > before
 
-    def repeatable(self, point: Array) -> Runs[bool]:
-        """Whether running a point again gives the very same values."""
-        outcomes = yield Request(np.array([point, point]))
-        again = [outcome.values for outcome in outcomes if outcome.values is not None]
-        return all(np.array_equal(values, self.value_at(point)) for values in again)
+    def sample(
+        self, points: Array, repeats: int, rng: np.random.Generator, paired: bool = True
+    ) -> Runs[Array]:
+        """Means of fresh runs, which are not kept. If `paired`, each repeat shares a seed."""
+        seeds = None
+        if self.seed is not None:
+            drawn = rng.integers(SEEDS, size=(repeats, 1 if paired else len(points)))
+            seeds = tuple(np.broadcast_to(drawn, (repeats, len(points))).ravel().tolist())
+        tiled = np.tile(points, (repeats, 1))
+        outcomes = yield Request(tiled, False, seeds)
+        values = np.array([self._usable(*run) for run in zip(tiled, outcomes, strict=True)])
+        usual = np.fmax(
+            self._largest, np.nanmedian(np.abs(values), axis=0) if np.isfinite(values).any() else 0
+        )
+        for row in np.flatnonzero(
+            (np.abs(values) > GROSS * np.where(usual > 0, usual, 1)).any(axis=1)
+        ):
+            self.wild.append((tiled[row], values[row].copy()))
+            values[row] = np.nan
+        self._check_failures()
+        values = values.reshape(repeats, len(points), -1)
+        return np.asarray(np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0))
 
     def recall(self, points: Array) -> None:
         """Bring back old runs that newer ones have pushed out."""
         held = {key_of(point) for point in (*self.points, *(x for x, _ in self.wild))}
         for point in points:
             if key_of(point) not in held and np.isfinite(self.value_at(point)[0]):
-                self._store(point, self.value_at(point), 1)
+                self._store(point, self.value_at(point))
 
-    def add(self, point: Array, outcomes: list[Outcome]) -> None:
-        """Record the runs at one point."""
-        good = []
-        for run in outcomes:
-            for output, value in self._seen_once - self._markers if self._seen_once else ():
-                if run.values is not None and run.values[output] == value:
-                    self._mark(output, value)
-            if run.values is not None and self._markers and self._is_marked(run.values):
-                self._note_marked(point.copy(), run.values)
-            elif run.values is not None:
-                good.append(run.values)
-        key = key_of(point)
-        self._failures_in_a_row = 0 if good else self._failures_in_a_row + 1
-        if not good:
+    def add(self, point: Array, outcome: Outcome) -> None:
+        """Record one run."""
+        values, key = self._usable(point, outcome), key_of(point)
+        if np.isnan(values[0]):
             self._fail(point)
             return
-        self._seen[key] = mean = good[0] if len(good) == 1 else np.mean(good, axis=0)
-        if outcomes[0].slopes is not None:
-            self.slopes[key] = outcomes[0].slopes
+        self._seen[key] = values
+        if outcome.slopes is not None:
+            self.slopes[key] = outcome.slopes
             if len(self.slopes) > _SLOPES_KEPT:
                 del self.slopes[list(self.slopes)[1]]  # the first is the start's
-        self._store(point, mean, len(good))
+        self._store(point, values)
+
+    def _usable(self, point: Array, outcome: Outcome) -> Array:
+        """A run's outputs; NaN if it failed, or gave a marker."""
+        values = outcome.values
+        for output, value in self._seen_once - self._markers if self._seen_once else ():
+            if values is not None and values[output] == value:
+                self._mark(output, value)
+        if values is not None and self._markers and self._is_marked(values):
+            self._note_marked(point.copy(), values)
+            values = None
+        self._failures_in_a_row = self._failures_in_a_row + 1 if values is None else 0
+        return self._missing if values is None else values
+
+    def _check_failures(self) -> None:
+        if self._failures_in_a_row >= self._most_failures_in_a_row:
+            raise FailingEverywhere
 
     def _run(self, points: Array, slopes: bool = False) -> Runs[Array]:
         keys = [key_of(point) for point in points]
         fresh = {key: index for index, key in enumerate(keys) if key not in self._seen}
         if fresh:
             batch = points[list(fresh.values())]
-            outcomes = yield Request(np.tile(batch, (self.repeats, 1)), slopes and keys[0] in fresh)
-            for index, point in enumerate(batch):
-                self.add(point, outcomes[index :: len(batch)])
-            if self._failures_in_a_row >= self._most_failures_in_a_row:
-                raise FailingEverywhere
+            seeds = None if self.seed is None else (self.seed,) * len(batch)
+            outcomes = yield Request(batch, slopes and keys[0] in fresh, seeds)
+            for point, outcome in zip(batch, outcomes, strict=True):
+                self.add(point, outcome)
+            self._check_failures()
         return np.array([self._seen[key] for key in keys]).reshape(-1, self._missing.size)
 
     def _gross(self, points: Array, values: Array) -> list[Suspect]:
@@ -266,19 +280,19 @@ class Archive:
         moved = x + share * (toward - x)
         return np.asarray(np.where(moved == x, np.nextafter(x, toward), moved))
 
-    def _store(self, point: Array, values: Array, count: int) -> None:
+    def _store(self, point: Array, values: Array) -> None:
         row = self._size
         if row < len(self._points):
             self._size += 1
         else:
             row, self._oldest = self._oldest, (self._oldest + 1) % row
-        self._points[row], self._values[row], self._counts[row] = point, values, count
+        self._points[row], self._values[row] = point, values
 
     def _remove(self, rows: Mask) -> None:
         kept = np.roll(np.arange(self._size), -self._oldest)
         kept = kept[~rows[kept]]
         self._size, self._oldest = kept.size, 0
-        for table in (self._points, self._values, self._counts):
+        for table in (self._points, self._values):
             table[: kept.size] = table[kept]
 
 

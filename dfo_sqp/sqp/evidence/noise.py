@@ -35,7 +35,7 @@ class NoiseLevels:
         self.known = stated is not None
         self.current = False  # whether the last probe still describes the current point
         self._values_at_probe: Array | None = None
-        self.probed = self._held = False
+        self.probed = False
         self._disowned = np.zeros(values.size, bool)
         self._first: Array | None = None
 
@@ -52,6 +52,11 @@ class NoiseLevels:
     def strained(self) -> Mask:
         """The outputs that the model fits only by taking their noise far above the probed one."""
         return np.asarray(self.sigma > _STRAIN * self.least) & self.probed
+
+    @property
+    def negligible(self) -> bool:
+        """Whether a probe has found nothing but rounding."""
+        return self.probed and bool((self.sigma <= 100 * self._rounding).all())
 
     @property
     def stated(self) -> bool:
@@ -79,7 +84,7 @@ class NoiseLevels:
 
     def follow(self, values: Array, watched: Mask) -> None:
         """Ask for a new probe once an output has changed in size, as its noise may have."""
-        if self.current and self._values_at_probe is not None and not self._held:
+        if self.current and self._values_at_probe is not None:
             change = np.abs(values - self._values_at_probe)
             least = np.maximum(_TELLING_CHANGE * self.sigma, 0.3 * np.abs(self._values_at_probe))
             self.current = not ((change > least) & watched).any()
@@ -87,10 +92,6 @@ class NoiseLevels:
     def expire(self) -> None:
         """Ask for a new probe."""
         self.current = False
-
-    def hold(self) -> None:
-        """Take no more probes: from here on a value is a mean of several runs."""
-        self._held = True
 
     def set_rounding(self, rounding: Array) -> None:
         self._rounding = rounding + 1e-100
@@ -155,10 +156,9 @@ class NoiseLevels:
         self.sigma = np.maximum(self.sigma, self.grain)
         self._measured = np.maximum(self._measured, self.grain)
 
-    def begin_probe(self) -> bool:
-        """Count the level as measured here. False if no runs are to be spent on that."""
+    def begin_probe(self) -> None:
+        """Count the level as measured here, even if there is no room for a line."""
         self.current = self.probed = True
-        return not self._held
 
     def overstated(self, found: Array, sizes: Array, centre: Array) -> Mask:
         """Noise in proportion to the value is overstated by a line that leaves a value near 0."""

@@ -59,6 +59,13 @@ class Frame:
         """Gradients with respect to x, as gradients with respect to the step."""
         return self._reduced(gradients[..., self.free] * self._unit)
 
+    def per_variable(self, metric: Array) -> Array:
+        """A metric's diagonal along each variable's own axis; 0 for a fixed one."""
+        axes = self._reduced(np.eye(self._unit.size))
+        diagonal = np.zeros(self.centre.size)
+        diagonal[self.free] = ((axes @ metric) * axes).sum(axis=1)
+        return diagonal
+
     def change_from(self, old: "Frame") -> Array:
         """The matrix that turns a step in this frame into the same move in `old`."""
         moves = np.eye(self.size) if self._basis is None else self._basis.T

@@ -1,6 +1,7 @@
 """What the solver needs from a local model of the outputs."""
 
 from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
 
@@ -11,6 +12,21 @@ from ..evidence.archive import Archive
 from ..evidence.noise import NoiseLevels
 from ..evidence.trust import Suspect
 from ..geometry.frame import Frame
+
+
+class Surrogate(Protocol):
+    """What is needed to plan a step. `Model` has the meaning of each entry."""
+
+    curved: bool
+    value: Array
+    value_error: Array
+    gradient: Array
+
+    def predict(self, step: Array) -> tuple[Array, Array]: ...
+    def hessian(self, weights: Array) -> Array: ...
+    def caution(self, weights: Array, step: Array) -> Array: ...
+    def slope_errors(self) -> Array: ...
+    def sizes(self) -> Array: ...
 
 
 class Model(ABC):
@@ -50,10 +66,6 @@ class Model(ABC):
     @abstractmethod
     def reject(self, step: Array, values: Array) -> None:
         """Note a trial point that the line search turned down, ahead of the next fit."""
-
-    @abstractmethod
-    def lengthen_memory(self, runs: int) -> None:
-        """Fit to at least this many runs from now on, if the model remembers runs at all."""
 
     @abstractmethod
     def move(self, step: Array) -> None:

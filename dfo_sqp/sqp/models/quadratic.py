@@ -68,7 +68,7 @@ class QuadraticModel(Model):
         steps, values = steps[nearest], archive.values[nearest].T
         bends = ((steps @ self._hessians) * steps).sum(axis=2) / 2
         residuals = values - values[:, :1] - self.gradient @ steps.T - bends
-        noise_shapes = noise.shape(values) / archive.counts[nearest]
+        noise_shapes = noise.shape(values)
         ranges = (noise.range().T / self._heights[:, None]) ** 2
         self._variances[:, 2] = (noise.sigma / self._heights) ** 2
         fits = [
@@ -127,9 +127,6 @@ class QuadraticModel(Model):
         roots = axes * np.sqrt(levels / self._heights[:, None])[:, None, :]
         self._shapes = roots @ roots.transpose(0, 2, 1)
         return np.asarray(roots)
-
-    def lengthen_memory(self, runs: int) -> None:
-        self._window = max(self._window, runs)
 
     def move(self, step: Array) -> None:
         self.value, self.gradient = self.predict(step)

@@ -53,7 +53,7 @@ class SecantModel(Model):
     def fit(
         self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array, threshold: float
     ) -> list[Suspect]:
-        self._weights, self._sigma = weights, noise.sigma / archive.repeats**0.5
+        self._weights, self._sigma = weights, noise.sigma
         if self._averaged == 1:
             self.value = archive.value_at(frame.centre).copy()
         slopes = archive.slopes.get(key_of(frame.centre))
@@ -112,9 +112,6 @@ class SecantModel(Model):
                 hessian, arms, np.maximum(modelled + bends @ change, 0), error
             )
             self._second = arms, bends, weights
-
-    def lengthen_memory(self, runs: int) -> None:
-        """Nothing to do: each stencil replaces the last."""
 
     def move(self, step: Array) -> None:
         self._travelled = self._travelled + step

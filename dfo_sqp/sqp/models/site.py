@@ -44,6 +44,7 @@ class Estimate:
     errors: Array
     sigma: Array
     multipliers: Array
+    excess: float = np.nan  # how far above the minimum it may be, while noise is averaged
 
 
 class Site:
@@ -61,8 +62,7 @@ class Site:
 
     @property
     def sigma(self) -> Array:
-        """The noise in the value of a new point, which may be a mean of several runs."""
-        return np.asarray(self.noise.sigma / self.archive.repeats**0.5)
+        return self.noise.sigma
 
     @property
     def tolerance(self) -> Array:

@@ -21,7 +21,7 @@ _FAIR_SHARE = 0.1
 # A start near 1 or above is no stand-in for 0, so with no effect seen its scale grows only once.
 _LARGEST_BLIND = 100.0
 # Under random noise an effect is hidden, not absent, so a start's own size is not far off.
-_GENTLE_GROWTH, _MOST_GENTLE = 4.0, 2
+_GENTLE_GROWTH, _MOST_GENTLE = 3.0, 1
 # A start smaller than this is often a stand-in for 0.
 _STAND_IN = 0.01
 # A scale is doubted if a tenth of it changes an output by this many times its value, and by this

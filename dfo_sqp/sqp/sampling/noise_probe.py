@@ -63,6 +63,16 @@ def measure_noise(site: Site, line: Line, extra: Array, watched: Mask, long: boo
     return extra_values
 
 
+def close_change(site: Site, rng: np.random.Generator) -> Runs[Array]:
+    """How much the outputs change right beside the centre: random noise does, shape does not."""
+    centre = site.archive.value_at(site.frame.centre)
+    if (line := probe_line(np.eye(site.frame.size), site.region, rng)) is None:
+        return np.zeros(centre.size)
+    points = site.frame.points(np.outer([RIGHT_BESIDE, 2 * RIGHT_BESIDE], line.direction))
+    changes = np.abs((yield from site.archive.evaluate(points)) - centre)
+    return np.asarray(np.fmax.reduce(changes, axis=0, initial=0.0))
+
+
 def measure_aside(site: Site, frame: Frame, rng: np.random.Generator) -> Runs[None]:
     """Probe on a short line that leads away from a point, and so from any kink through it."""
     if (line := probe_line(np.eye(frame.size), frame.region(), rng)) is None:
@@ -77,7 +87,7 @@ def measure_aside(site: Site, frame: Frame, rng: np.random.Generator) -> Runs[No
 
 
 def _confirmed(site: Site, line: Line, findings: list[Finding]) -> Runs[list[Finding]]:
-    """The findings, less any sudden rise in a level that the line further on does not share.
+    """The findings, less any sudden rise in a level that a shorter line further on does not share.
 
     A kink or one wild run passes for heavy noise, and within that any point is stationary.
     """
@@ -93,7 +103,7 @@ def _confirmed(site: Site, line: Line, findings: list[Finding]) -> Runs[list[Fin
     room, sign = max((line.ahead, 1.0), (line.back, -1.0))
     shift = min(spacing * (length / 2 + 0.3), room / 3)
     further = Line(sign * shift * line.direction, sign * line.direction, 0.0, room - shift)
-    method = probe(further, spacing, length, 1)
+    method = probe(further, spacing / 3, length, 1)
     seconds, _ = yield from _run_probe(site, method, site.archive.points[:0])
     findings = findings.copy()
     for output in risen:

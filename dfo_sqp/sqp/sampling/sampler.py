@@ -68,19 +68,19 @@ class Sampler:
                 self._forward_doubt = _FORWARD_BIAS * plan.doubt
         return plan
 
-    def sample(self, plan: Need, coverage: Coverage, probe: bool, cloud: int = 0) -> Runs[None]:
+    def sample(self, plan: Need, coverage: Coverage, probe: bool) -> Runs[None]:
         """Run a stencil at the current point, a noise probe, or both in one batch."""
         site, frame, archive = self._site, self._site.frame, self._site.archive
         move = plan.move * (not plan.at_floor)
         stencil = self.design(plan, site.region, coverage != Coverage.FORWARD, move)
-        if len(stencil.arms):
-            stencil = replace(stencil, cloud=max(stencil.cloud, cloud))
         line = probe_line(stencil.arms, site.region, self._rng) if probe else None
         points = frame.points(stencil.steps())
         # With every derivative given, only the runs that average the value are of use.
         skipped = len(points) - 2 * stencil.cloud if site.model.given.all() else 0
         needed = points[skipped:] if coverage else points[:0]
-        if probe and site.noise.begin_probe() and line is not None:
+        if probe:
+            site.noise.begin_probe()
+        if line is not None:
             long = not site.model.remembers and frame.size + plan.watched.size > _FEW
             values = yield from measure_noise(site, line, needed, plan.watched, long)
         else:
@@ -107,6 +107,7 @@ class Sampler:
             and plan.at_floor
             and len(stencil.arms)
             and (unsure[1:].any() or not model.remembers)
+            and not site.noise.negligible
         ):
             return replace(stencil, cloud=_CLOUD_PAIRS if model.remembers else 3 * _CLOUD_PAIRS)
         return stencil

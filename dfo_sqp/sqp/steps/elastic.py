@@ -7,10 +7,10 @@ from noise_estimation.types import Array
 
 from ..geometry.limits import Limits
 from ..geometry.qp import Region, solve_qp
-from ..models.model import Model
+from ..models.model import Surrogate
 
 
-def widened(limits: Limits, model: Model, radius: float) -> Limits:
+def widened(limits: Limits, model: Surrogate, radius: float) -> Limits:
     """The limits, with slack for equalities that repeat others to within their errors.
 
     Held exactly, two noisy copies of one constraint would pin a direction that is free.

@@ -45,7 +45,9 @@ class Footing:
     def scores(self, values: Array) -> Array:
         """The objective of each run, with its violations weighed heavily."""
         violations = self.merit.limits.violation(values)
-        return np.asarray(values[..., 0] + _FEASIBILITY_FIRST * violations @ self.merit.penalties)
+        beyond = np.maximum(violations - self.tolerance / 3, 0.0) @ self.merit.penalties
+        within = violations @ np.abs(self.estimate.multipliers)
+        return np.asarray(values[..., 0] + within + _FEASIBILITY_FIRST * beyond)
 
     def improved_by(self, values: Array) -> Mask:
         """Whether each run is better beyond the noise. Feasibility comes first."""

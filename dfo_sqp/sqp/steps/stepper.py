@@ -149,7 +149,7 @@ class Stepper:
         self._wall.note_trial(bool(failed[0]))
         coverage = coverage if failed.mean() <= 0.25 else Coverage.NONE
         merit = plan.step.merit
-        relaxation = merit.relaxation(site.noise.bound / site.archive.repeats**0.5 * plan.watched)
+        relaxation = merit.relaxation(site.noise.bound * plan.watched)
         decrease = merit(site.model.value) - merit(values[0])
         trial = Trial(_Tried(plan, points[0], values[0], coverage), decrease, plan.gain, relaxation)
         if plan.length <= _SHORT and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:

@@ -8,7 +8,7 @@ from noise_estimation.types import Array
 
 from ..geometry.limits import Limits
 from ..geometry.qp import Region, solve_qp
-from ..models.model import Model
+from ..models.model import Surrogate
 from .curvature import convexified, downhill_nudge
 from .elastic import solve_elastic, widened
 from .merit import Merit
@@ -70,7 +70,7 @@ class Planner:
             self._price = min(self._price, max(_FIRST_PRICE, 3 * pull))
 
     def plan(
-        self, model: Model, limits: Limits, region: Region, radius: float, flattest: Array
+        self, model: Surrogate, limits: Limits, region: Region, radius: float, flattest: Array
     ) -> Step:
         """The best step that the model offers. It is 0 if no subproblem could be solved.
 
@@ -108,7 +108,7 @@ class Planner:
         iterates = iterates or [_Iterate(move, weights, normals, np.zeros(len(normals)), True)]
         return self._choose(iterates, model, limits, hessian, promise)
 
-    def restoring_move(self, model: Model, limits: Limits, region: Region) -> Array | None:
+    def restoring_move(self, model: Surrogate, limits: Limits, region: Region) -> Array | None:
         """The shortest move that meets the linearized constraints, whatever the objective."""
         loose, size = widened(limits, model, 0.0), region.low.size
         local = self._linearized(region.within(1.0), loose, model.value, model.gradient)
@@ -155,7 +155,12 @@ class Planner:
         return Merit(limits, np.maximum(needed, (needed + self._penalties) / 2))
 
     def _choose(
-        self, iterates: list[_Iterate], model: Model, limits: Limits, hessian: Array, promise: float
+        self,
+        iterates: list[_Iterate],
+        model: Surrogate,
+        limits: Limits,
+        hessian: Array,
+        promise: float,
     ) -> Step:
         """The inner iterate of least merit; or else the first, shortened until it descends."""
         merit = self._merit(iterates, limits)

@@ -84,6 +84,7 @@ class BreakTest:
         # A kink would show far more on the long line, and a lone jump no noise at all.
         heights = np.array([judge(values[:, output]).sigma for output in broken])
         grainy = bool(((grain[broken] < 5 * heights) & (heights < 3 * grain[broken])).all())
+        grainy &= bool((grain > 3 * site.noise.least)[broken].all())
         if grainy:
             site.noise.take_grain(np.where(np.isin(np.arange(grain.size), broken), grain, 0.0))
         return grainy

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...problem.exchange import Runs
 from ..models.site import Site
-from ..sampling.noise_probe import probe_line
+from ..sampling.noise_probe import close_change
 from ..sampling.poll import simplex_steps
 from ..sampling.sampler import Sampler
 from ..steps.plan import Plan
@@ -12,7 +12,7 @@ from ..steps.plan import Plan
 # The poll lies this many stencil arms out, and this much further each time that all is level.
 _FURTHER = 4.0
 # In units of the variables' scales: how far the poll goes at first, and at most on a plateau.
-_FIRST_REACH, _LAST_REACH = 0.6, 200.0
+_LEAST_REACH, _FIRST_REACH, _LAST_REACH = 0.02, 0.6, 200.0
 
 
 def look_around(site: Site, sampler: Sampler, plan: Plan) -> Runs[None]:
@@ -21,7 +21,9 @@ def look_around(site: Site, sampler: Sampler, plan: Plan) -> Runs[None]:
     if not len(arms):
         return
     lengths = np.abs(arms).max(axis=1, keepdims=True)
-    arms = arms * np.minimum(_FURTHER, _FIRST_REACH / lengths)
+    arms = arms * np.clip(_FURTHER * lengths, _LEAST_REACH, _FIRST_REACH) / lengths
+    if site.model.given.all():  # the slopes are known, so a few runs will do, at two distances
+        arms = np.outer([1.0, -0.1], arms.sum(axis=0) / len(arms) ** 0.5)
     while True:
         points = site.frame.points(simplex_steps(arms, site.region))
         before = site.archive.runs
@@ -44,12 +46,10 @@ def look_around(site: Site, sampler: Sampler, plan: Plan) -> Runs[None]:
 def is_shape(site: Site, plan: Plan, gain: float, rng: np.random.Generator) -> Runs[bool]:
     """Whether the "noise" that excuses stopping is the function's own shape. If so, disown it."""
     loud = plan.watched & site.noise.suspicious(site.model.sizes(), gain)
-    if not loud.any() or (line := probe_line(np.eye(site.frame.size), site.region, rng)) is None:
+    if not loud.any():
         return False
-    points = site.frame.points(np.outer([1e-8, 2e-8], line.direction))
-    changes = (yield from site.archive.evaluate(points)) - site.archive.value_at(site.frame.centre)
+    change = yield from close_change(site, rng)
     # A simulator that reads few digits of x gives the same again, and that proves nothing.
-    change = np.abs(changes).max(axis=0)
     shape = loud & site.noise.vanished(change) & (change > 0)
     site.noise.disown(shape)
     return bool(shape.any())

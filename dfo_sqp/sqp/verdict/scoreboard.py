@@ -31,6 +31,7 @@ class Scoreboard:
         self._most_iterations = most_iterations
         self.iterates: list[Estimate] = []
         self.notes: list[str] = []
+        self.remark = ""  # on the point in the lead
         self.leader: Footing | None = None
         self.standing = Standing.TENTATIVE
         # The start and the best runs, which must not be forgotten when the archive moves on.

@@ -32,8 +32,7 @@ def best_estimate(
 ) -> Estimate:
     """The latest point, unless an earlier one or a single run is better beyond doubt."""
     best = current = footing.estimate
-    binding = footing.merit.limits.slack(current.outputs) <= 3 * current.sigma[1:]
-    weights = np.append(1.0, footing.merit.penalties * binding)
+    weights = np.append(1.0, np.abs(current.multipliers))
 
     def rank(estimate: Estimate) -> tuple[bool, float]:
         doubt = _OLD_CAUTION * (estimate is not current) * float(weights @ estimate.errors)

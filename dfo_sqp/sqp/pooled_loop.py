@@ -1,0 +1,245 @@
+"""A descent under heavy noise: no run can judge a step, so the model of all runs takes each one.
+
+The steps shrink by themselves as stencils pile up around the minimum, and the point is then the
+minimum of a model that has gained from every one of them.
+"""
+
+import logging
+
+import numpy as np
+
+from noise_estimation.types import Array, Mask
+
+from ..problem.exchange import Runs
+from .geometry.frame import Frame
+from .geometry.scales import followed_scale
+from .models.pooled import Batch, PooledModel
+from .models.site import Estimate, Site
+from .sampling.noise_probe import RIGHT_BESIDE
+from .sampling.wide import WIDEST, first_metric, sized, wide_metric, wide_stencil, widened
+from .steps.plan import Footing
+from .steps.step import Step
+from .steps.subproblem import Planner
+
+_log = logging.getLogger("dfo_sqp")
+# Once this many stencils lie around the point, runs are repeated, to keep a fit's cost down.
+_MOST_STENCILS = 50
+_MOST_REPEATS = 10_000
+# The gain that is left cannot be judged from fewer stencils.
+_FEWEST_STENCILS = 4.0
+# The move limit, in units of the sizes.
+_LEAST_RADIUS, _LARGEST_RADIUS = 0.3 * WIDEST, 3 * WIDEST
+_GROWTH = 1.4
+# The model's `caution` when it steps, and when it judges what is left to gain.
+_WARY, _HOPEFUL = 1.0, 0.2
+# The model misfits if its errors are this many times the noise.
+_MISFIT = 1.6
+_MOST_CORRECTIONS = 4
+_MOST_SETBACKS = 2
+_TOLERATED_SHARE = 1e-9
+# The noise between twins is remembered over about this many stencils.
+_MEMORY = 6.0
+# An output is exact if its noise is this many times less than the model's errors in it.
+_EXACT = 5.0
+
+
+class PooledDescent:
+    """Each `advance` runs one stencil, steps, and gives the new point."""
+
+    def __init__(self, site: Site, start: Estimate, rng: np.random.Generator) -> None:
+        self._site, self._rng, self._archive = site, rng, site.archive
+        self._paired = site.archive.seed is not None
+        self._scales = site.frame_at(start.x)
+        self._widening = np.ones(start.x.size)
+        self._frame = sized(self._scales, start.x, self._widening)
+        self._model = PooledModel(start.outputs, start.sigma)
+        self._noise = start.sigma  # of one run, without the model's own errors
+        self._planner = Planner(site.limits.lower.size, feasible_first=False)
+        weights = np.append(1.0, -np.nan_to_num(start.multipliers))
+        known = np.zeros((self._frame.size,) * 2)
+        if site.moves and site.frame.size == self._frame.size:
+            change = self._frame.change_from(site.frame)
+            known = change.T @ site.model.hessian(weights) @ change
+        self._metric = first_metric(known, float(np.linalg.norm(weights * start.sigma)))
+        self._origin, self._setbacks = start.x, 0
+        self._best: Footing | None = None
+        self._batches: list[Batch] = []
+        self._radius, self._last_move, self._repeats = WIDEST, np.zeros(self._frame.size), 1
+
+    @property
+    def runs_pooled(self) -> int:
+        """About how many runs the model at the point rests on."""
+        return round(self._model.pooled * (2 * self._frame.size + 2) * self._repeats)
+
+    def advance(self) -> Runs[Footing | None]:
+        """The best point that a stencil has borne out; None if too many of its runs failed."""
+        if not (yield from self._sample()):
+            self._retreat()
+            return None
+        model, region = self._model, self._frame.region()
+        hopeful, step = (
+            self._planner.plan(
+                model.wary(wariness), self._site.limits, region, radius, 1e-3 * model.unshared
+            )
+            for wariness, radius in ((_HOPEFUL, 1.0), (_WARY, self._radius))
+        )
+        self._planner.remember(step)
+        excess = self._excess(hopeful)
+        _log.debug(
+            "pooled: excess %.1e, radius %.1e, %.1f stencils", excess, self._radius, model.pooled
+        )
+        # Steps that keep their direction are too short, and steps that turn back too long.
+        growth = _GROWTH ** np.sign(step.move @ self._metric @ self._last_move)
+        self._radius = float(np.clip(self._radius * growth, _LEAST_RADIUS, _LARGEST_RADIUS))
+        self._last_move = step.move
+        footing = self._footing(step, excess)
+        if self._best is None or not _worse(footing, self._best):
+            if (
+                self._best is None
+                or _upper(footing) <= _upper(self._best)
+                or footing.feasible > self._best.feasible
+            ):
+                self._best = footing
+            self._setbacks = 0
+        else:
+            footing, self._setbacks = (
+                self._best,
+                self._setbacks + (_upper(footing, -2.0) > _upper(self._best)),
+            )
+        if self._setbacks >= _MOST_SETBACKS:
+            self._retreat()
+        else:
+            yield from self._move(step.move)
+            self._resize(step)
+        return footing
+
+    def _footing(self, step: Step, excess: float) -> Footing:
+        model, noise = self._model, self._noise
+        estimate = Estimate(
+            self._frame.centre,
+            model.value.copy(),
+            model.value_error.copy(),
+            noise,
+            -step.weights[1:],
+            excess,
+        )
+        tolerance = np.minimum(3 * noise, np.maximum(3 * model.value_error, noise))
+        tolerance += _TOLERATED_SHARE * model.sizes()
+        return Footing(estimate, step.merit, float(np.abs(step.weights) @ noise), tolerance[1:])
+
+    def _retreat(self) -> None:
+        """Go back to the best point, and from there in narrower stencils and shorter steps."""
+        self._metric, self._widening = 2 * self._metric, np.sqrt(self._widening)
+        self._radius, self._setbacks = max(self._radius / 2, _LEAST_RADIUS), 0
+        x = self._origin if self._best is None else self._best.estimate.x
+        if (frame := sized(self._scales, x, self._widening)).size == self._frame.size:
+            self._frame = frame
+
+    def _sample(self) -> Runs[bool]:
+        """Run twins right beside the centre and a stencil, and fit the model again."""
+        frame, model = self._frame, self._model
+        steps = wide_stencil(self._metric, frame.region(), self._rng).steps()
+        points = frame.points(np.vstack([RIGHT_BESIDE * steps[[0, -1]], steps]))
+        values = yield from self._archive.sample(points, self._repeats, self._rng)
+        good = np.isfinite(values[:, 0])
+        if good.sum() < frame.size + 2 or not good[:2].any():
+            return False
+        batch = Batch(frame.centre, points[good], values[good])
+        self._batches = [*self._batches[-_MOST_STENCILS:], batch]
+        model.fit(frame, self._batches, self._metric)
+        sigma = model.sigma * self._repeats**0.5
+        if self._paired:
+            # Twins that share a seed show no noise, so only the first runs tell what is exact.
+            self._noise = np.where(self._exact, self._noise, sigma)
+        elif good[:2].all():
+            twins = self._repeats * (values[0] - values[1]) ** 2 / 2
+            self._noise = np.minimum(
+                np.sqrt(self._noise**2 + (twins - self._noise**2) / _MEMORY), sigma
+            )
+        runs = self._repeats * (1 if self._paired else good[:2].sum())
+        model.take_centre(np.nanmean(values[:2], axis=0), self._noise / runs**0.5)
+        return True
+
+    @property
+    def _exact(self) -> Mask:
+        return np.asarray(
+            _EXACT * self._noise < np.maximum(self._model.sigma, 1e-2 * self._model.sizes())
+        ) & (np.arange(self._noise.size) > 0)
+
+    def _excess(self, step: Step) -> float:
+        """How far above the minimum the point may still be."""
+        model = self._model
+        from_limits = np.abs(step.weights[1:]) @ model.value_error[1:]
+        excess = step.doubt(model.covariance(step.weights), 1.0) + step.gain + from_limits
+        return float(excess) if model.pooled >= _FEWEST_STENCILS else np.nan
+
+    def _move(self, move: Array) -> Runs[None]:
+        """Take the step, and correct it by runs where a constraint is more exact than the model."""
+        model, limits, exact = self._model, self._site.limits, self._exact
+        for corrections in range(_MOST_CORRECTIONS + 1):
+            (x,), before = self._frame.points(move[None]), model.value
+            taken = self._frame.steps(x)
+            model.move(taken)
+            self._frame = self._frame.moved_to(x)
+            margin = np.abs(model.value - before) + 3 * model.sigma
+            if not (exact[1:] & (limits.slack(model.value) <= margin[1:])).any():
+                return
+            (seen,) = yield from self._archive.sample(x[None], 1, self._rng)
+            if np.isnan(seen[0]):
+                move = -taken / 2
+                continue
+            model.take_centre(seen, self._noise)
+            allowed = (
+                np.minimum(self._noise / 2, model.value_error) + _TOLERATED_SHARE * model.sizes()
+            )
+            if (limits.violation(model.value) <= allowed[1:])[
+                exact[1:]
+            ].all() or corrections == _MOST_CORRECTIONS:
+                return
+            if (
+                found := self._planner.restoring_move(
+                    model, limits, self._frame.region().within(self._radius)
+                )
+            ) is None:
+                return
+            move = found
+
+    def _resize(self, step: Step) -> None:
+        """Set the next stencil's sizes and arms."""
+        old, model = self._frame, self._model
+        scale = followed_scale(old.problem, old.centre, self._scales.scale, self._site.least_scale)
+        if scale is not None:
+            self._scales = Frame(old.problem, old.centre, scale)
+        noise = model.unshared if self._paired else self._noise / self._repeats**0.5
+        weights = step.weights
+        misfit = np.linalg.norm(weights * model.unshared) > _MISFIT * np.linalg.norm(
+            weights * noise
+        )
+        self._widening = widened(self._widening, old, self._metric, bool(misfit))
+        # The arms change slowly, since the curvature that sets them is itself uncertain.
+        self._metric = _toward(self._metric, wide_metric(model, step.weights, noise, self._paired))
+        if (new := sized(self._scales, old.centre, self._widening)).size == old.size:
+            self._frame = new
+        if model.pooled > _MOST_STENCILS / 2 and len(self._batches) > _MOST_STENCILS:
+            self._batches = self._batches[-_MOST_STENCILS // 2 :]
+            self._repeats = min(2 * self._repeats, _MOST_REPEATS)
+
+
+def _upper(footing: Footing, errors: float = 2.0) -> float:
+    estimate = footing.estimate
+    error = np.linalg.norm(np.append(1.0, estimate.multipliers) * estimate.errors)
+    within = np.abs(estimate.multipliers) @ footing.merit.limits.violation(estimate.outputs)
+    return float(estimate.outputs[0] + within + errors * error)
+
+
+def _worse(footing: Footing, best: Footing) -> bool:
+    """Whether a point is beyond doubt worse than the best one, which must be feasible to count."""
+    return best.feasible and (not footing.feasible or _upper(footing, -2.0) > _upper(best))
+
+
+def _toward(metric: Array, wanted: Array) -> Array:
+    """A metric part of the way to another, with no arm changed by more than half."""
+    root = np.linalg.cholesky(metric)
+    levels, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, wanted).T))
+    axes = root @ axes
+    return np.asarray((axes * np.clip(np.sqrt(np.abs(levels)), 0.45, 2.2)) @ axes.T)

@@ -1,0 +1,114 @@
+"""Monte Carlo simulators, against means that are known in closed form."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import never_run
+
+from dfo_sqp import Optimizer, OutputConstraint, gradient, jacobian, minimize, read_journal
+from noise_estimation import estimate_noise
+
+MEANS = np.array([4.0, 10.0, 6.0])
+START, BOUNDS = 3 * MEANS, [(0.1, None)] * 3
+
+
+def stock(x, seed):
+    """A newsvendor's cost over 20 days of exponential demand: 1 a unit left, 3 a unit short."""
+    demand = np.random.default_rng(seed).exponential(MEANS, (20, 3))
+    return np.maximum(x - demand, 3 * (demand - x)).sum(axis=1).mean()
+
+
+def mean_cost(x):
+    return np.sum(x - MEANS + 4 * MEANS * np.exp(-x / MEANS))
+
+
+LEAST = mean_cost(MEANS * np.log(4))
+GAIN = mean_cost(START) - LEAST
+
+
+def test_heavy_noise_is_averaged_untold(capsys):
+    rng = np.random.default_rng(0)
+    results = [minimize(lambda x: stock(x, rng), START, bounds=BOUNDS, rng=k) for k in range(5)]
+    assert np.median([mean_cost(one.x) - LEAST for one in results]) < 0.02 * GAIN
+    assert "more runs would halve that" in results[0].message
+    minimize(lambda x: stock(x, rng), START, bounds=BOUNDS, maxfev=150, disp=True)
+    assert "averaging" in capsys.readouterr().out
+
+
+def test_tol_above_the_floor_turns_averaging_off():
+    rng = np.random.default_rng(0)
+    assert minimize(lambda x: stock(x, rng), START, bounds=BOUNDS, tol=30).nfev < 200
+
+
+def test_answer_with_seeds_is_for_the_mean_over_them():
+    results = [minimize(stock, START, bounds=BOUNDS, seeded=True, rng=k) for k in range(6)]
+    assert np.median([mean_cost(one.x) - LEAST for one in results]) < 0.005 * GAIN
+    assert sum(abs(one.fun - mean_cost(one.x)) <= one.fun_error for one in results) >= 5
+
+
+def test_seeds_that_do_not_pair_do_no_harm():
+    def shuffled(x, seed):
+        return stock(x, [seed, *x.view(np.uint32)])
+
+    results = [minimize(shuffled, START, bounds=BOUNDS, seeded=True, rng=k) for k in range(5)]
+    assert np.median([mean_cost(one.x) - LEAST for one in results]) < 0.02 * GAIN
+
+
+@pytest.mark.parametrize("seeded", [False, True])
+def test_estimated_probability_is_met_in_the_mean(seeded):
+    rng = np.random.default_rng(0)
+
+    def capacity(x, seed=rng):
+        demand = np.random.default_rng(seed).normal(10, 2, (200, 2))
+        return x.sum(), (demand > x).any(axis=1).mean()
+
+    result = minimize(capacity, [17.0, 16.0], constraints=OutputConstraint(ub=0.1), seeded=seeded)
+    assert 1 - stats.norm(10, 2).cdf(result.x).prod() < 0.1 + 0.012
+    assert result.x.sum() < 2 * stats.norm(10, 2).ppf(0.9**0.5) + 0.3
+
+
+def test_seeded_path_is_the_same_by_every_road(tmp_path):
+    options = {"bounds": BOUNDS, "seeded": True, "maxfev": 120}
+    expected = minimize(stock, START, **options).x.tobytes()
+    assert minimize(stock, START, n_jobs=2, **options).x.tobytes() == expected
+    with ThreadPoolExecutor(3) as pool:
+        assert minimize(stock, START, workers=pool.map, **options).x.tobytes() == expected
+    optimizer = Optimizer(START, **options)
+    while not optimizer.done:
+        optimizer.tell(list(map(stock, optimizer.ask(), optimizer.seeds)))
+    assert optimizer.result.x.tobytes() == expected
+    for budget in (50, 120):
+        resumed = minimize(stock, START, journal=tmp_path / "runs", **options | {"maxfev": budget})
+    assert resumed.x.tobytes() == expected
+    assert len(read_journal(tmp_path / "runs").x) == 120
+
+
+def test_slopes_of_the_mean_over_seeds():
+    truth = 1 - 4 * np.exp(-1.0)
+    found = gradient(stock, MEANS, seeded=True)
+    assert (abs(found.value - truth) <= found.error).all()
+    assert found.error.max() < 0.8
+    rows = jacobian(lambda x, seed: [stock(x, seed), x[0]], MEANS, seeded=True).value
+    np.testing.assert_allclose(rows[1], [1, 0, 0], atol=1e-6)
+
+
+def test_function_that_takes_no_seed_is_refused():
+    with pytest.raises(TypeError, match="takes no seed"):
+        minimize(lambda x: never_run(), [1.0], seeded=True)
+
+
+@pytest.mark.parametrize("tool", [minimize, gradient, jacobian, estimate_noise])
+def test_generator_that_is_copied_to_workers_gets_a_warning(tool):
+    rng = np.random.default_rng(0)
+
+    def fun(x):
+        return x[0] ** 2 + 1e-6 * rng.normal()
+
+    with pytest.warns(UserWarning, match="Make the generator inside"):
+        tool(fun, [1.0], n_jobs=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tool(fun, [1.0])
