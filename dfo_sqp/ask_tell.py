@@ -6,16 +6,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from noise_estimation.inputs import real_array
 from noise_estimation.types import Array, Seed
 
 from .evaluation.driver import Driver
-from .evaluation.journal import Journal
 from .evaluation.journal_format import header_record
+from .evaluation.reuse import open_record
 from .evaluation.simulator import assemble, read_block, read_objective
 from .problem.exchange import Outcome
 from .problem.settings import checked_settings
 from .problem.standard import standard_problem
 from .result import Result, build_result
+
+_OVER = "The solve is done or closed, and takes no more values. See result."
 
 
 class Optimizer:
@@ -49,6 +52,8 @@ class Optimizer:
         rng: Seed = None,
         journal: str | os.PathLike[str] | None = None,
         seeded: bool = False,
+        maxtime: float | None = None,
+        reuse: Any = None,
     ) -> None:
         problem = standard_problem(x0, bounds, constraints)
         for block in problem.blocks:
@@ -58,12 +63,10 @@ class Optimizer:
                     "an OutputConstraint, and tell its values with the objective's, as (f, c)."
                 )
         settings = checked_settings(
-            problem, noise, x_scale, tol, maxfev, maxiter, rng, seeded=seeded
+            problem, noise, x_scale, tol, maxfev, maxiter, rng, seeded=seeded, maxtime=maxtime
         )
         header = header_record(problem, settings, {})
-        self._driver = Driver(
-            problem, settings, None if journal is None else Journal(journal, header)
-        )
+        self._driver = Driver(problem, settings, open_record(journal, header, reuse), patient=True)
         self._closed = False
         self._request = self._driver.ask()
 
@@ -85,34 +88,46 @@ class Optimizer:
         return list(self._request.seeds or ()) if self._request else []
 
     def ask(self) -> Array:
-        """The points to run, one to a row: the same until they are told, and none once `done`."""
+        """The points to run, one to a row: those not yet told, and none once `done`."""
         if self._request is None:
             return np.empty((0, self._driver.problem.start.size))
         return self._request.points.copy()
 
-    def tell(self, values: Any) -> None:
+    def tell(self, values: Any, points: ArrayLike | None = None) -> None:
         """Give one value for each point of `ask`, in order; NaN or None for a failed run.
 
-        With an `OutputConstraint` a value is ``(f, c)``, or a flat row with `f` first.
+        With `points`, the values are for those: any of the batch, in any order. A point that has
+        been told already is passed over. With an `OutputConstraint` a value is ``(f, c)``, or a
+        flat row with `f` first.
         """
-        if self._request is None or self._closed:
-            raise RuntimeError("The solve is done or closed, and takes no more values. See result.")
-        count = len(self._request.points)
+        if points is None and (self._request is None or self._closed):
+            raise RuntimeError(_OVER)
+        if points is None:
+            points = self.ask()
+        elif np.ndim(points) == 1 and np.size(points) == self._driver.problem.start.size:
+            listed = isinstance(values, list | np.ndarray) and len(values) == 1
+            points, values = np.reshape(points, (1, -1)), values if listed else [values]
+        rows = self._rows_of(points)
         values = list(values) if np.iterable(values) else [values]
-        if len(values) != count:
+        if len(values) != len(rows):
             raise ValueError(
-                f"ask gave {count} points, but tell got {len(values)} values. Give one for each "
-                "point, in order, with NaN for a failed run."
+                f"ask gave {len(rows)} points, but tell got {len(values)} values. Give one for "
+                "each point, in order, with NaN for a failed run."
             )
         outcomes = [self._read(value) for value in values]
+        if all(row is None for row in rows):
+            return
+        if self._closed:
+            raise RuntimeError(_OVER)
         sizes = {outcome.sizes for outcome in outcomes if outcome.values is not None}
         if len(sizes) > 1:
             raise ValueError("The values differ in length. Give the same outputs for each point.")
         for found in sizes:
             self._driver.check_sizes(found)
         try:
-            for index, outcome in enumerate(outcomes):
-                self._driver.tell(index, outcome)
+            for row, outcome in zip(rows, outcomes, strict=True):
+                if row is not None:
+                    self._driver.tell(row, outcome)
         finally:
             # After a full disk, `ask` gives the points that are still not on record.
             self._request = None
@@ -128,6 +143,24 @@ class Optimizer:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _rows_of(self, points: ArrayLike) -> list[int | None]:
+        """Each point's row in `ask`, or None if its value is on record or comes earlier here."""
+        table, size = real_array(points, "points"), self._driver.problem.start.size
+        if table.size and (table.ndim != 2 or table.shape[1] != size):
+            raise ValueError(f"points must be rows of {size} numbers, as ask gives them.")
+        waiting: dict[bytes, list[int]] = {}
+        for row, x in enumerate(self.ask()):
+            waiting.setdefault(x.tobytes(), []).append(row)
+        rows: list[int | None] = []
+        for x in table:
+            if x.tobytes() not in waiting and not self._driver.has_run(x):
+                raise ValueError(
+                    f"The point {x.tolist()} was never asked for. Give points exactly as ask did, "
+                    "with all their digits, to an Optimizer with the same settings."
+                )
+            rows.append(waiting[x.tobytes()].pop(0) if waiting.get(x.tobytes()) else None)
+        return rows
 
     def _read(self, value: Any) -> Outcome:
         if value is None:

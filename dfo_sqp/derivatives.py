@@ -21,7 +21,7 @@ from .evaluation.journal_format import measurement_header
 from .evaluation.measurer import Measurer
 from .evaluation.pools import Parallelism
 from .evaluation.simulator import PlainSimulator, checked_catch, require_seed
-from .identity import about
+from .identity import about, rules
 from .problem.settings import checked_flag, checked_noise
 from .problem.spelling import unknown
 
@@ -162,7 +162,9 @@ def prepare(
         return Journal(journal, measurement_header(point, about(simulator)))
 
     outputs = Outputs(MOST_ENTRIES // point.size)
-    return point, Measurer(simulator, box, parallelism, outputs, open_journal, seeded)
+    return point, Measurer(
+        simulator, box, parallelism, outputs, open_journal, rules(simulator, timeout), seeded
+    )
 
 
 def planned(

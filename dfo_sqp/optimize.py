@@ -2,9 +2,10 @@
 
 import inspect
 import os
-import warnings
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from math import inf
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -12,14 +13,16 @@ from numpy.typing import ArrayLike
 from noise_estimation import inputs
 from noise_estimation.types import Seed, Workers
 
+from .evaluation.backends import Run
 from .evaluation.driver import Driver
-from .evaluation.journal import Journal
 from .evaluation.journal_format import header_record
 from .evaluation.pools import Parallelism, Pool, open_pool
-from .evaluation.simulator import Simulator, Source, checked_catch, require_seed
-from .identity import about
-from .problem.settings import checked_settings
-from .problem.spelling import unknown
+from .evaluation.reuse import open_record
+from .evaluation.simulator import Simulator, Source, Timed, checked_catch, require_seed
+from .external.program import ExternalProgram
+from .identity import about, rules
+from .problem.scipy_options import translated
+from .problem.settings import Settings, checked_settings
 from .problem.standard import Problem, standard_problem
 from .result import Result, build_result, iterate_record
 
@@ -46,6 +49,8 @@ def minimize(
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
     seeded: bool = False,
+    maxtime: float | None = None,
+    reuse: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
     **options: Any,
 ) -> Result:
     """Find a local minimum of a noisy function under constraints, from its values alone.
@@ -93,6 +98,10 @@ def minimize(
     seeded
         Call ``fun(x, *args, seed=...)`` with seeds that the solver chooses. The answer is then for
         the mean over seeds.
+    maxtime
+        Seconds after which no new run starts.
+    reuse
+        An earlier journal of this simulator, or several. Their runs cost nothing.
 
     Returns
     -------
@@ -109,28 +118,58 @@ def minimize(
     >>> result.success, result.x.round(2).tolist()
     (True, [0.89, 0.45])
     """
-    _refuse_unknown(options)
+    known = [name for name in inspect.signature(minimize).parameters if name != "options"]
+    own = translated(options, {"tol": tol, "x_scale": x_scale, "maxfev": maxfev}, known)
     problem = standard_problem(x0, bounds, constraints)
-    settings = checked_settings(problem, noise, x_scale, tol, maxfev, maxiter, rng, seeded=seeded)
+    settings = checked_settings(
+        problem, noise, **own, maxiter=maxiter, rng=rng, seeded=seeded, maxtime=maxtime
+    )
     simulator = _simulator(fun, inputs.checked_args(args), jac, problem, catch)
-    if seeded:
-        require_seed(fun)
     parallelism = Parallelism.checked(n_jobs, workers, timeout)
+    driver = solve(simulator, problem, settings, parallelism, journal, reuse, callback, disp)
+    result = build_result(driver)
+    if disp:
+        print(result)
+    return result
+
+
+def solve(
+    simulator: Simulator,
+    problem: Problem,
+    settings: Settings,
+    parallelism: Parallelism,
+    journal: Any,
+    reuse: Any,
+    callback: Callable[..., Any] | None,
+    disp: bool,
+) -> Driver:
+    """Run a checked problem to its end."""
+    if settings.seeded:
+        require_seed(simulator.fun)
+    if isinstance(simulator.fun, ExternalProgram):
+        problem = simulator.fun.resolving(problem)
     watchers = [] if callback is None else [_scipy_callback(callback)]
     with ExitStack() as stack:
-        pool = stack.enter_context(open_pool(simulator, parallelism))
-        header = {} if journal is None else header_record(problem, settings, about(simulator))
-        driver = Driver(problem, settings, None if journal is None else Journal(journal, header))
+        run = timed(simulator, settings)
+        pool = stack.enter_context(open_pool(run, parallelism))
+        recorded = journal is not None or reuse is not None
+        header = header_record(problem, settings, about(simulator)) if recorded else {}
+        record = open_record(journal, header, reuse)
+        driver = Driver(problem, settings, record, rules(simulator, parallelism.timeout))
         stack.callback(driver.close)
         if disp:
             from .views.progress import Progress  # rich is slow to load
 
             watchers.insert(0, stack.enter_context(Progress(driver)).show)
         drive(driver, pool, watchers)
-    result = build_result(driver)
-    if disp:
-        print(result)
-    return result
+    return driver
+
+
+def timed(simulator: Run, settings: Settings) -> Run:
+    """The simulator, made to start no run once `maxtime` from now has passed."""
+    return (
+        simulator if settings.maxtime == inf else Timed(simulator, time.time() + settings.maxtime)
+    )
 
 
 def drive(driver: Driver, pool: Pool, watchers: list[Callable[[Any], None]]) -> None:
@@ -143,15 +182,6 @@ def drive(driver: Driver, pool: Pool, watchers: list[Callable[[Any], None]]) -> 
 
     while (request := driver.ask(on_iteration)) is not None:
         pool(request, driver.tell)
-
-
-def _refuse_unknown(options: dict[str, Any]) -> None:
-    for name in ("hess", "hessp"):  # SciPy passes both to every method
-        if options.pop(name, None) is not None:
-            warnings.warn(f"dfo-sqp does not use {name}.", RuntimeWarning, stacklevel=3)
-    known = [name for name in inspect.signature(minimize).parameters if name != "options"]
-    for name in options:
-        raise TypeError(f"minimize: {unknown('option', name, known)}")
 
 
 def _simulator(

@@ -12,7 +12,8 @@ import numpy as np
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _WARNING = (
     "The function carries a random generator, and each worker gets a copy of it. The copies give "
-    "the same numbers, so the noise looks smaller than it is. Make the generator inside the function, "
+    "the same numbers, so the noise looks smaller than it is. Make the generator inside "
+    "the function, "
     "with numpy.random.default_rng(); or, in dfo_sqp, from the seed that seeded=True passes."
 )
 

@@ -1,15 +1,20 @@
 """What the commands share: printing, and running programs side by side."""
 
 import json
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from math import isfinite
 from typing import Any
 
+import joblib
 from rich.cells import cell_len
 
+from ..evaluation.pools import Parallelism
 from ..views.labels import printable
+from .exits import BadInput
 from .problem_file import ProblemFile, runs_beside
 
 
@@ -30,23 +35,47 @@ def print_json(data: dict[str, Any]) -> None:
     def strict(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: strict(entry) for key, entry in value.items()}
+        if isinstance(value, list):
+            return list(map(strict, value))
         return None if isinstance(value, float) and not isfinite(value) else value
 
     print(json.dumps(strict(data), indent=2))
 
 
-@contextmanager
-def side_by_side(problem: ProblemFile, jobs: int | None) -> Iterator[Any]:
-    """A map for the program's runs. Threads will do, since they only wait for it.
+def warn(doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        print(printable(f"Warning: {doubt}."), file=sys.stderr)
 
-    However the block ends, no simulator outlives it.
-    """
-    threads = ThreadPoolExecutor(jobs or problem.jobs or 1)
+
+@contextmanager
+def side_by_side(file: ProblemFile, options: Namespace) -> Iterator[Parallelism]:
+    """How the program's runs go: on a cluster, or else in threads, which only wait for it."""
+    jobs = getattr(options, "jobs", None) or file.jobs
     try:
-        yield threads.map
+        if scheduler := getattr(options, "scheduler", None):
+            with (
+                _client(scheduler) as client,
+                joblib.parallel_config(backend="dask", client=client),
+            ):
+                yield Parallelism(-1 if jobs is None else jobs, on_cluster=True)
+        else:
+            yield Parallelism(threads=jobs or 1, stop=file.program.stop)
     finally:
-        threads.shutdown(wait=False, cancel_futures=True)
-        problem.program.stop()
-        threads.shutdown()
         with suppress(OSError):
-            runs_beside(problem.path).rmdir()
+            runs_beside(file.path).rmdir()
+
+
+def _client(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BadInput("--scheduler needs Dask: pip install 'dfo-sqp[dask]'") from None
+    is_file = os.path.isfile(scheduler)
+    if not is_file and ":" not in scheduler:
+        raise BadInput(
+            f"--scheduler: there is no file {scheduler}. Give one, or an address such as tcp://host:8786."
+        )
+    try:
+        return Client(**{"scheduler_file" if is_file else "address": scheduler}, timeout=15)
+    except (OSError, ValueError) as error:
+        raise BadInput(f"--scheduler: cannot reach {scheduler}: {error}. Is it running?") from None

@@ -12,10 +12,11 @@ from ..problem.spelling import unknown
 from .exits import BadInput
 
 _MOST_BYTES = 5_000_000
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 # What people often write for a key that is spelt quite differently here.
 _SYNONYMS = {
     "lower": "min", "lb": "min", "upper": "max", "ub": "max", "initial": "start", "x0": "start",
-    "value": "start", "objective": "goal", "constraints": "outputs", "parameters": "variables",
+    "value": "start", "objective": "goal", "parameters": "variables",
     "regex": "pattern", "copy": "files", "cmd": "command",
 }  # fmt: skip
 
@@ -27,18 +28,23 @@ def read_toml(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MOST_BYTES:
         raise BadInput(f"the file is over {_MOST_BYTES // 10**6} MB. Is it the problem file?")
     text = decode(path.read_bytes()).rstrip("\x1a")
+    if _DEEP_KEY.search(text):
+        raise BadInput("a key has more than 32 parts between dots. Keys here have at most three.")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         lines, where = text.split("\n"), re.search(r"line (\d+)", str(error))
-        line = (lines[int(where[1]) - 1] if where else text.rstrip().split("\n")[-1]).strip()[:200]
+        line = (lines[int(where[1]) - 1] if where else text.rstrip().split("\n")[-1]).strip(" \t")[
+            :200
+        ]
         raise BadInput(f"not valid TOML: {error}. {_syntax_hint(line)}\n    {line}") from None
 
 
 def _syntax_hint(line: str) -> str:
     for pattern, hint in (
         ("[\u2018\u2019\u201c\u201d]", 'Use straight quotes, ", not curly ones.'),
-        ("[\u00a0\u200b\ufeff]", "The line holds an invisible character. Type it again."),
+        ("[\u00a0\u202f]", "The line holds a no-break space. Type its spaces again."),
+        ("[\u200b\ufeff]", "The line holds an invisible character. Type it again."),
         (r'"[^"]*\\', "Put text with backslashes in single quotes, or use / in paths."),
         (r"=\s*-?\d+,\d", "Write numbers with a decimal point."),
         (
@@ -91,9 +97,30 @@ class Table:
 
     def whole(self, key: str, least: int) -> int | None:
         value = self.entries.get(key)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+            value = int(value)
         if value is not None and (type(value) is not int or value < least):
             raise self.wrong(key, f"a whole number of {least} or more")
         return value
+
+    def flag(self, key: str) -> bool:
+        value = self.entries.get(key, False)
+        if not isinstance(value, bool):
+            raise self.wrong(key, "true or false, without quotes")
+        return value
+
+    def limits(self) -> tuple[float, float]:
+        """From `min` and `max`, or from `equals`."""
+        if "equals" in self.entries:
+            if "min" in self.entries or "max" in self.entries:
+                raise BadInput(
+                    f"{self.where} has equals, and min or max too. Keep one or the other."
+                )
+            return (self.number("equals", 0.0),) * 2
+        low, high = self.number("min", -inf), self.number("max", inf)
+        if low > high:
+            raise BadInput(f"{self.where}: min {low:g} is above max {high:g}. Are they swapped?")
+        return low, high
 
     def text(self, key: str) -> str | None:
         value = self.entries.get(key)

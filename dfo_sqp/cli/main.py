@@ -4,7 +4,10 @@ import argparse
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
+from math import inf
+from typing import Any
 
 from .. import __version__
 from ..views.labels import printable
@@ -19,8 +22,23 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _seconds(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds above 0")
+
+
+class _Parser(argparse.ArgumentParser):
+    def _get_option_tuples(self, option_string: str) -> Any:
+        """An abbreviation keeps meaning the first flag that it fitted, as more are added."""
+        return super()._get_option_tuples(option_string)[
+            : 1 if option_string.startswith("--m") else None
+        ]
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="dfo-sqp",
         description="Optimize a noisy simulator under constraints, from its outputs alone.",
         epilog=_EXIT_CODES,
@@ -35,6 +53,9 @@ def _parser() -> argparse.ArgumentParser:
 
     init = add("init", "starter", "write a small working project")
     init.add_argument("folder", nargs="?", default=".", help="where (default: here)")
+    init.add_argument(
+        "--from-nomad", metavar="FILE", help="write problem.toml from NOMAD's parameters"
+    )
     check = add("check", "probes", "do one run, and show what was read")
     run = add("run", "solve", "optimize; the same command resumes")
     noise = add("noise", "probes", "measure the noise in each output at the start")
@@ -45,8 +66,20 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("problem", help="the problem file (TOML)")
     for command in (run, noise, gradient):
         command.add_argument("-j", "--jobs", type=_count, help="runs at a time (default: 1)")
+        command.add_argument(
+            "--scheduler", metavar="ADDRESS", help="run on a Dask cluster; or its scheduler file"
+        )
         command.add_argument("--json", action="store_true", help="print one JSON object")
     run.add_argument("--max-runs", type=_count, help="limit on runs, those on record included")
+    run.add_argument("--max-time", type=_seconds, metavar="SECONDS", help="start no run after this")
+    run.add_argument(
+        "--reuse", action="append", metavar="FILE", help="use an earlier journal's runs, for free"
+    )
+    run.add_argument(
+        "--trust",
+        action="store_true",
+        help="use the journal's runs though the simulator was edited",
+    )
     noise.add_argument("--table", action="store_true", help="print the difference tables too")
     gradient.add_argument(
         "--method", choices=("forward", "central", "richardson"), default="central"
@@ -57,6 +90,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("-o", "--output", help="the page (default: beside the journal)")
     report.add_argument("--csv", metavar="FILE", help="write every run to this file too")
+    trust = add("trust", "publish", "let a journal's runs stand though the simulator was edited")
+    trust.add_argument("journal", help="a journal or its problem file")
     return parser
 
 

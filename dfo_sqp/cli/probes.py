@@ -1,48 +1,65 @@
 """`dfo-sqp check`, `noise` and `gradient`: looks at the simulator at its start."""
 
 import sys
+import zlib
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
+from math import inf
 
 import numpy as np
 
 from noise_estimation import NoiseEstimate, NoiseStatus, SimulationFailed
 from noise_estimation.api import planned_probe
 from noise_estimation.estimate import ADVICE, table_lines
+from noise_estimation.types import Array
 
 from ..derivatives import planned, prepare, run, shaped
 from ..evaluation.journal import Journal, OtherProblem, set_aside
 from ..evaluation.journal_format import JournalError, measurement_header
-from ..evaluation.journal_runs import read_journal
+from ..evaluation.journal_runs import load, read_journal, row_names
+from ..evaluation.logbook import Rules
 from ..evaluation.measurer import Measurer
+from ..external.program import Reading
+from ..problem.exchange import SEEDS, Outcome
 from ..views.labels import Labels, printable
 from . import exits
-from .console import print_json, print_table, side_by_side
-from .problem_file import ProblemFile, probes_beside, read_problem
+from .console import print_json, print_table, side_by_side, warn
+from .posing import Posed
+from .problem_file import journal_beside, probes_beside, read_problem
+
+_CHANGE_OVER_SCATTER = 20.0
 
 
 def check(options: Namespace) -> int:
     """One run, and what was read from it."""
-    file = read_problem(options.problem)
-    program = file.program
-    with side_by_side(file, 1):
-        reading = program.read(file.start)
+    posed = Posed(file := read_problem(options.problem))
+    program, start, recorded = file.program, posed.values(posed.start), _recorded_start(posed)
+    seed = recorded.seed if recorded else None
+    warn(file.doubts)
+    with side_by_side(file, options):
+        reading = posed.read(start, seed)
+        if recorded and not reading.faults:
+            warn(_differences(posed, reading, recorded, lambda: posed.read(start, seed)))
     print_table(
-        ("variable", "start"),
-        list(zip(program.variables, map(repr, file.start.tolist()), strict=True)),
+        ("variable", "start"), list(zip(program.variables, map(repr, start.tolist()), strict=True))
     )
     rows = []
     for name in program.outputs:
         value, (low, high) = reading.values.get(name), file.limits.get(name, (-np.inf, np.inf))
-        note = "the goal" if name == file.goal else ""
-        if value is not None and not low <= value <= high:
+        note, shown = "the goal" if name == file.goal else "", repr(value)
+        if value is None:
+            shown = "NOT READ"
+        elif np.ndim(value):
+            shown = f"{value.size} rows, {value.min():g} to {value.max():g}"
+        if value is not None and not np.all((low <= value) & (value <= high)):
             note = "outside its limits, which is fine at the start"
-        rows.append((name, "NOT READ" if value is None else repr(value), note))
+        rows.append((name, shown, reading.lines.get(name, ""), note))
     print()
-    print_table(("output", "value", ""), rows)
-    faults = [*reading.faults, f"its files are kept in {reading.folder}"] if reading.faults else []
+    print_table(("output", "value", "read from", ""), rows)
+    warn(reading.doubts)
+    faults = reading.faults + [f"its files are kept in {reading.folder}"] * bool(reading.folder)
     if file.goal is None:
         faults.append('outputs has no goal, which `run` needs. Give one goal = "minimize"')
     if faults:
@@ -51,19 +68,63 @@ def check(options: Namespace) -> int:
     return exits.DONE
 
 
+def _recorded_start(posed: Posed) -> Outcome | None:
+    """The journal's run at this start, if it has the same outputs."""
+    try:
+        contents = load(journal_beside(posed.file.path))
+    except (OSError, JournalError):
+        return None
+    names, start = (contents.header or {}).get("names") or {}, posed.start
+    if (names.get("outputs"), names.get("maximize")) != (
+        posed.labels.outputs,
+        posed.labels.maximize,
+    ):
+        return None
+    runs = (*contents.runs, *contents.reused)
+    return next(
+        (run for x, run in runs if np.array_equal(x, start) and run.values is not None), None
+    )
+
+
+def _differences(
+    posed: Posed, reading: Reading, recorded: Outcome, again: Callable[[], Reading]
+) -> list[str]:
+    """An edit can hide behind an import. A second run tells it from random noise."""
+    old, new = recorded.values, posed.outcome(reading).values
+    if old is None or new is None or np.array_equal(old, new):
+        return []
+    words = "the outputs have other rows now"
+    if old.shape == new.shape:
+        second = posed.outcome(again()).values
+        scatter = np.abs(second - new) if second is not None and second.shape == new.shape else 0
+        if not (changed := np.flatnonzero(np.abs(old - new) > _CHANGE_OVER_SCATTER * scatter)).size:
+            return []
+        index, sign = changed[0], posed.labels.sign if changed[0] == 0 else 1
+        name = (
+            row_names(posed.labels.outputs, recorded.sizes)[index]
+            if posed.labels.tables
+            else posed.labels.outputs[index]
+        )
+        words = f"{name} was {sign * old[index]:.10g} and is now {sign * new[index]:.10g}"
+    return [
+        f"this run differs from the journal's at the same start: {words}. If the simulator has "
+        f"changed, move {journal_beside(posed.file.path)} away, or its stale runs will be used"
+    ]
+
+
 def noise(options: Namespace) -> int:
     """The noise level of each output."""
-    file = read_problem(options.problem)
+    posed = Posed(file := read_problem(options.problem))
     if not np.ptp(file.bounds, axis=1).any():
         raise exits.BadInput(f"{options.problem}: every variable is fixed. Widen a min or a max.")
-    with _measurer(file, options) as runner:
-        probe = runner.drive(planned_probe(file.start, *runner.bounds, None, None, file.seed))
+    with _measurer(posed, options, seeded=False) as runner:
+        probe = runner.drive(
+            planned_probe(posed.values(posed.start), *runner.bounds, None, None, file.seed)
+        )
     found = NoiseEstimate.from_findings(probe.findings, False, runner.outputs.nfev)
     if runner.outputs.shape is None:
         raise exits.BadInput("every run failed. `dfo-sqp check` shows why.")
-    columns = zip(
-        file.program.outputs, found.sigma, found.bound, found.digits, found.status, strict=True
-    )
+    columns = zip(posed.scalars, found.sigma, found.bound, found.digits, found.status, strict=True)
     if options.json:
         keys = ("sigma", "bound", "digits", "status")
         outputs = {
@@ -77,7 +138,7 @@ def noise(options: Namespace) -> int:
             for name, sigma, bound, digits, status in columns
         ]
         print_table(("output", "sigma", "bound", "digits", "finding"), rows)
-        for index, name in enumerate(file.program.outputs if options.table else ()):
+        for index, name in enumerate(posed.scalars if options.table else ()):
             print(f"\n{printable(name)}", *table_lines(found.table[:, :, index]), sep="\n")
         print(f"\n{found.nfev} runs.")
     return exits.NOT_CONVERGED if NoiseStatus.FAILED in list(found.status) else exits.DONE
@@ -85,11 +146,13 @@ def noise(options: Namespace) -> int:
 
 def gradient(options: Namespace) -> int:
     """The sensitivity of each output to each variable."""
-    file = read_problem(options.problem)
+    posed = Posed(file := read_problem(options.problem))
     program = file.program
     try:
-        with _measurer(file, options) as runner:
-            steps = planned(file.start, runner, options.method, None, None, file.seed)
+        with _measurer(posed, options, program.seeded) as runner:
+            steps = planned(
+                posed.values(posed.start), runner, options.method, None, None, file.seed
+            )
             found = shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
     except SimulationFailed:
         raise exits.BadInput("the run at the start failed. `dfo-sqp check` shows why.") from None
@@ -100,7 +163,7 @@ def gradient(options: Namespace) -> int:
             variable: {"value": float(found.value[i, j]), "error": float(found.error[i, j])}
             for j, variable in enumerate(program.variables)
         }
-        for i, output in enumerate(program.outputs)
+        for i, output in enumerate(posed.scalars)
     }
     if options.json:
         print_json({"outputs": entries, "runs": found.nfev})
@@ -116,13 +179,14 @@ def gradient(options: Namespace) -> int:
 
 
 @contextmanager
-def _measurer(file: ProblemFile, options: Namespace) -> Iterator[Measurer]:
+def _measurer(posed: Posed, options: Namespace, seeded: bool) -> Iterator[Measurer]:
     """Runs the program, and keeps the runs beside the problem file."""
-    path = probes_beside(file.path)
-    names = asdict(Labels(file.program.variables, file.program.outputs))
-    header = measurement_header(
-        file.start, {"simulator": file.program.fingerprint(), "names": names}
-    )
+    file, path = posed.file, probes_beside(posed.file.path)
+    if not posed.scalars:
+        raise exits.BadInput('every output has a value for each row. Add one that takes "max".')
+    names = asdict(Labels(file.program.variables, posed.scalars))
+    parts = posed.parts() | {"the outputs": ascii(posed.scalars)}
+    header = measurement_header(file.start, posed.about | {"names": names, "parts": parts})
 
     def open_journal() -> Journal:
         try:
@@ -135,10 +199,12 @@ def _measurer(file: ProblemFile, options: Namespace) -> Iterator[Measurer]:
             print(printable(f"{words} Move it away to measure afresh."), file=sys.stderr)
         return journal
 
-    with side_by_side(file, options.jobs) as mapper:
-        _, runner = prepare(file.program.values, file.start, (), file.bounds, None, mapper)
+    with side_by_side(file, options) as parallelism:
+        fun = posed.outputs if seeded or not file.program.seeded else _UnpairedSeeds(posed)
+        _, runner = prepare(fun, file.start, (), file.bounds, None, None, seeded=seeded)
+        rules = Rules(file.program.timeout or inf, lambda: parts | posed.parts())
         try:
-            yield replace(runner, open_journal=open_journal)
+            yield replace(runner, open_journal=open_journal, parallelism=parallelism, rules=rules)
         except JournalError as error:
             raise exits.BadInput(str(error)) from None
         finally:
@@ -148,3 +214,13 @@ def _measurer(file: ProblemFile, options: Namespace) -> Iterator[Measurer]:
                 and read_journal(path).failed.all()
             ):
                 path.unlink()  # failures alone would be replayed to the mended simulator
+
+
+@dataclass(frozen=True)
+class _UnpairedSeeds:
+    """A new seed at each point, so that a probe sees the noise from seed to seed."""
+
+    posed: Posed
+
+    def __call__(self, x: Array) -> Array:
+        return self.posed.outputs(x, zlib.crc32(x.tobytes()) % SEEDS)

@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 from math import inf, isfinite, isnan, nan
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from noise_estimation.types import Array
 
+from ..external.formulas import Formula
 from ..external.program import ExternalProgram
+from ..external.readout import KEYS as READING_KEYS
+from ..external.readout import formula
 from ..problem.spelling import unknown
-from ..views.labels import Labels
 from .exits import BadInput
 from .fields import Table, read_toml
 
@@ -19,8 +22,20 @@ _SECTIONS = {
     "variables": "width = { start = 2.0, min = 0.5, max = 10 }",
     "outputs": 'mass = { goal = "minimize" }',
 }
-_SIMULATOR_KEYS = ("command", "templates", "files", "output", "timeout", "format", "decimal")
+_SIMULATOR_KEYS = (
+    "command", "stdin", "steps", "templates", "files", "output", "timeout", "format", "decimal",
+)  # fmt: skip
+_SOLVER_KEYS = ("max_runs", "max_time", "jobs", "tol", "seed")
 _GOALS = {"minimize": False, "minimise": False, "maximize": True, "maximise": True}
+
+
+@dataclass(frozen=True)
+class Rule:
+    """An entry of `[constraints]`. If linear, `terms` are its coefficients and its constant."""
+
+    formula: Formula
+    limits: tuple[float, float]
+    terms: Array | None
 
 
 @dataclass(frozen=True)
@@ -28,15 +43,20 @@ class ProblemFile:
     """`variables` has the columns start, min, max and scale (NaN if not given).
 
     `limits` holds the outputs other than the goal, and the goal too if it has limits.
+    `logarithmic` are the variables that the solver moves by factors.
     """
 
     path: Path
     program: ExternalProgram
     variables: Array
+    logarithmic: list[int]
     goal: str | None
     maximize: bool
     limits: dict[str, tuple[float, float]]
+    rules: dict[str, Rule]
+    doubts: list[str]
     max_runs: int | None
+    max_time: float | None
     jobs: int | None
     tol: float | None
     seed: int | None
@@ -49,9 +69,10 @@ class ProblemFile:
     def bounds(self) -> Array:
         return self.variables[:, 1:3]
 
-    @property
-    def labels(self) -> Labels:
-        return Labels(self.program.variables, [self.goal or "", *self.limits], self.maximize)
+
+def best_beside(path: Path) -> Path:
+    """Where the templates are left, filled in at the answer."""
+    return path.with_suffix(".best")
 
 
 def journal_beside(path: Path) -> Path:
@@ -79,44 +100,103 @@ def read_problem(name: str) -> ProblemFile:
 
 
 def _read(path: Path) -> ProblemFile:
-    top = Table(read_toml(path), "", (*_SECTIONS, "solver"), "").entries
+    top = Table(read_toml(path), "", (*_SECTIONS, "constants", "constraints", "solver"), "").entries
     for section, example in _SECTIONS.items():
         if not top.get(section):
             raise BadInput(f"[{section}] is missing or empty. Add it, with a line like {example}")
-    variables, outputs = (
-        Table(top[section], section, None, f"[{section}]").entries
-        for section in ("variables", "outputs")
+    variables, outputs, constants, constraints = (
+        Table(top.get(section, {}), section, None, f"[{section}]").entries
+        for section in ("variables", "outputs", "constants", "constraints")
     )
-    for name in (*variables, *outputs):
+    for name in (*variables, *outputs, *constants, *constraints):
         if not name.strip() or name != name.strip():
             raise BadInput(f"the name {name!r} is empty, or has spaces at an end. Remove them.")
     rows = np.array([_variable(name, entry) for name, entry in variables.items()])
-    keys = ("goal", "min", "max", "equals", "pattern")
+    keys = ("goal", "min", "max", "equals", *READING_KEYS)
     tables = {
         name: Table(entry, f"outputs.{name}", keys, '{ goal = "minimize" } or { min = 40 }')
         for name, entry in outputs.items()
     }
-    goal, maximize = _goal(tables)
-    limits = {name: _limits(table) for name, table in tables.items()}
-    if goal is not None and limits[goal] == (-inf, inf):
-        del limits[goal]
-    patterns = {name: table.text("pattern") for name, table in tables.items()}
-    solver = Table(top.get("solver", {}), "solver", ("max_runs", "jobs", "tol", "seed"), "[solver]")
-    options = solver.whole("max_runs", 1), solver.whole("jobs", 1), solver.positive("tol")
+    specs = {
+        name: {key: text for key in READING_KEYS if (text := table.text(key))}
+        for name, table in tables.items()
+    }
     simulator = Table(top["simulator"], "simulator", _SIMULATOR_KEYS, "[simulator]")
-    program = _program(simulator, path, list(variables), patterns)
+    program = _program(simulator, path, list(variables), specs, constants)
+    goal, maximize = _goal(tables)
+    if goal in program.tables:
+        raise BadInput(
+            f'outputs.{goal} has a value for each row, but a goal is one number. Take "max" '
+            'or "mean".'
+        )
+    limits = {name: table.limits() for name, table in tables.items()}
+    for name in (name for name in (goal, *program.tables) if name and limits[name] == (-inf, inf)):
+        del limits[name]
+    doubts = [
+        f"{name} = {entry} under [variables] is free to change, from that start. If it is to stay, "
+        "move it to [constants]"
+        for name, entry in variables.items()
+        if not isinstance(entry, dict)
+    ]
+    solver = Table(top.get("solver", {}), "solver", _SOLVER_KEYS, "[solver]")
     return ProblemFile(
-        path, program, rows, goal, maximize, limits, *options, solver.whole("seed", 0)
+        path,
+        program,
+        rows[:, :4],
+        np.flatnonzero(rows[:, 4]).tolist(),
+        goal,
+        maximize,
+        limits,
+        {name: _rule(name, entry, program, rows[:, 0]) for name, entry in constraints.items()},
+        doubts + program.doubts(),
+        solver.whole("max_runs", 1),
+        solver.positive("max_time"),
+        solver.whole("jobs", 1),
+        solver.positive("tol"),
+        solver.whole("seed", 0),
     )
 
 
-def _variable(name: str, entry: object) -> tuple[float, float, float, float]:
+def _rule(name: str, entry: object, program: ExternalProgram, start: Array) -> Rule:
+    keys = ("formula", "min", "max", "equals")
+    table = Table(entry, f"constraints.{name}", keys, '{ formula = "outer - inner", min = 0.1 }')
+    text, limits = table.text("formula"), table.limits()
+    if text is None or limits == (-inf, inf) or name in program.outputs:
+        raise BadInput(
+            f"{table.where} needs a name of its own, a formula of the variables, and a min, a max "
+            "or equals. Limits on what the simulator gives belong under [outputs]."
+        )
+    try:
+        made = formula(text, [*program.inputs, *program.outputs], f"{table.where}.formula")
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    for output in made.names.difference(program.inputs):
+        raise BadInput(f"{table.where} uses the output {output!r}. Move it under [outputs].")
+    size, values = start.size, program.named(start)
+    terms: dict[str, Array | None] = {
+        key: np.append(np.zeros(size), values[key]) for key in program.inputs
+    }
+    terms |= {
+        variable: np.eye(1, size + 1, index)[0] for index, variable in enumerate(program.variables)
+    }
+    for key, constant in program.constants.items():
+        terms[key] = constant.linear_terms(terms.__getitem__, size)
+    own = made.linear_terms(terms.__getitem__, size)
+    if own is not None and not (np.isfinite(own).all() and own[:-1].any()):
+        raise BadInput(f"{table.where}.formula is not finite, or no variable changes it. Mend it.")
+    return Rule(made, limits, own)
+
+
+def _variable(name: str, entry: object) -> tuple[float, float, float, float, bool]:
     if isinstance(entry, int | float):
         entry = {"start": entry}
-    keys = ("start", "min", "max", "scale")
+    keys = ("start", "min", "max", "scale", "log")
     table = Table(entry, f"variables.{name}", keys, "{ start = 2.0, min = 0.5, max = 10 }")
-    low, high = _range(table)
-    start = table.number("start", (low + high) / 2 if isfinite(high - low) else nan)
+    (low, high), log = table.limits(), table.flag("log")
+    if log and (-inf < low <= 0 or high <= 0 or table.number("start", 1.0) <= 0):
+        raise BadInput(f"{table.where} has log = true, so its start, min and max must be above 0.")
+    middle = low**0.5 * high**0.5 if log and low > 0 else (low + high) / 2
+    start = table.number("start", min(max(middle, low), high) if isfinite(high - low) else nan)
     if isnan(start):
         raise BadInput(f"{table.where}.start is missing. Give a start, or both min and max.")
     if not low <= start <= high:
@@ -124,22 +204,7 @@ def _variable(name: str, entry: object) -> tuple[float, float, float, float]:
             f"{table.where}.start is {start:g}, outside min {low:g} and max {high:g}. Move it "
             "inside, or widen them."
         )
-    return start, low, high, table.positive("scale") or nan
-
-
-def _range(table: Table) -> tuple[float, float]:
-    low, high = table.number("min", -inf), table.number("max", inf)
-    if low > high:
-        raise BadInput(f"{table.where}: min {low:g} is above max {high:g}. Are they swapped?")
-    return low, high
-
-
-def _limits(table: Table) -> tuple[float, float]:
-    if "equals" not in table.entries:
-        return _range(table)
-    if "min" in table.entries or "max" in table.entries:
-        raise BadInput(f"{table.where} has equals, and min or max too. Keep one or the other.")
-    return (table.number("equals", 0.0),) * 2
+    return start, low, high, table.positive("scale") or nan, log
 
 
 def _goal(tables: dict[str, Table]) -> tuple[str | None, bool]:
@@ -159,16 +224,28 @@ def _goal(tables: dict[str, Table]) -> tuple[str | None, bool]:
 
 
 def _program(
-    table: Table, path: Path, variables: list[str], patterns: dict[str, str | None]
+    table: Table,
+    path: Path,
+    variables: list[str],
+    specs: dict[str, dict[str, str]],
+    constants: dict[str, Any],
 ) -> ExternalProgram:
-    command = table.texts("command", '["ngspice", "-b", "circuit.cir"]')
-    if not command:
+    command, steps = (
+        table.texts("command", '["ngspice", "-b", "circuit.cir"]'),
+        table.entries.get("steps", []),
+    )
+    if not isinstance(steps, list):
+        raise table.wrong("steps", 'a list of tables, such as [{ command = ["mesher", "a.in"] }]')
+    if not (command or steps):
         raise BadInput(f"simulator.command is missing. Add a line like {_SECTIONS['simulator']}")
     try:
         return ExternalProgram(
             command,
             variables,
-            patterns,
+            specs,
+            stdin=table.text("stdin"),
+            steps=steps,
+            constants=constants,
             templates=table.texts("templates", '["input.txt"]'),
             files=table.texts("files", '["mesh.dat"]'),
             folder=path.parent,
@@ -182,4 +259,6 @@ def _program(
         raise
     except ValueError as error:
         words = str(error)
-        raise BadInput(words if words.startswith("outputs") else f"simulator.{words}") from None
+        raise BadInput(
+            words if words.startswith(("outputs", "constants")) else f"simulator.{words}"
+        ) from None

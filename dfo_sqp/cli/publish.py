@@ -1,8 +1,9 @@
-"""`dfo-sqp report`."""
+"""`dfo-sqp report` and `trust`: the commands that take a journal."""
 
 from argparse import Namespace
 from pathlib import Path
 
+from ..evaluation.journal import trust as trust_journal
 from ..evaluation.journal_format import JournalError, is_solve
 from ..evaluation.journal_runs import load, runs_of
 from ..report.page import journal_page
@@ -26,11 +27,25 @@ def report(options: Namespace) -> int:
     for target in targets:
         if target.exists() and (target.samefile(journal) or target.suffix == ".toml"):
             raise exits.BadInput(f"writing {target} would destroy it. Give another name.")
-    page.write_text(journal_page(contents, name), encoding="utf-8")
+    page.write_text(
+        journal_page(contents, journal.resolve().parent.name if name == "problem" else name),
+        encoding="utf-8",
+    )
     if options.csv:
         runs_of(contents).to_csv(options.csv)
     for target in targets:
         print(printable(f"Wrote {target}"))
+    return exits.DONE
+
+
+def trust(options: Namespace) -> int:
+    """Let a journal's runs stand, though the simulator has been edited."""
+    journal = _find(options.journal)
+    try:
+        trust_journal(journal)
+    except JournalError as error:
+        raise exits.BadInput(str(error)) from None
+    print(printable(f"The next solve will take the runs in {journal} for its own simulator's."))
     return exits.DONE
 
 

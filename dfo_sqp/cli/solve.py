@@ -1,144 +1,177 @@
 """`dfo-sqp run`."""
 
+import shlex
 import sys
 from argparse import Namespace
-from dataclasses import asdict
-from pathlib import Path
+from contextlib import closing, suppress
+from math import inf
 from typing import Any
 
 import numpy as np
 
-from noise_estimation import SimulationFailed
 from noise_estimation.types import Array
 
+from ..evaluation.backends import Record
 from ..evaluation.driver import Driver, StartFailed
-from ..evaluation.journal import Journal
+from ..evaluation.journal import OtherProblem, OtherSimulator
 from ..evaluation.journal_format import header_record
-from ..evaluation.pools import Parallelism, open_pool
-from ..evaluation.simulator import assemble
-from ..optimize import drive
-from ..problem.constraints import OutputConstraint
-from ..problem.exchange import Outcome
+from ..evaluation.logbook import Rules
+from ..evaluation.pools import Pool, open_pool
+from ..evaluation.reuse import open_record
+from ..external import folders
+from ..external.templates import Overflow
+from ..optimize import drive, timed
+from ..problem.exchange import Outcome, Request
 from ..problem.settings import checked_settings
-from ..problem.standard import standard_problem
-from ..report.answer import OUTPUT_COLUMNS, VARIABLE_COLUMNS, output_rows, variable_rows
+from ..report.answer import (
+    OUTPUT_COLUMNS,
+    VARIABLE_COLUMNS,
+    in_file_words,
+    output_rows,
+    variable_rows,
+)
 from ..result import Result, build_result
-from ..sqp.geometry.scales import first_scale
-from ..sqp.status import MESSAGES, Status
 from ..views.labels import printable
 from ..views.progress import Progress
 from . import exits
-from .console import print_json, print_table, side_by_side
-from .problem_file import ProblemFile, journal_beside, read_problem, runs_beside
-
-# The library's advice names its own arguments.
-_ADVICE = {
-    Status.MAXFEV: "The budget of runs is spent. Run again with a larger --max-runs to go on.",
-    Status.RUNNING: "Interrupted. This is the best point so far; the same command goes on.",
-    Status.STALLED: "Stalled: neither steps nor polls make progress, yet this could not be shown "
-    "to be a minimum. Start again from this point, or give the variables a scale.",
-    Status.SIMULATOR_FAILING: "The simulator has begun to fail everywhere. Mend the cause, and the "
-    "same command goes on.",
-}
+from .console import print_json, print_table, side_by_side, warn
+from .posing import Posed
+from .problem_file import best_beside, journal_beside, read_problem, runs_beside
 
 
 def run(options: Namespace) -> int:
     """Optimize, or resume."""
-    file = read_problem(options.problem)
-    driver = _driver(file, options.max_runs)
-    interrupted = False
+    posed = Posed(file := read_problem(options.problem))
+    if file.goal is None:
+        raise exits.BadInput(f'{file.path}: outputs has no goal. Give one goal = "minimize".')
+    interrupted, driver = False, None
     try:
-        with (
-            Progress(driver, file.labels, sys.stderr if options.json else sys.stdout) as progress,
-            side_by_side(file, options.jobs) as mapper,
-            open_pool(_Run(file), Parallelism(mapper=mapper)) as pool,
-        ):
-            drive(driver, pool, [progress.show])
+        with side_by_side(file, options) as parallelism, closing(driver := _driver(posed, options)):
+            warn(file.doubts)
+            with (
+                Progress(
+                    driver, posed.labels, sys.stderr if options.json else sys.stdout
+                ) as progress,
+                open_pool(timed(posed, driver.settings), parallelism) as pool,
+            ):
+                drive(driver, _Watchful(pool, driver), [progress.show])
     except KeyboardInterrupt:
+        if driver is None:
+            raise
         interrupted = True
     except StartFailed:
-        journal_beside(file.path).unlink()  # it holds no value, and would refuse the mended problem
+        assert driver
+        if not driver.reused:  # it holds no value, and would refuse the mended problem
+            journal_beside(file.path).unlink()
         raise exits.BadInput(
             f"the run at the start failed: {driver.failures[-1][2] if driver.failures else ''}\n"
             "Mend that, or choose another start; `dfo-sqp check` tries one run."
         ) from None
-    finally:
-        driver.close()
     result = build_result(driver)
-    if result.status in _ADVICE:
-        result.message = result.message.replace(MESSAGES[result.status], _ADVICE[result.status])
+    result.message = in_file_words(result.message)
+    written = driver.has_good_run and _write_design(posed, result.x)
     if options.json:
-        print_json(_as_json(file, result))
+        print_json(_as_json(posed, driver, result))
     else:
-        _print_answer(file, driver, result)
+        _print_answer(posed, driver, result, written)
     if interrupted:
         return exits.INTERRUPTED
     return exits.DONE if result.success else exits.NOT_CONVERGED
 
 
-class _Run:
-    """The program's outputs in the solver's order, with a maximized objective turned over."""
+class _Watchful:
+    """A pool that voices the first run's doubts, and fails a run whose table has other rows."""
 
-    def __init__(self, file: ProblemFile) -> None:
-        self._program, self._sign = file.program, file.labels.sign
-        self._order = [file.program.outputs.index(name) for name in file.labels.outputs]
+    def __init__(self, pool: Pool, driver: Driver) -> None:
+        self._pool, self._driver, self._warned = pool, driver, False
 
-    def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
-        try:
-            values = self._program.values(x)[self._order]
-        except SimulationFailed as failure:
-            return Outcome(None, error=str(failure))
-        return assemble(self._sign * values[0], [values[1:]] if values.size > 1 else [])
+    def __call__(self, request: Request, record: Record) -> None:
+        def checked(row: int, outcome: Outcome) -> None:
+            if outcome.values is not None:
+                if not self._warned:
+                    self._warned = True
+                    warn(outcome.doubts)
+                if (usual := self._driver.sizes) not in (None, outcome.sizes):
+                    words = (
+                        f"the outputs have {list(outcome.sizes)} rows, but had {list(usual or ())}"
+                    )
+                    outcome = Outcome(None, error=f'{words}. If that may vary, take "max" or "min"')
+                elif usual is None:
+                    try:
+                        self._driver.check_sizes(outcome.sizes)
+                    except ValueError as error:
+                        raise exits.BadInput(f'{error} Or take "max" or "min" for "all".') from None
+            record(row, outcome)
+
+        self._pool(request, checked)
 
 
-def _driver(file: ProblemFile, max_runs: int | None) -> Driver:
-    if file.goal is None:
-        raise exits.BadInput(f'{file.path}: outputs has no goal. Give one goal = "minimize".')
-    constraints = (
-        [OutputConstraint(*np.transpose(list(file.limits.values())))] if file.limits else []
-    )
-    path = journal_beside(file.path)
+def _driver(posed: Posed, options: Namespace) -> Driver:
+    file, path = posed.file, journal_beside(posed.file.path)
+    again = f"dfo-sqp run {shlex.quote(str(file.path))}"
     try:
-        problem = standard_problem(file.start, file.bounds, constraints)
-        given = file.variables[:, 3]
-        scale = np.where(np.isnan(given), first_scale(problem, problem.start), given)
         settings = checked_settings(
-            problem,
+            posed.problem,
             None,
-            None if np.isnan(given).all() else scale,
+            posed.scale,
             file.tol,
-            max_runs or file.max_runs,
+            options.max_runs or file.max_runs,
             None,
             file.seed,
+            seeded=file.program.seeded,
+            maxtime=options.max_time or file.max_time,
         )
-        about = {"simulator": file.program.fingerprint(), "names": asdict(file.labels)}
-        driver = Driver(problem, settings, Journal(path, header_record(problem, settings, about)))
+        header = header_record(posed.problem, settings, posed.about)
+        record = open_record(path, header, options.reuse, options.trust)
+        driver = Driver(
+            posed.problem, settings, record, Rules(file.program.timeout or inf, posed.parts)
+        )
+    except OtherSimulator as error:
+        reuse = "".join(f" --reuse {shlex.quote(name)}" for name in options.reuse or ())
+        raise exits.BadInput(
+            f"The journal {error.path} belongs to a different problem: the simulator has "
+            "changed, in "
+            f"{', '.join(error.changed)}. If its results differ, move the journal away. If "
+            "they are "
+            f"the same, go on with:\n  {again}{reuse} --trust"
+        ) from None
+    except OtherProblem as error:
+        raise exits.BadInput(
+            f"{str(error).partition(' To solve')[0]} To solve the new one from its runs:\n"
+            f"  {again} --reuse {shlex.quote(str(path))}{' --trust' * options.trust}"
+        ) from None
     except ValueError as error:
         raise exits.BadInput(str(error).replace(", or give another path", "")) from None
-    if driver.nfev:
-        _announce_resume(file, path, driver.nfev)
+    if driver.replayed:
+        print(printable(f"Resuming from the {driver.replayed} runs in {path}."), file=sys.stderr)
     return driver
 
 
-def _announce_resume(file: ProblemFile, journal: Path, runs: int) -> None:
-    print(printable(f"Resuming from the {runs} runs in {journal}."), file=sys.stderr)
-    for path in file.program.named_files():
-        if path.stat().st_mtime > journal.stat().st_mtime:
-            warning = (
-                f"{path.name} has changed since. If its results differ, move the journal away."
-            )
-            print(f"Warning: {printable(warning)}", file=sys.stderr)
+def _write_design(posed: Posed, x: Array) -> bool:
+    """Leave the inputs at the answer. False if the program takes them in its command alone."""
+    folder, program = best_beside(posed.file.path), posed.file.program
+    folder.mkdir(exist_ok=True)
+    with suppress(Overflow):
+        program.write_inputs(folder, program.named(posed.values(x)))
+    with suppress(OSError):
+        folder.rmdir()
+    return folder.exists()
 
 
-def _as_json(file: ProblemFile, result: Result) -> dict[str, Any]:
-    labels = file.labels
+def _as_json(posed: Posed, driver: Driver, result: Result) -> dict[str, Any]:
+    labels = posed.labels
+    sizes = driver.sizes if labels.tables and driver.sizes else [1] * result.constr.size
 
-    def by_output(objective: float, others: Array) -> dict[str, float]:
-        named = dict(zip(labels.outputs, [objective, *others.tolist()], strict=True))
-        return named | {labels.outputs[0]: objective}
+    def by_output(objective: float, others: Array) -> dict[str, Any]:
+        parts = np.split(others, np.cumsum(sizes, dtype=int)[:-1])
+        named = {
+            name: part.tolist() if name in posed.file.program.tables else float(part[0])
+            for name, part in zip(labels.outputs[1:], parts, strict=False)
+        }
+        return {labels.outputs[0]: objective} | named | {labels.outputs[0]: objective}
 
     return {
-        "x": dict(zip(labels.variables, result.x.tolist(), strict=True)),
+        "x": dict(zip(labels.variables, posed.values(result.x).tolist(), strict=True)),
         "outputs": by_output(labels.sign * result.fun, result.constr),
         "success": result.success,
         "status": result.status.name.lower(),
@@ -148,15 +181,19 @@ def _as_json(file: ProblemFile, result: Result) -> dict[str, Any]:
         "objective_error": result.fun_error,
         "violation": result.maxcv,
         "noise": by_output(float(result.noise[0]), result.noise[1:]),
-        "journal": str(journal_beside(file.path)),
+        "journal": str(journal_beside(posed.file.path)),
     }
 
 
-def _print_answer(file: ProblemFile, driver: Driver, result: Result) -> None:
+def _print_answer(posed: Posed, driver: Driver, result: Result, written: bool) -> None:
+    path = posed.file.path
     print(f"\n{printable(result.message)}\n")
     if driver.has_good_run:
-        print_table(VARIABLE_COLUMNS, variable_rows(driver, result, file.labels))
+        print_table(VARIABLE_COLUMNS, variable_rows(driver, result, posed.labels))
         print()
-        print_table(OUTPUT_COLUMNS, output_rows(driver, result, file.labels))
-    failed = f", {result.nfail} failed (kept in {runs_beside(file.path)})" if result.nfail else ""
-    print(printable(f"\n{result.nfev} runs{failed}. Journal: {journal_beside(file.path)}"))
+        print_table(OUTPUT_COLUMNS, output_rows(driver, result, posed.labels))
+    kept = f" (up to {folders.MOST_KEPT} kept in {runs_beside(path)})" * runs_beside(path).exists()
+    failed = f", {result.nfail} failed{kept}" if result.nfail else ""
+    print(printable(f"\n{result.nfev} runs{failed}. Journal: {journal_beside(path)}"))
+    if written:
+        print(printable(f"The inputs at the answer: {best_beside(path)}"))

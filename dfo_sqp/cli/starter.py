@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..views.labels import printable
 from . import exits
+from .nomad import converted
 
 _PROBLEM = """\
 # The lightest steel beam that is strong and stiff enough.
@@ -47,6 +48,8 @@ print(f"deflection = {load * length**3 / (3 * modulus * inertia):.5g} mm")
 def init(options: Namespace) -> int:
     """Write the project, unless that would overwrite anything."""
     folder = Path(options.folder)
+    if options.from_nomad:
+        return _from_nomad(Path(options.from_nomad), folder)
     python = "python3" if sys.platform != "win32" and shutil.which("python3") else sys.executable
     files = {
         "problem.toml": _PROBLEM.replace("PYTHON", json.dumps(python, ensure_ascii=False)),
@@ -62,4 +65,17 @@ def init(options: Namespace) -> int:
     problem = shlex.quote(str(folder / "problem.toml"))
     steps = "".join(f"\n  dfo-sqp {command} {problem}" for command in ("check", "run", "report"))
     print(printable(f"Wrote {', '.join(files)} in {folder}. Next:{steps}"))
+    return exits.DONE
+
+
+def _from_nomad(parameters: Path, folder: Path) -> int:
+    target = folder / "problem.toml"
+    if target.exists():
+        raise exits.BadInput(f"{target} exists. Move it away, or name another folder.")
+    text, left_out = converted(parameters, folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    target.write_text(text, encoding="utf-8")
+    for setting in left_out:
+        print(printable(f"Not carried over: {setting}"))
+    print(printable(f"Wrote {target}. Next:\n  dfo-sqp check {shlex.quote(str(target))}"))
     return exits.DONE

@@ -1,7 +1,9 @@
 """Batches on a joblib backend other than local processes: threads, or a Dask cluster."""
 
 import logging
+import secrets
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -10,6 +12,7 @@ import joblib
 from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome, Request
+from .processes import POLL_SECONDS, end_owned, owner
 from .worker import Raised
 
 Run: TypeAlias = Callable[[Array, bool, int | None], Outcome]
@@ -32,6 +35,11 @@ def _numbered(run: Run, job: _Job) -> _Reply:
         return row, run(*job[1:])
     except Exception as error:  # raised here, it would cost the rest of the batch
         return row, Raised.capture(error)
+
+
+def _owned(name: str, run: Run, job: _Job) -> _Reply:
+    owner.set(name)
+    return _numbered(run, job)
 
 
 def jobs_of(request: Request) -> list[_Job]:
@@ -69,27 +77,39 @@ class OnDask:
     backend: Any
     run: Run
     isolate: Callable[[], Run] | None  # None once the runs are in processes of their own
+    most_at_once: float
 
     def __call__(self, request: Request, record: Record) -> None:
         if not self.backend.client.nthreads():
             _log.warning("The Dask cluster has no workers. Waiting for one.")
-        _record_all(self._replies(jobs_of(request)), record)
+        # Inside a task, this gives up the task's place to the runs that it waits for.
+        with self.backend.retrieval_context():
+            _record_all(self._replies(jobs_of(request)), record)
 
     def _replies(self, jobs: list[_Job]) -> Iterator[_Reply]:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker, wait
 
         client: Any = self.backend.client
-        options = self.backend.submit_kwargs | {"pure": False}
-        sent = {client.submit(_numbered, self.run, job, **options): job for job in jobs}
-        lost = []
+        options, name = self.backend.submit_kwargs | {"pure": False}, secrets.token_hex(8)
+        sent: dict[Any, _Job] = {}
+        waiting, lost = jobs[::-1], []
         try:
-            for future in as_completed(sent):
-                try:
-                    yield future.result()
-                except KilledWorker:
-                    lost.append(sent[future])
+            while waiting or sent:
+                while waiting and len(sent) < self.most_at_once:
+                    job = waiting.pop()
+                    sent[client.submit(_owned, name, self.run, job, **options)] = job
+                with suppress(TimeoutError):
+                    wait(list(sent), timeout=5 * POLL_SECONDS, return_when="FIRST_COMPLETED")
+                for future in [future for future in sent if future.done()]:
+                    try:
+                        yield future.result()
+                    except KilledWorker:
+                        lost.append(sent[future])
+                    del sent[future]
         finally:
-            client.cancel(list(sent))
+            if sent:  # Dask forgets a cancelled task, but lets it run on
+                client.cancel(list(sent))
+                client.run(end_owned, name, on_error="ignore")
         if lost:
             # Dask also blames the runs that waited on the dead worker. Apart, each is judged alone.
             if self.isolate is None:

@@ -1,6 +1,8 @@
 """Drive a solve: hand out its batches, within the budget, less what is on record."""
 
 import logging
+import time
+import warnings
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,12 +20,16 @@ from ..sqp.models.site import Estimate
 from ..sqp.status import Status
 from .journal import Journal
 from .journal_format import Contents, settings_record, stored_settings
-from .logbook import Logbook
+from .logbook import Logbook, Rules
 
 _log = logging.getLogger("dfo_sqp")
 _DIVERGED = (
     "The journal could not be replayed step by step, so the solve went on from the best of its "
     "runs."
+)
+_CODE_CHANGED = (
+    "The function's code has changed since the journal was written. If its results differ, use a "
+    "new journal."
 )
 
 
@@ -39,13 +45,17 @@ class Driver:
         problem: Problem,
         settings: Settings,
         journal: Journal | Contents | None = None,
+        rules: Rules | None = None,
+        patient: bool = False,
     ) -> None:
+        self.patient = patient  # whether a batch's runs have all started once it is handed out
         self.problem = problem
         self.status = Status.RUNNING
         self.notes: list[str] = []
         # Each iterate, with the runs and the failures up to it.
         self.history: list[tuple[Estimate, int, int]] = []
-        self._book = Logbook(journal)
+        self._book = Logbook(journal, rules or Rules())
+        self.deadline = time.time() + settings.maxtime
         past = self._book.past
         if past.settings:
             settings = replace(settings, seed=past.settings["seed"])
@@ -54,7 +64,14 @@ class Driver:
             settings
         ):
             self._book.write_later({"settings": settings_record(settings)})
-        self._sizes = next((run.sizes for _, run in past.runs if run.values is not None), None)
+        known = (*past.reused, *past.runs)
+        self._sizes = next((run.sizes for _, run in known if run.values is not None), None)
+        self.replayed, self.reused = len(past.runs) * self._book.writable, len(past.reused)
+        if self.replayed:
+            _log.info("Resuming from the %d runs on record.", self.replayed)
+        if isinstance(journal, Journal) and journal.code_changed and self.replayed:
+            self.notes.append(_CODE_CHANGED)
+            warnings.warn(_CODE_CHANGED, UserWarning, stacklevel=3)
         self._open_rows: list[int] = []
         self._begin(past.restart)
 
@@ -76,6 +93,10 @@ class Driver:
         """What the user should know beside the status."""
         archive, remarks = self.solver.archive, [*self.solver.board.notes, *self.notes]
         remarks += filter(None, [self.solver.board.remark])
+        if self.replayed:
+            remarks.append(f"{self.replayed} runs were replayed from the journal.")
+        if self.reused:
+            remarks.append(f"{self.reused} runs of earlier problems were reused.")
         if archive and archive.marked:
             remarks.append(
                 f"{len(archive.marked)} of the runs gave a value that marks a failure, and count "
@@ -93,6 +114,11 @@ class Driver:
         return self._sizes is not None
 
     @property
+    def sizes(self) -> tuple[int, ...] | None:
+        """How many values each block of constraints has, once a run has shown it."""
+        return self._sizes
+
+    @property
     def limits(self) -> tuple[Array, Array]:
         """The limits on the constraint values, as far as their number is known."""
         guess = tuple(block.lower.size for block in self.problem.blocks)
@@ -104,13 +130,15 @@ class Driver:
         `on_iteration` is called as `history` grows, and may raise StopIteration.
         """
         while self.status == Status.RUNNING:
-            missing = self._book.missing
+            missing = (self._book.owed if self._book.replaying else None) or self._book.missing
             if not missing:
                 self._advance(on_iteration)
-            elif self._book.replaying:
+            elif self._book.replaying and not self._book.owed:
                 self._restart(_DIVERGED)
             elif self.nfev >= self.settings.maxfev:
                 self._finish(Status.CONVERGED if self.solver.converged else Status.MAXFEV)
+            elif time.time() >= self.deadline and not (self.patient and self._book.answered()):
+                self._finish(Status.CONVERGED if self.solver.converged else Status.MAXTIME)
             else:
                 self._open_rows = rows = missing[: self.settings.maxfev - self.nfev]
                 return self._book.request.part(rows)
@@ -118,10 +146,19 @@ class Driver:
 
     def tell(self, index: int, outcome: Outcome) -> None:
         """Record one run of the last `ask`."""
+        if outcome.skipped:
+            return
         if outcome.values is not None and outcome.sizes != self._sizes:
             self.check_sizes(outcome.sizes)
             self._sizes = outcome.sizes
         self._book.record(self._open_rows[index], outcome)
+
+    def has_run(self, x: Array) -> bool:
+        return self._book.number_of(x) > 0
+
+    def first_run(self) -> Outcome | None:
+        """The run at the start, if there is a good one."""
+        return self.solver.first_run
 
     def check_sizes(self, sizes: tuple[int, ...]) -> None:
         """Refuse constraint values that do not match the limits, or the earlier runs."""
@@ -143,7 +180,8 @@ class Driver:
 
     def _begin(self, known: int) -> None:
         """Start the solver, knowing the first `known` recorded runs and replaying the rest."""
-        self.solver = Solver(self.problem, self.settings, self._book.past.runs[:known])
+        past = self._book.past
+        self.solver = Solver(self.problem, self.settings, [*past.reused, *past.runs[:known]])
         self._steps = self.solver.run()
         self._reported = 0
         self._book.rewind(known)

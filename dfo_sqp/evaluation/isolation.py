@@ -11,6 +11,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -20,7 +21,7 @@ from noise_estimation.runs import PICKLE_REMEDY
 from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome
-from .process_groups import describe_exit, end_group, start_group
+from .processes import MOST_RERUNS, Tree, describe_exit, ended_from_outside
 from .worker import Raised, receive, send
 
 _THREAD_LIMITS = (
@@ -57,17 +58,17 @@ class _Worker:
         self.setting = _setting(environment)
         stdout = 2 if sys.platform == "win32" else os.dup(1)
         try:
-            self.process = start_group(
+            self.tree = Tree(
                 [sys.executable, "-c", _BOOT, json.dumps(list(map(str, sys.path))), str(stdout)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 pass_fds=() if stdout == 2 else (stdout,),
-                env=os.environ | environment,
+                env=environment,
             )
         finally:
             if stdout != 2:
                 os.close(stdout)
-        self.expired = False
+        self.process, self.expired = self.tree.process, False
         # A child left behind by a crash would hold the pipe open, and the reader would wait.
         threading.Thread(target=self._clean_up_after_exit, daemon=True).start()
 
@@ -84,7 +85,7 @@ class _Worker:
                 timer.cancel()
 
     def close(self) -> None:
-        end_group(self.process)
+        self.tree.end()
         for pipe in (self.process.stdin, self.process.stdout):
             with suppress(OSError):
                 assert pipe
@@ -92,11 +93,11 @@ class _Worker:
 
     def _expire(self) -> None:
         self.expired = True
-        end_group(self.process)
+        self.tree.end()
 
     def _clean_up_after_exit(self) -> None:
         self.process.wait()
-        end_group(self.process)
+        self.tree.end()
 
 
 def _setting(environment: dict[str, str]) -> tuple[Any, ...]:
@@ -161,16 +162,19 @@ class Isolated:
     def __reduce__(self) -> tuple[Any, ...]:
         return Isolated, (self._payload, self._timeout, self._environment, False)
 
-    def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
+    def __call__(self, x: Array, slopes: bool, seed: int | None, reruns: int = 0) -> Outcome:
         worker = self._take()
         try:
             reply = worker.exchange(pickle.dumps((x, slopes, seed)), self._timeout)
         except (EOFError, OSError, ValueError):
+            worker.tree.wait(time.monotonic() + 1)  # for its own exit code, not that of being ended
             self._discard(worker)
-            if self._closed:
+            if self._closed or worker.tree.disowned:
                 raise InterruptedError("The solve ended during this run.") from None
             if worker.expired:
                 return Outcome(None, error=f"the run was ended at its timeout of {self._timeout} s")
+            if ended_from_outside(worker.process.returncode) and reruns < MOST_RERUNS:
+                return self(x, slopes, seed, reruns + 1)
             return Outcome(None, error=f"the worker {describe_exit(worker.process.returncode)}")
         if self._keep and not worker.expired:
             self._idle.append(worker)
@@ -194,7 +198,7 @@ class Isolated:
         for worker in workers:
             self._discard(worker)
 
-    def _take(self) -> _Worker:
+    def _take(self, again: bool = False) -> _Worker:
         with self._lock:
             if self._closed:
                 raise InterruptedError("The solve has ended.")
@@ -211,6 +215,14 @@ class Isolated:
                 reply.throw()
         except Exception as error:
             self._discard(worker)
+            if self._closed:
+                raise InterruptedError("The solve has ended.") from None
+            if (
+                ended_from_outside(worker.process.returncode)
+                and isinstance(error, EOFError | OSError)
+                and not again
+            ):
+                return self._take(again=True)
             raise TypeError(f"A worker could not load the simulator. {PICKLE_REMEDY}") from error
         return worker
 

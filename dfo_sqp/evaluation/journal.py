@@ -2,25 +2,66 @@
 
 import errno
 import os
+import shlex
 import sys
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
-from .journal_format import Contents, JournalError, encode, is_solve, parse
+from .journal_format import Contents, JournalError, encode, identity_of, is_solve, parse
+from .journal_runs import load
 
 _WHAT_DIFFERS = {
     "x0": "start",
     "bounds": "bounds",
     "constraints": "constraints",
     "linear": "linear constraints",
-    "simulator": "simulator or its arguments",
 }
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
+# A part so named may differ with a warning: a wrapper or a mended bug changes Python code too.
+CODE = "the function's code"
+_open: "WeakSet[Journal]" = WeakSet()
 
 
 class OtherProblem(JournalError):
-    """The journal is sound, but its runs are not this problem's."""
+    """The journal is sound, but it is that of another problem."""
+
+
+class OtherSimulator(OtherProblem):
+    """Its runs may be stale, since `changed` parts of the simulator differ."""
+
+    def __init__(self, path: Path, changed: list[str]) -> None:
+        self.path, self.changed = path, changed
+        super().__init__(
+            f"The journal {path} belongs to a different problem: the simulator has changed, in "
+            f"{', '.join(changed)}. If its results are the same, go on after `dfo-sqp trust "
+            f"{shlex.quote(str(path))}`. If not, move the journal away, or give another path."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OtherSimulator, (self.path, self.changed)
+
+
+def require_same_simulator(path: Path, contents: Contents, header: dict[str, Any]) -> bool:
+    """Refuse the runs of another simulator. True if only its Python code differs."""
+    old, new = contents.identity, identity_of(header)
+    if old is None:
+        return False
+    changed = [name for name, part in old["parts"].items() if new["parts"].get(name, part) != part]
+    firm = [name for name in changed if name != CODE]
+    if firm or old["simulator"] != new["simulator"]:
+        raise OtherSimulator(path, firm or ["its arguments or its files"])
+    return bool(changed)
+
+
+def trust(path: Path) -> None:
+    """Let the next job take this journal's runs for its own simulator's."""
+    header = load(path).header
+    assert header is not None
+    with closing(Journal(path, header, trusting=True)) as journal:
+        journal.append({"identity": None})
 
 
 def set_aside(path: Path) -> Path:
@@ -32,10 +73,13 @@ def set_aside(path: Path) -> Path:
 class Journal:
     """An open journal. Nothing in an existing file changes until the first `append`."""
 
-    def __init__(self, path: str | os.PathLike[str], header: dict[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], header: dict[str, Any], trusting: bool = False
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"journal must be the path of a file, not {path!r:.80}.")
-        self.path = Path(path)
+        self.path, self.identity, self.code_changed = Path(path), identity_of(header), False
+        self._trusting, self._locked = trusting, False
         # The bytes that are whole, whether more follow them, and what the last line still lacks.
         self._size, self._torn, self._line_break = 0, False, b""
         try:
@@ -47,6 +91,7 @@ class Journal:
                 "in a folder that exists and that you may write to.",
             ) from None
         try:
+            _open.add(self)
             self._lock()
             self.contents = self._read(header)
         except BaseException:
@@ -64,7 +109,7 @@ class Journal:
             while written < len(data):
                 written += self._file.write(data[written:])
             self._size, self._line_break, self._torn = self._size + written, b"", False
-            os.fsync(self._file.fileno())
+            _sync(self._file.fileno())
         except OSError as error:
             with suppress(OSError):
                 self._file.truncate(self._size)
@@ -76,6 +121,16 @@ class Journal:
 
     def close(self) -> None:
         """Release the file to the next writer."""
+        if self._locked and not self._file.closed and sys.platform != "win32":
+            import fcntl
+
+            # A process forked by other means than Python's would hold the lock past the close.
+            fcntl.flock(self._file, fcntl.LOCK_UN)
+        self._file.close()
+
+    def _let_go(self) -> None:
+        """In a forked copy: leave the lock to the parent alone."""
+        self._locked = False
         self._file.close()
 
     def __del__(self) -> None:
@@ -92,22 +147,29 @@ class Journal:
             self._size, self._line_break = 0, b""
             self.append(header)
             self._sync_folder()
-            return Contents(header, header["settings"])
+            return Contents(header, header["settings"], identity=self.identity)
         if is_solve(contents.header) != is_solve(header):
             raise JournalError(
                 f"The journal {self.path} belongs to another kind of job: a solve and a "
                 "measurement cannot share one. Give another path."
             )
         stored, wanted = contents.header["problem"], header["problem"]
-        if not is_solve(header) and len(stored["x0"]) == len(wanted["x0"]):
-            wanted = wanted | {"x0": stored["x0"]}  # a measurement may use runs around any point
-        for key, words in _WHAT_DIFFERS.items():
-            if stored.get(key) != wanted.get(key):
-                raise OtherProblem(
-                    f"The journal {self.path} belongs to a different problem: the {words} "
-                    "changed. Undo that to resume; or move the journal away, or give another "
-                    "path, to start afresh."
-                )
+        if len(stored["x0"]) != len(wanted["x0"]):
+            raise OtherSimulator(self.path, ["its number of variables"])
+        if not self._trusting:
+            self.code_changed = require_same_simulator(self.path, contents, header)
+        # A measurement may use runs around any point.
+        changed = [
+            words for key, words in _WHAT_DIFFERS.items() if stored.get(key) != wanted.get(key)
+        ]
+        if _goal(contents.header) != _goal(header):
+            changed.insert(0, "goal")
+        if changed and is_solve(header):
+            raise OtherProblem(
+                f"The journal {self.path} belongs to a different problem: the {changed[0]} "
+                "changed. "
+                f"To solve the new one from its runs, add reuse={str(self.path)!r}."
+            )
         return contents
 
     def _lock(self) -> None:
@@ -121,9 +183,10 @@ class Journal:
                 import fcntl
 
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._locked = True
         except OSError as error:
             # Some cluster file systems have no locks. A journal without one beats no journal.
-            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            if error.errno not in _NO_LOCKS:
                 raise JournalError(
                     f"The journal {self.path} is in use by another solve. Wait for that one, "
                     "close its Optimizer, or give another path."
@@ -137,3 +200,27 @@ class Journal:
                 os.fsync(folder)
             finally:
                 os.close(folder)
+
+
+def _goal(header: dict[str, Any]) -> list[Any]:
+    names = header.get("names") or {}
+    return [names.get("outputs"), bool(names.get("maximize")), names.get("logarithmic") or []]
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # whose fsync stops at the drive's own cache
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def _after_fork() -> None:
+    for journal in _open:
+        journal._let_go()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -33,6 +33,9 @@ class Contents:
     runs: list[tuple[Array, Outcome]] = field(default_factory=list)
     restart: int = 0  # the number of runs before the last restart
     intact: int = 0
+    reused: list[tuple[Array, Outcome]] = field(default_factory=list)  # from other journals
+    # The simulator's digest and its parts, as last recorded. None takes any on trust.
+    identity: dict[str, Any] | None = None
 
 
 def encode(record: dict[str, Any]) -> bytes:
@@ -54,6 +57,8 @@ def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -
             "linear": _limits(linear.lower, linear.upper)
             | {"A": linear.matrix.tolist(), "keep_feasible": linear.strict.tolist()},
             "simulator": about.get("simulator"),
+            "parts": about.get("parts", {}),
+            "resolution": None if problem.resolution is None else problem.resolution.tolist(),
         },
         "settings": settings_record(settings),
         "names": about.get("names"),
@@ -62,9 +67,18 @@ def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -
 
 def measurement_header(x: Array, about: dict[str, Any]) -> dict[str, Any]:
     """The first line of a journal of noise probes and differences, the first of them at x."""
-    problem = {"x0": x.tolist(), "simulator": about.get("simulator")}
+    problem = {
+        "x0": x.tolist(),
+        "simulator": about.get("simulator"),
+        "parts": about.get("parts", {}),
+    }
     header = {"format": FORMAT, "version": VERSION, "job": "measure", "problem": problem}
     return header | {"settings": None, "names": about.get("names")}
+
+
+def identity_of(header: dict[str, Any]) -> dict[str, Any]:
+    problem = header["problem"]
+    return {"simulator": problem.get("simulator"), "parts": dict(problem.get("parts", {}))}
 
 
 def is_solve(header: dict[str, Any]) -> bool:
@@ -114,7 +128,9 @@ def stored_problem(header: dict[str, Any]) -> Problem:
         Block(f"constraints[{index}]", *_stored_limits(limits))
         for index, limits in enumerate(stored["constraints"])
     ]
-    return Problem(start, *_stored_limits(stored["bounds"]), rows, blocks)
+    steps = stored.get("resolution")
+    resolution = None if steps is None else np.array(steps, float).reshape(2, start.size)
+    return Problem(start, *_stored_limits(stored["bounds"]), rows, blocks, resolution)
 
 
 def stored_settings(stored: dict[str, Any]) -> Settings:
@@ -147,11 +163,12 @@ def parse(data: bytes, path: Path) -> Contents:
             if text and contents.header is None:
                 contents.header = _checked_header(record, path)
                 contents.settings = contents.header["settings"]
+                contents.identity = identity_of(contents.header)
             elif text:
                 shape = _add(contents, record, shape)
         except JournalError:
             raise
-        except (ValueError, TypeError, KeyError, OverflowError):
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
             raise _refusal(path, number) from None
         contents.intact += len(line)
     return contents
@@ -183,6 +200,11 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     if "restart" in record:
         contents.restart = len(contents.runs)
         return shape
+    if "identity" in record:
+        known = record["identity"]
+        contents.identity = None if known is None else identity_of({"problem": known})
+        return shape
+    runs = contents.reused if record.get("reused") else contents.runs
     x = np.array(record["x"], float)
     if x.shape != (len(contents.header["problem"]["x0"]),) or not np.isfinite(x).all():
         raise ValueError
@@ -190,13 +212,13 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     if seed is not None and type(seed) is not int:
         raise ValueError
     if "error" in record:
-        contents.runs.append((x, Outcome(None, error=str(record["error"]), seed=seed)))
+        runs.append((x, Outcome(None, error=str(record["error"]), seed=seed)))
         return shape
     if not is_solve(contents.header):
         outcome = Outcome(values := np.array(record["values"], float), plain=True, seed=seed)
         if shape not in (None, (values.size,)):
             raise ValueError
-        contents.runs.append((x, outcome))
+        runs.append((x, outcome))
         return (values.size,)
     blocks = record.get("c", ())
     values = np.array([record["f"], *(value for block in blocks for value in block)], float)
@@ -211,7 +233,7 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     if "jac" in record:
         rows = [[np.nan] * x.size if row is None else row for row in record["jac"]]
         outcome.slopes = np.array(rows, float).reshape(values.size, x.size)
-    contents.runs.append((x, outcome))
+    runs.append((x, outcome))
     return outcome.sizes
 
 

@@ -67,15 +67,31 @@ def runs_of(contents: Contents) -> JournalRuns:
     failed = np.array([run.values is None for _, run in contents.runs], bool)
     values = np.full((failed.size, outputs), np.nan)
     values[~failed] = np.reshape(good, (-1, outputs))
+    points = np.reshape([x for x, _ in contents.runs], (-1, size))
+    logarithmic = names.get("logarithmic", [])
+    points[:, logarithmic] = np.exp(points[:, logarithmic])
+    output_names = names.get("outputs") or ["f", *(f"c{index}" for index in range(outputs - 1))]
+    if names.get("tables") and good:
+        sizes = next(run.sizes for _, run in contents.runs if run.values is not None)
+        output_names = row_names(output_names, sizes)
     return JournalRuns(
-        np.reshape([x for x, _ in contents.runs], (-1, size)),
+        points,
         -values[:, 0] if names.get("maximize") else values[:, 0],
         values[:, 1:],
         failed,
         [run.error for _, run in contents.runs],
         names.get("variables") or [f"x{index}" for index in range(size)],
-        names.get("outputs") or ["f", *(f"c{index}" for index in range(outputs - 1))],
+        output_names,
     )
+
+
+def row_names(outputs: list[str], sizes: tuple[int, ...]) -> list[str]:
+    """A name for each value, where outputs after the first may have several rows."""
+    return [
+        name if size == 1 else f"{name}[{row + 1}]"
+        for name, size in zip(outputs, (1, *sizes), strict=True)
+        for row in range(size)
+    ]
 
 
 def _inert(text: str) -> str:

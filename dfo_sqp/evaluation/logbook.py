@@ -1,8 +1,11 @@
 """The runs of a job: those on record, and the batch in hand. Every job's runs pass through here."""
 
 import logging
+import re
 import threading
 from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,12 +17,24 @@ from .journal import Journal
 from .journal_format import Contents, run_record
 
 _log = logging.getLogger("dfo_sqp")
+_TIMEOUT = re.compile(r"was ended at its timeout of (\d[\d.e+-]*) s")
+
+
+@dataclass(frozen=True)
+class Rules:
+    """A run that ended at a shorter `timeout` is made again. `describe` gives the simulator's
+    parts.
+    """
+
+    timeout: float = 0.0
+    describe: Callable[[], dict[str, str]] | None = None
 
 
 class Logbook:
     """Answers a request from the record where it can, and records the runs that it could not."""
 
-    def __init__(self, journal: Journal | Contents | None) -> None:
+    def __init__(self, journal: Journal | Contents | None, rules: Rules) -> None:
+        self._rules = rules
         self._journal = journal if isinstance(journal, Journal) else None
         self.past = journal.contents if isinstance(journal, Journal) else journal or Contents()
         self.nfev = len(self.past.runs)
@@ -31,6 +46,9 @@ class Logbook:
         self._numbers = {_name(x): number for number, (x, _) in enumerate(self.past.runs, 1)}
         self._lock = threading.Lock()
         self._waiting: list[dict[str, Any]] = []
+        self._identity = self._journal.identity if self._journal else None
+        if self._identity and self._identity != self.past.identity:
+            self.write_later({"identity": self._identity})
         self.rewind(self.past.restart)
 
     @property
@@ -47,16 +65,30 @@ class Logbook:
         """The rows of the batch that have no outcome yet."""
         return [row for row, outcome in enumerate(self._outcomes) if outcome is None]
 
+    @property
+    def owed(self) -> list[int]:
+        """The missing rows that timed out before, and now have more time."""
+        points, seed = self.request.points, self.request.seed
+        return [
+            row for row in self.missing if (points[row].tobytes(), seed(row)) in self._cut_short
+        ]
+
     def number_of(self, x: Array) -> int:
         """The number of the latest run at this point; 0 if it is not one of this job's."""
         return self._numbers.get(_name(x), 0)
 
     def rewind(self, known: int) -> None:
         """Replay the record from after its first `known` runs."""
+        self._cut_short: set[tuple[bytes, int | None]] = set()
         self.taken = known  # the runs handed on so far
         self._recorded: dict[tuple[bytes, int | None], deque[Outcome]] = {}
         for x, outcome in self.past.runs[known:]:
-            self._recorded.setdefault((x.tobytes(), outcome.seed), deque()).append(outcome)
+            key = x.tobytes(), outcome.seed
+            cut_short = _TIMEOUT.search(outcome.error)
+            if cut_short and float(cut_short[1]) * 1.001 < self._rules.timeout:
+                self._cut_short.add(key)
+            else:
+                self._recorded.setdefault(key, deque()).append(outcome)
         self.open(Request(np.empty((0, 0))))
 
     def open(self, request: Request) -> None:
@@ -78,6 +110,7 @@ class Logbook:
         with self._lock:
             x, outcome.seed = self.request.points[row], self.request.seed(row)
             if self._journal:
+                self._drop_changing_parts()
                 self.write(run_record(x, outcome))
             self._outcomes[row] = outcome
             self.nfev += 1
@@ -99,6 +132,16 @@ class Logbook:
     def close(self) -> None:
         if self._journal:
             self._journal.close()
+
+    def _drop_changing_parts(self) -> None:
+        """What the first run changes, such as a log among its arguments, does not identify it."""
+        identity, self._identity = self._identity, None
+        if identity and self._rules.describe:
+            now, before = self._rules.describe(), identity["parts"]
+            if (
+                steady := {name: part for name, part in before.items() if now.get(name) == part}
+            ) != before:
+                self.write_later({"identity": identity | {"parts": steady}})
 
     def _replayed(self, x: Array, seed: int | None) -> Outcome | None:
         if not self._recorded or (queue := self._recorded.get(key := (x.tobytes(), seed))) is None:

@@ -11,7 +11,7 @@ from noise_estimation.types import Array, Method, T
 
 from ..problem.exchange import SEEDS, Outcome, Request
 from .journal import Journal
-from .logbook import Logbook
+from .logbook import Logbook, Rules
 from .pools import Parallelism, Pool, open_pool
 from .simulator import PlainSimulator
 
@@ -25,13 +25,14 @@ class Measurer:
     parallelism: Parallelism
     outputs: Outputs
     open_journal: Callable[[], Journal | None]
+    rules: Rules
     seeded: bool = False  # whether a method's points carry a seed as their last column
 
     def drive(self, method: Method[T]) -> T:
         """Run `method` to its end and return what it returns."""
         with (
             open_pool(self.simulator, self.parallelism, linger=True) as pool,
-            closing(Logbook(self.open_journal())) as book,
+            closing(Logbook(self.open_journal(), self.rules)) as book,
         ):
             lower, upper = self.bounds
             box = (np.append(lower, 0), np.append(upper, SEEDS)) if self.seeded else self.bounds

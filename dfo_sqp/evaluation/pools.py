@@ -1,11 +1,13 @@
 """The ways to run a batch: here, in local processes, on a joblib backend, or through a map."""
 
+import pickle
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from math import inf
 from typing import Any, TypeAlias
 
 import joblib
@@ -19,17 +21,25 @@ from noise_estimation.types import Array, Workers
 from ..problem.exchange import Outcome, Request
 from .backends import OnDask, Record, Run, is_dask, jobs_of, on_backend
 from .isolation import Isolated, pickled, thread_limits
+from .processes import POLL_SECONDS, children_end_on_sigterm
+from .worker import Raised
 
 Pool: TypeAlias = Callable[[Request, Record], None]
 
 
 @dataclass(frozen=True)
 class Parallelism:
-    """joblib's job count or else a function like `map`, and the seconds that a run may take."""
+    """joblib's job count or else a function like `map`, and the seconds that a run may take.
+
+    `threads` is for a simulator that only waits for a program, and `stop` ends such programs.
+    """
 
     n_jobs: int | None = None
     mapper: Any = None
     timeout: float | None = None
+    threads: int = 0
+    stop: Callable[[], None] | None = None
+    on_cluster: bool = False  # even one job at a time
 
     @classmethod
     def checked(cls, n_jobs: int | None, workers: Workers, timeout: Any) -> "Parallelism":
@@ -43,43 +53,72 @@ def open_pool(simulator: Run, parallelism: Parallelism, linger: bool = False) ->
 
     Its workers last until the block ends; with `linger`, idle ones wait a while for the next pool.
     """
-    n_jobs, mapper, timeout = parallelism.n_jobs, parallelism.mapper, parallelism.timeout
-    backend, _ = get_active_backend()
-    jobs = 1 if mapper or is_dask(backend) else joblib.effective_n_jobs(n_jobs)
+    mapper, timeout = parallelism.mapper, parallelism.timeout
+    backend, configured = get_active_backend()
+    n_jobs = configured if parallelism.n_jobs is None else parallelism.n_jobs
+    on_dask = is_dask(backend) and (n_jobs != 1 or parallelism.on_cluster) and not mapper
+    jobs = 1 if mapper or is_dask(backend) else joblib.effective_n_jobs(parallelism.n_jobs)
     local = isinstance(backend, LokyBackend | MultiprocessingBackend)
-    if (jobs > 1 and not getattr(backend, "uses_threads", False)) or (
-        is_dask(backend) and not mapper
-    ):
+    threaded = getattr(backend, "uses_threads", False)
+    if on_dask or (jobs > 1 and not threaded):
         warn_of_generators(simulator)
     with ExitStack() as stack:
 
         def isolate() -> Isolated:
-            limits = thread_limits(
-                max(joblib.cpu_count() // jobs, 1), backend.inner_max_num_threads
-            )
-            isolated = Isolated(pickled(simulator), timeout, limits if local and jobs > 1 else {})
+            share = thread_limits(max(joblib.cpu_count() // jobs, 1), backend.inner_max_num_threads)
+            payload = pickled(_Initialized(simulator, getattr(backend, "backend_kwargs", {})))
+            isolated = Isolated(payload, timeout, share if local and jobs > 1 else {})
             stack.callback(isolated.close, linger)
             return isolated
 
-        if jobs > 1 and local:
-            threads = ThreadPoolExecutor(jobs)
-            stack.callback(threads.shutdown, cancel_futures=True)
-            yield partial(_in_threads, threads, isolate())
-            return
-        run: Run = simulator if timeout is None else isolate()
-        if mapper:
-            yield partial(_through_map, mapper, run)
-        elif is_dask(backend):
-            pickled(simulator)
-            yield OnDask(backend, run, isolate if timeout is None else None)
-        elif jobs > 1 or not (local or getattr(backend, "uses_threads", False)):
-            if not getattr(backend, "uses_threads", False):
-                pickled(simulator)
-            streams = "generator_unordered" if backend.supports_return_generator else "list"
-            parallel = joblib.Parallel(n_jobs, batch_size=1, pre_dispatch="all", return_as=streams)
-            yield partial(on_backend, parallel, run)
+        def in_threads(count: int) -> ThreadPoolExecutor:
+            threads = ThreadPoolExecutor(count)
+            stack.callback(threads.shutdown)
+            if parallelism.stop:
+                stack.callback(parallelism.stop)
+            return threads
+
+        if parallelism.threads:
+            yield partial(_in_threads, in_threads(parallelism.threads), simulator)
+        elif not (mapper or on_dask) and ((local and jobs > 1) or (timeout and jobs == 1)):
+            yield partial(_in_threads, in_threads(jobs), isolate())
         else:
-            yield partial(_one_by_one, run)
+            run: Run = simulator if timeout is None else isolate()
+            stack.enter_context(children_end_on_sigterm())
+            if mapper:
+                yield partial(_through_map, mapper, run)
+            elif on_dask:
+                pickled(simulator)
+                most = n_jobs if n_jobs and n_jobs > 0 else inf
+                yield OnDask(backend, run, isolate if timeout is None else None, most)
+            elif jobs > 1 or not (local or threaded or is_dask(backend)):
+                if not threaded:
+                    pickled(simulator)
+                streams = "generator_unordered" if backend.supports_return_generator else "list"
+                parallel = joblib.Parallel(
+                    n_jobs, batch_size=1, pre_dispatch="all", return_as=streams
+                )
+                yield partial(on_backend, parallel, run)
+            else:
+                yield partial(_one_by_one, run)
+
+
+@dataclass(frozen=True)
+class _Initialized:
+    """Pickles as the simulator, after a call of the initializer in joblib's `options`."""
+
+    simulator: Run
+    options: dict[str, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        setup = self.options.get("initializer"), self.options.get("initargs", ())
+        return _initialize, (*setup, pickled(self.simulator))
+
+
+def _initialize(initializer: Any, arguments: tuple[Any, ...], simulator: bytes) -> Any:
+    if initializer:
+        initializer(*arguments)
+    return pickle.loads(simulator)
 
 
 def _one_by_one(run: Run, request: Request, record: Record) -> None:
@@ -88,11 +127,24 @@ def _one_by_one(run: Run, request: Request, record: Record) -> None:
 
 
 def _in_threads(threads: ThreadPoolExecutor, run: Run, request: Request, record: Record) -> None:
-    def job(row: int, x: Array, slopes: bool, seed: int | None) -> None:
-        record(row, run(x, slopes, seed))
+    """After an exception, runs in flight end on record and none starts. Ctrl-C waits for none."""
+    over = threading.Event()
 
-    futures = [threads.submit(job, *one) for one in jobs_of(request)]
-    for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+    def job(row: int, x: Array, slopes: bool, seed: int | None) -> None:
+        try:
+            if not over.is_set():
+                record(row, run(x, slopes, seed))
+        except BaseException:
+            over.set()
+            raise
+
+    try:
+        futures = [threads.submit(job, *one) for one in jobs_of(request)]
+        while wait(futures, POLL_SECONDS).not_done:
+            pass
+    finally:
+        over.set()
+    for future in futures:
         future.result()
 
 
@@ -103,14 +155,23 @@ class _MapTask:
     run: Run
     slopes_at: bytes | None
     at_once: Callable[[Any, Outcome], None] | None
+    errors: list[Exception] = field(default_factory=list)
 
     def __reduce__(self) -> tuple[Any, ...]:
         warn_of_generators(self.run)
         return _MapTask, (self.run, self.slopes_at, None)
 
-    def __call__(self, item: Array | tuple[Array, int]) -> Outcome:
+    def __call__(self, item: Array | tuple[Array, int]) -> Outcome | Raised | None:
         x, seed = item if isinstance(item, tuple) else (item, None)
-        outcome = self.run(x, _name(item) == self.slopes_at, seed)
+        if self.errors:
+            return None
+        try:
+            outcome = self.run(x, _name(item) == self.slopes_at, seed)
+        except Exception as error:  # raised here, it would cost the runs in flight
+            if not self.at_once:
+                return Raised.capture(error)
+            self.errors.append(error)
+            return None
         if self.at_once:
             self.at_once(item, outcome)
         return outcome
@@ -136,6 +197,7 @@ def _through_map(mapper: Any, run: Run, request: Request, record: Record) -> Non
                 record(rows.pop(), outcome)
 
     recorded: set[int] = set()
+    raised: list[Raised] = []
 
     def at_once(x: Any, outcome: Outcome) -> None:
         recorded.add(id(outcome))
@@ -144,13 +206,17 @@ def _through_map(mapper: Any, run: Run, request: Request, record: Record) -> Non
     task = _MapTask(run, _name(points[0]) if request.slopes else None, at_once)
     try:
         for x, outcome in zip(points, mapper(task, points), strict=False):
-            if not isinstance(outcome, Outcome):
-                break
-            if id(outcome) not in recorded:
+            if isinstance(outcome, Raised):
+                raised.append(outcome)
+            elif isinstance(outcome, Outcome) and id(outcome) not in recorded:
                 once(x, outcome)
     except Exception as error:
         if is_pickling_error(error):
             raise TypeError(f"{PICKLE_REMEDY} Most pools also need a top-level def.") from error
         raise
+    if task.errors:
+        raise task.errors[0]
+    if raised:
+        raised[0].throw()
     if any(rows_at.values()):
         raise ValueError("workers must work as map does: one result for each point, in order.")

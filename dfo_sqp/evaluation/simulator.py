@@ -4,6 +4,7 @@ Worker processes import this module, so it leaves SciPy out.
 """
 
 import inspect
+import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -109,6 +110,21 @@ class PlainSimulator:
         if values.size and not np.isfinite(values).any():
             return Outcome(None, error="It returned NaN or inf.")
         return Outcome(values, plain=True)
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A simulator that starts no run after `deadline`, by the clock wherever it runs."""
+
+    run: Callable[[Array, bool, int | None], Outcome]
+    deadline: float
+
+    def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
+        return (
+            self.run(x, slopes, seed)
+            if time.time() < self.deadline
+            else Outcome(None, skipped=True)
+        )
 
 
 class _Failed(Exception):

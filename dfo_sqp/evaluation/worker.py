@@ -82,7 +82,7 @@ def serve(real_stdout: int) -> None:
 def _leave(*_: object) -> None:
     # A second signal must not cut the clean-up short. SIG_IGN would pass on to child processes.
     signal.signal(signal.SIGTERM, lambda *_: None)
-    raise SystemExit(1)  # so that the simulator's own `finally` clauses run
+    raise SystemExit(128 + signal.SIGTERM)  # so that the simulator's own `finally` clauses run
 
 
 def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes]") -> None:
@@ -90,9 +90,6 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes]") -> None:
         while True:
             inbox.put(receive(requests))
     except EOFError:
-        # The solve is gone, perhaps killed outright: leave nothing running.
-        if sys.platform != "win32":
-            os.killpg(0, signal.SIGTERM)
-            time.sleep(0.3)
-            os.killpg(0, signal.SIGKILL)
+        # The solve is gone. Its guardian finds this process's children first, and then ends it.
+        time.sleep(5)
         os._exit(1)

@@ -3,43 +3,99 @@
 import json
 import re
 from collections import deque
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from .numbers import Unreadable, read_number, starts_with_number
+from .tables import MOST_ROWS, column
 from .text import pieces, tail
 
 _JSON_WINDOW = 2_000_000
 _MOST_JSON_OBJECTS = 200
 _PREFIXES = ("", *"fpnu\u00b5\u03bcmkMGT")
+TAKES: dict[str, Callable[[list[float]], Any]] = {
+    "last": lambda values: values[-1],
+    "first": lambda values: values[0],
+    "min": min,
+    "max": max,
+    "absmax": lambda values: max(map(abs, values)),
+    "mean": fmean,
+    "all": np.array,
+}
+_MULTIPLIER = re.compile(r"(?:[Mm][Ee][Gg]|[fpnu\u00b5\u03bckMG]|thousand|[mb]illion)")
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where an output is: by its name, unless there is a `pattern` or a `column`."""
+
+    pattern: re.Pattern[str] | None = None
+    column: str | None = None
+    take: str = "last"
+
+
+@dataclass(frozen=True)
+class Found:
+    """A value, the line that it was read from, and anything doubtful about that."""
+
+    value: Any
+    line: str
+    doubt: str = ""
+
+
+@dataclass(frozen=True)
+class _Text:
+    """What stands for a value, and the line that holds it."""
+
+    text: Any
+    line: str
+    doubt: str = ""
 
 
 @dataclass(frozen=True)
 class OutputReader:
-    """`patterns` maps each output's name to a regular expression with one group, or to None."""
+    """Reads the outputs that are in one file."""
 
-    patterns: Mapping[str, re.Pattern[str] | None]
+    places: Mapping[str, Place]
     positional: bool
     decimal_comma: bool
     _units: dict[str, str] = field(default_factory=dict)
 
-    def read(self, path: Path) -> dict[str, float | Unreadable]:
+    def read(self, path: Path) -> dict[str, Found | Unreadable]:
         """Each output's value, or why it has none."""
         texts = self._find(path)
         if self.positional and not texts:
             texts = self._last_row(path)
-        results: dict[str, float | Unreadable] = {}
-        for name in self.patterns:
+        results: dict[str, Found | Unreadable] = {}
+        for name, place in self.places.items():
             try:
+                if place.column is not None:
+                    texts[name] = [_Text(*cell) for cell in column(path, place.column)]
                 if name not in texts:
                     raise Unreadable(self._missing(name, path))
-                results[name] = self._number(name, texts[name])
+                results[name] = self._taken(name, texts[name], place.take)
             except Unreadable as error:
                 results[name] = Unreadable(f"{name!r} {error}")
         return results
+
+    def _taken(self, name: str, texts: list[_Text], take: str) -> Found:
+        texts = texts[-1:] if take == "last" else texts[:1] if take == "first" else texts
+        if take not in ("last", "first") and isinstance(texts[-1].text, list):  # from JSON
+            texts = [replace(texts[-1], text=entry) for entry in texts[-1].text] or texts
+        values = [self._number(name, one.text) for one in texts]
+        value = TAKES[take](values)
+        sizes = list(map(abs, values)) if take == "absmax" else values
+        source = texts[sizes.index(value) if take in ("min", "max", "absmax") else -1]
+        line = source.line.strip()[:200] + (f"  ({take} of {len(texts)})" if len(texts) > 1 else "")
+        place = self.places[name]
+        plain = isinstance(source.text, str) and not (place.pattern or place.column)
+        return Found(value, line, source.doubt or (_doubt(source.text) if plain else ""))
 
     def _number(self, name: str, text: Any) -> float:
         if not isinstance(text, str):  # from JSON
@@ -51,45 +107,124 @@ class OutputReader:
             raise Unreadable(f"is in {unit}, but was in {first}. Print it in one unit")
         return value
 
-    def _find(self, path: Path) -> dict[str, Any]:
-        """The text after each name. A later match replaces one of the same or a lower rank."""
-        within: dict[str, str] = {}
-        leading: dict[str, str] = {}
-        by_name = {name: _name_pattern(name) for name, own in self.patterns.items() if not own}
-        for piece in pieces(path):
-            for name, pattern in self.patterns.items():
-                if pattern:
-                    for match in deque(pattern.finditer(piece), maxlen=1):
-                        leading[name] = _captured(match)
-                elif name in piece:
-                    for match in by_name[name].finditer(piece):
-                        if match["lead"] is not None:
-                            leading[name] = match["value"]
-                        elif starts_with_number(match["value"]):
-                            within[name] = match["value"]
-        return within | leading | _from_json(tail(path, _JSON_WINDOW), list(by_name))
+    def _find(self, path: Path) -> dict[str, list[_Text]]:
+        """The texts after each name, by the highest rule that finds any."""
+        within: dict[str, list[_Text]] = {}
+        leading: dict[str, list[_Text]] = {}
+        places = {name: place for name, place in self.places.items() if place.column is None}
+        by_name = {name: _name_pattern(name) for name, place in places.items() if not place.pattern}
+        for piece in pieces(path) if places else ():
+            for name, place in places.items():
+                if not place.pattern and name not in piece:
+                    continue
+                matches: Any = (place.pattern or by_name[name]).finditer(piece)
+                for match in (
+                    deque(matches, 1) if place.pattern and place.take == "last" else matches
+                ):
+                    if place.pattern:
+                        _keep(leading, name, place, _Text(_captured(match), _line(match)))
+                    elif match["lead"] is not None:
+                        _keep(leading, name, place, _Text(match["value"], _line(match)))
+                    elif starts_with_number(match["value"]):
+                        longer = re.search(
+                            r"(?:^|[,;])\s*([^\W\d][\w ]*) $", _line(match, before=True)
+                        )
+                        doubt = (
+                            f"may be another quantity, {longer[1] + ' ' + name!r}" if longer else ""
+                        )
+                        _keep(within, name, place, _Text(match["value"], _line(match), doubt))
+        ending = tail(path, _JSON_WINDOW) if by_name else ""
+        texts = within | leading
+        for name in texts.keys() & by_name.keys():
+            if _among_nested_keys(ending, name):
+                doubt = (
+                    "is one of several nested keys of that name. Name its path, as in outer." + name
+                )
+                texts[name] = [replace(one, doubt=doubt) for one in texts[name]]
+        for name, values in _from_json(ending, list(by_name)).items():
+            texts[name] = [
+                _Text(value, f"{json.dumps(name)}: {json.dumps(value)}") for value in values
+            ]
+        return texts
 
-    def _last_row(self, path: Path) -> dict[str, str]:
+    def _last_row(self, path: Path) -> dict[str, list[_Text]]:
         """NOMAD's form: one line of values, in the order of the outputs."""
         lines = [line.split() for line in tail(path, 200_000).splitlines()]
         rows = [line for line in lines if line and all(map(starts_with_number, line))]
-        if rows and len(rows[-1]) == len(self.patterns):
-            return dict(zip(self.patterns, rows[-1], strict=True))
-        return {}
+        if not rows or len(rows[-1]) != len(self.places):
+            return {}
+        doubt = f"is from the last of {len(rows)} lines of numbers, where NOMAD reads the first"
+        line = " ".join(rows[-1])
+        return {
+            name: [_Text(text, line, doubt * (len(rows) > 1))]
+            for name, text in zip(self.places, rows[-1], strict=True)
+        }
 
     def _missing(self, name: str, path: Path) -> str:
-        if pattern := self.patterns[name]:
+        if pattern := self.places[name].pattern:
             return f"is missing: nothing in {path.name} matches its pattern {pattern.pattern!r}"
         if self.positional:
             return (
                 f"is missing: the last line of numbers in {path.name} must hold exactly "
-                f"{len(self.patterns)}, one for each output (NOMAD's form, used when no "
+                f"{len(self.places)}, one for each output (NOMAD's form, used when no "
                 "{{name}} is filled in)"
             )
-        seen = {word.lower(): word for word in re.findall(r"(\w{1,60}) *[=:]", tail(path, 20_000))}
+        ending = tail(path, 20_000)
+        if unit := re.search(
+            rf"(?<!\w){re.escape(name)} *([(\[][^()\[\]\n]{{0,30}}[)\]]) *[=:]", ending
+        ):
+            return (
+                f"is missing: {path.name} has the unit {unit[1]} between the name and the value. "
+                f'Name the output "{unit[0][:-1].strip()}", in quotes, or give a pattern'
+            )
+        if (
+            re.search(r'"\s*:[^{}]*,\s*[}\]]|[}\]]\s*,\s*[}\]]', ending)
+            and name.split(".")[-1] in ending
+        ):
+            return (
+                f"is missing: the JSON in {path.name} has a trailing comma, before "
+                "}} or ]. Remove it"
+            )
+        seen = {word.lower(): word for word in re.findall(r"(\w{1,60}) *[=:]", ending)}
         close = get_close_matches(name.lower(), seen, n=1)
         hint = f" (the nearest name there is {seen[close[0]]!r})" if close else ""
         return f"is missing: {path.name} has no line '{name} = value'{hint}"
+
+
+def _keep(texts: dict[str, list[_Text]], name: str, place: Place, text: _Text) -> None:
+    kept = texts.setdefault(name, [])
+    if place.take == "last" or not kept:
+        kept[:] = [text]
+    elif len(kept) == MOST_ROWS:
+        kept[-1] = _Text(f"one of over {MOST_ROWS} matches", text.line)
+    elif place.take != "first":
+        kept.append(text)
+
+
+def _line(match: re.Match[str], before: bool = False) -> str:
+    """The line of a match, or its part `before` the match."""
+    text, at = (
+        match.string,
+        match.start(1) if match.lastgroup is None and match[1] else match.start(),
+    )
+    start = text[max(at - 150, 0) : at].rpartition("\n")[2]
+    return start if before else start + text[at : at + 150].partition("\n")[0]
+
+
+def _doubt(text: str) -> str:
+    """What else the text after a name could mean."""
+    words = re.split(r"[ \t]*[,;][ \t]+|[ \t]+", text.strip())
+    if len(words) > 1 and _MULTIPLIER.fullmatch(words[1]):
+        return f"is followed by {words[1]!r}, which is not applied as a multiplier"
+    if len(words) > 1 and starts_with_number(words[1]):
+        return "is the first of a row of numbers. Give a pattern for the one wanted"
+    return ""
+
+
+def _among_nested_keys(text: str, name: str) -> bool:
+    """Whether the last JSON object holds the name more than once."""
+    start = text.rfind("\n{") + 1
+    return len(re.findall(rf'"{re.escape(name)}"\s*:', text[start:])) > 1
 
 
 def _name_pattern(name: str) -> re.Pattern[str]:
@@ -108,9 +243,9 @@ def _captured(match: re.Match[str]) -> str:
     return text + rest.partition("\n")[0] if cut else text
 
 
-def _from_json(text: str, names: list[str]) -> dict[str, Any]:
+def _from_json(text: str, names: list[str]) -> dict[str, list[Any]]:
     """Values from the objects that begin a line. A dot in a name reaches into a nested one."""
-    found: dict[str, Any] = {}
+    found: dict[str, list[Any]] = {}
     decoder, end = json.JSONDecoder(), 0
     for match in deque(re.finditer(r'^[ \t]*(?=\{\s*")', text, re.MULTILINE), _MOST_JSON_OBJECTS):
         if match.end() < end:
@@ -124,7 +259,7 @@ def _from_json(text: str, names: list[str]) -> dict[str, Any]:
             for key in [name] if name in whole else name.split("."):
                 value = value.get(key, ...) if isinstance(value, dict) else ...
             if value is not ...:
-                found[name] = value
+                found.setdefault(name, []).append(value)
     return found
 
 

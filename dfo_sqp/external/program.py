@@ -1,13 +1,11 @@
-"""Run an executable once for each point, in a fresh folder."""
+"""An executable as a function: one run for each point, in a fresh folder."""
 
 import hashlib
 import os
-import re
 import shutil
-import subprocess
-import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,25 +15,39 @@ from numpy.typing import ArrayLike
 from noise_estimation import SimulationFailed, inputs
 from noise_estimation.types import Array
 
-from ..evaluation.process_groups import describe_exit, end_group, start_group
+from ..evaluation.processes import MOST_RERUNS
 from ..problem.spelling import unknown
-from .numbers import Unreadable
-from .outputs import OutputReader
-from .templates import Template, filled, placeholders
-from .text import tail
+from ..problem.standard import Problem
+from . import folders
+from .formulas import Formula, in_order
+from .readout import Readout, formula, inside_run
+from .steps import STDERR, STDOUT, Preempted, Running, planned, run_steps
+from .templates import Overflow, Template, filled, placeholders, resolution, unfilled
+from .text import decode, tail
 
 StrPath = str | os.PathLike[str]
-_STDOUT, _STDERR, _COORDINATES = "stdout.log", "stderr.log", "x.txt"
+_COORDINATES = "x.txt"
 FORMATS = ("auto", "named", "nomad")
+# A larger file among a command's words is known by its size and its ends.
+_DIGESTED_BYTES = 20_000_000
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One run: the values that could be read, and what went wrong. `folder` is set if kept."""
+    """One run: the values that could be read, and what went wrong. `folder` is set if kept.
 
-    values: dict[str, float]
+    `lines` are those that the values were read from, and `doubts` what else they could mean.
+    """
+
+    values: dict[str, Any]
     faults: list[str]
     folder: Path | None
+    lines: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+    @property
+    def cause(self) -> str:
+        return "; ".join(self.faults) + (f". Kept: {self.folder}" if self.folder else "")
 
 
 class ExternalProgram:
@@ -47,12 +59,13 @@ class ExternalProgram:
     Parameters
     ----------
     command
-        The program and its arguments. No shell is involved. ``{{name}}`` is filled in.
+        The program and its arguments. No shell is involved. ``{{name}}`` and ``{{name:8.3f}}``
+        are filled in, and ``{{seed}}`` with the `seed` of a call.
     variables
         The names of the entries of x.
     outputs
         The names to read, the objective first; or a mapping from each name to a regular expression
-        with one group, or to None.
+        with one group, to None, or to a mapping with the problem file's keys for reading it.
     templates, files
         Files to fill in, and files or folders to copy, for each run.
     folder
@@ -69,6 +82,13 @@ class ExternalProgram:
     runs_folder
         Where the runs' folders are made. By default, the system's temporary folder.
 
+    stdin
+        A file for the program's standard input.
+    steps
+        In place of `command`: mappings with a `command`, and maybe a `stdin` and a `stdout`.
+    constants
+        Further names for placeholders and formulas, each a number or a formula.
+
     Examples
     --------
     >>> import sys
@@ -83,7 +103,7 @@ class ExternalProgram:
         self,
         command: Sequence[StrPath],
         variables: Sequence[str],
-        outputs: Sequence[str] | Mapping[str, str | None],
+        outputs: Sequence[str] | Mapping[str, str | Mapping[str, str] | None],
         *,
         templates: Sequence[StrPath] = (),
         files: Sequence[StrPath] = (),
@@ -93,128 +113,237 @@ class ExternalProgram:
         format: str = "auto",
         decimal: str = ".",
         runs_folder: StrPath | None = None,
+        stdin: StrPath | None = None,
+        steps: Sequence[Mapping[str, Any]] = (),
+        constants: Mapping[str, float | str] | None = None,
     ) -> None:
-        lists = {"command": command, "variables": variables, "outputs": outputs}
+        lists = {"variables": variables, "outputs": outputs}
         for name, value in (lists | {"templates": templates, "files": files}).items():
             if isinstance(value, str | os.PathLike) or (name in lists and not len(value)):
                 raise ValueError(f"{name} must be a list of one or more entries, not {value!r}.")
         for name, choice, choices in (("format", format, FORMATS), ("decimal", decimal, ".,")):
             if choice not in tuple(choices):
                 raise ValueError(f"{name}: {unknown('value', choice, choices)}")
+        if steps and (command or stdin):
+            raise ValueError("steps takes the place of command and stdin. Move those into a step.")
         self.variables, self.outputs = list(variables), list(outputs)
+        self._numbers, self.constants = _constants(constants or {}, self.variables)
+        self.inputs = [*self.variables, *self._numbers, *self.constants]
         self._folder = Path(folder).resolve()
         self._templates = [Template.read(*self._input(path, "templates")) for path in templates]
         self._files = [self._input(path, "files") for path in files]
-        self._output = _inside_run(output or _STDOUT)
-        self._timeout = None if timeout is None else inputs.positive(timeout, "timeout")
+        self.timeout = None if timeout is None else inputs.positive(timeout, "timeout")
         self._runs_folder = None if runs_folder is None else Path(runs_folder).resolve()
-        self._words = [os.fspath(word) for word in command]
-        self._nomad = self._uses_coordinates(format)
-        self._command = self._resolved(self._words) + [_COORDINATES] * self._nomad
-        self._reader = OutputReader(_patterns(outputs), self._nomad, decimal == ",")
-        self._running: set[subprocess.Popen[bytes]] = set()
-        self._stopped = False
+        local = {one.name for one in self._templates} | {name for _, name in self._files}
+        specs = outputs.values() if isinstance(outputs, Mapping) else ()
+        local |= {
+            Path(spec["file"]) for spec in specs if isinstance(spec, Mapping) and "file" in spec
+        }
+        local.add(inside_run(output or STDOUT, "output"))
+        given = steps or [{"command": command, "stdin": stdin}]
+        self._steps = planned(given, self._folder, local, "steps" if steps else "")
+        self._output = Path(output or self._steps[-1].stdout or STDOUT)
+        self._texts = {"command": "\n".join(word for step in self._steps for word in step.words)}
+        self._texts |= {f"templates: {one.name}": one.text for one in self._templates}
+        self._used = {
+            pair
+            for where, text in self._texts.items()
+            for pair in placeholders(text, [*self.inputs, "seed"], where)
+        }
+        names = {name for name, _ in self._used}
+        self.seeded = "seed" in names - set(self.inputs)
+        self._nomad = format == "nomad" or (
+            format == "auto" and not names - {"seed"} and not templates
+        )
+        if self._nomad:
+            self._steps[0].command.append(_COORDINATES)
+        self._readout = Readout(outputs, self.inputs, self._output, self._nomad, decimal == ",")
+        self.tables, self._decimal = self._readout.tables, decimal
+        self._require_use(names.union(*(one.names for one in self._readout.formulas.values())))
+        self._running = Running()
 
-    def __call__(self, x: ArrayLike) -> float | tuple[float, Array]:
-        values = self.values(x)
+    def __call__(self, x: ArrayLike, seed: int | None = None) -> float | tuple[float, Array]:
+        values = self.values(x, seed)
         return float(values[0]) if values.size == 1 else (float(values[0]), values[1:])
 
-    def values(self, x: ArrayLike) -> Array:
+    def values(self, x: ArrayLike, seed: int | None = None) -> Array:
         """All outputs as one array, as `estimate_noise` and `jacobian` take them."""
-        reading = self.read(x)
+        reading = self.read(x, seed)
         if reading.faults:
-            raise SimulationFailed(f"{'; '.join(reading.faults)}. Kept: {reading.folder}")
-        return np.array([reading.values[name] for name in self.outputs])
+            raise SimulationFailed(reading.cause)
+        return np.hstack([reading.values[name] for name in self.outputs])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_running": set()}
-
-    def read(self, x: ArrayLike) -> Reading:
-        """One run, with all that is known about it."""
+    def named(self, x: ArrayLike, seed: int | None = None) -> dict[str, float]:
+        """The value of each variable, of each constant, and of the seed."""
         point = inputs.checked_point(x, "x")
         if point.size != len(self.variables):
             raise ValueError(
                 f"x has {point.size} entries, but variables names {len(self.variables)}."
             )
-        if self._runs_folder:
-            self._runs_folder.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="run-", dir=self._runs_folder))
-        values: dict[str, float] = {}
-        faults: list[str] = []
+        values = {"seed": seed or 0} if self.seeded else {}
+        named: dict[str, float] = {
+            **values,
+            **self._numbers,
+            **dict(zip(self.variables, point.tolist(), strict=True)),
+        }
+        for name, one in self.constants.items():
+            named[name] = one.value(named)
+        return named
+
+    def read(self, x: ArrayLike, seed: int | None = None) -> Reading:
+        """One run, with all that is known about it."""
+        values = self.named(x, seed)
+        for name in (name for name in self.constants if not np.isfinite(values[name])):
+            return Reading({}, [f"the constant {name!r} has no finite value here"], None)
+        for _ in range(MOST_RERUNS):
+            with suppress(Preempted):
+                return self._read(values, last=False)
+        return self._read(values, last=True)
+
+    def write_inputs(self, folder: Path, values: Mapping[str, float]) -> None:
+        """Fill in the templates, and NOMAD's file of coordinates."""
+        for template in self._templates:
+            template.write(folder, values)
+        if self._nomad:
+            coordinates = " ".join(repr(values[name]) for name in self.variables)
+            (folder / _COORDINATES).write_text(coordinates + "\n")
+
+    def require_fit(self, x: ArrayLike) -> None:
+        """Refuse a point that overflows a format."""
+        for text in self._texts.values():
+            filled(text, self.named(x))
+
+    def _read(self, values: dict[str, float], last: bool) -> Reading:
+        folder, reading = folders.fresh(self._runs_folder), Reading({}, [], None)
         try:
-            fault = self._execute(folder, dict(zip(self.variables, point.tolist(), strict=True)))
-            if fault or not (folder / self._output).is_file():
-                faults = [fault or f"the program wrote no {self._output}"]
-            else:
-                found = self._reader.read(folder / self._output)
-                values = {name: v for name, v in found.items() if not isinstance(v, Unreadable)}
-                faults = [str(v) for v in found.values() if isinstance(v, Unreadable)]
+            try:
+                fault = self._execute(folder, values)
+            except (Overflow, Preempted) as error:
+                if isinstance(error, Preempted) and not last:
+                    raise
+                fault = str(error)
+            found, faults = ({}, [fault]) if fault else self._readout.read(folder, values)
             if (
                 faults
-                and (folder / _STDERR).exists()
-                and (said := tail(folder / _STDERR, 500).strip())
+                and (folder / STDERR).exists()
+                and (said := tail(folder / STDERR, 500).strip())
             ):
                 faults.append(f"its error output ends: {said}")
+            reading = Reading(
+                {name: one.value for name, one in found.items()},
+                faults,
+                folders.keep(folder) if faults else None,
+                {name: one.line for name, one in found.items()},
+                [f"{name!r} {one.doubt}: {one.line}" for name, one in found.items() if one.doubt],
+            )
+            return reading
         finally:
-            if not faults:
-                shutil.rmtree(folder, ignore_errors=True)
-        return Reading(values, faults, folder if faults else None)
+            if not reading.faults:
+                folders.remove(folder)
 
     def _execute(self, folder: Path, values: dict[str, float]) -> str:
         """Run the program. Returns what went wrong, if anything."""
         for source, name in self._files:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copytree if source.is_dir() else shutil.copy2)(source, folder / name)
-        for template in self._templates:
-            template.write(folder, values)
-        if self._nomad:
-            (folder / _COORDINATES).write_text(" ".join(map(repr, values.values())) + "\n")
-        command = [filled(word, values) for word in self._command]
-        if not os.path.isabs(command[0]):
-            command[0] = str(folder / command[0])
-        with open(folder / _STDOUT, "wb") as stdout, open(folder / _STDERR, "wb") as stderr:
-            try:
-                process = start_group(
-                    command, cwd=folder, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr
-                )
-            except OSError as error:
-                return (
-                    f"{self._words[0]} could not be started ({error.strerror}). Check its #! line"
-                )
-        self._running.add(process)
-        try:
-            code = 0 if self._stopped else process.wait(self._timeout)
-        except subprocess.TimeoutExpired:
-            return f"the program was ended at its timeout of {self._timeout:g} s"
-        finally:
-            end_group(process)
-            self._running.discard(process)
-        if self._stopped:  # not the simulator's fault, so not a failed run
-            raise InterruptedError("The solve ended during this run.")
-        return f"the program {describe_exit(code)}" if code else ""
+            if source.is_dir():
+                shutil.copytree(source, folder / name, dirs_exist_ok=True)
+            else:
+                shutil.copy2(source, folder / name)
+        self.write_inputs(folder, values)
+        with suppress(FileNotFoundError):
+            (folder / STDOUT).unlink()
+        paths = [folder / file for file in self._readout.readers]
+        leftovers = [folders.Leftover(path) for path in paths if path.is_file()]
+        fault = run_steps(self._steps, folder, values, self.timeout, self._running)
+        for leftover in leftovers:
+            leftover.discard()
+        return fault
 
     def stop(self) -> None:
         """End every run in progress, in any thread, and refuse new ones."""
-        self._stopped = True
-        for process in list(self._running):
-            end_group(process)
+        self._running.stop()
+
+    def resolution(self) -> Array | None:
+        """The finest step that the formats give each variable: absolute, then relative."""
+        steps = np.zeros((2, len(self.variables)))
+        for index, variable in enumerate(self.variables):
+            own = [resolution(spec) for name, spec in self._used if name == variable]
+            steps[:, index] = np.max(own, axis=0) if own else 0.0
+        return steps if steps.any() else None
+
+    def resolving(self, problem: Problem) -> Problem:
+        """The problem, told of that."""
+        fits = problem.start.size == len(self.variables)
+        return replace(problem, resolution=self.resolution()) if fits else problem
+
+    def doubts(self) -> list[str]:
+        """What may be a mistake in the inputs, though it is allowed."""
+        doubts = [doubt for step in self._steps for doubt in step.doubts]
+        for where, text in self._texts.items():
+            doubts += [
+                f"{where}: {one} is left unfilled. Write {{{{name}}}} or "
+                f"{{{{name:12.5E}}}}, and put a formula under [constants]"
+                for one in unfilled(text, self.inputs)
+            ]
+        for path in (*(source for source, _ in self._files), *self.named_files()):
+            text = (
+                decode(path.read_bytes()) if path.is_file() and path.stat().st_size < 10**6 else ""
+            )
+            for name in (
+                name for name in self.inputs if f"{{{{{name}}}}}" in text or f"{{{{{name}:" in text
+            ):
+                doubts.append(
+                    f"{path.name}: {{{{{name}}}}} is left unfilled. List the file under templates"
+                )
+        return doubts + [
+            f"the variable {name!r} is used nowhere in the simulator's input"
+            for name in self._unwritten
+        ]
 
     def fingerprint(self) -> str:
-        """A digest of the command, the input files and the way that outputs are read."""
-        patterns = [pattern and pattern.pattern for pattern in self._reader.patterns.values()]
-        parts = [self._words, self.variables, self.outputs, patterns, self._output.as_posix()]
+        """A digest of the command, the input files and the outputs' names and patterns."""
+        words = [word for step in self._steps for word in step.words]
+        read = {name: spec for name, spec in self._readout.specs.items() if "formula" not in spec}
+        patterns = [spec.get("pattern") for spec in read.values()]
+        parts = [words, self.variables, list(read), patterns, self._output.as_posix()]
         digest = hashlib.sha256(ascii([*parts, [one.text for one in self._templates]]).encode())
         for source, _ in self._files:
-            for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
-                if path.is_file() and "__pycache__" not in path.parts:
-                    with path.open("rb") as file:
-                        digest.update(hashlib.file_digest(file, "sha256").digest())
+            digest.update(_contents(source))
         return digest.hexdigest()
 
+    def parts(self) -> dict[str, str]:
+        """A digest of each thing that its results depend on, under a name for the user."""
+        steps = [
+            (step.words, step.stdin and step.stdin.name, str(step.stdout)) for step in self._steps
+        ]
+        parts: dict[str, Any] = {
+            "the command": [steps, self._nomad],
+            "the names of the variables": self.variables,
+        }
+        parts["the constants"] = sorted(
+            [*self._numbers.items(), *((name, one.text) for name, one in self.constants.items())]
+        )
+        parts |= {
+            f"the output {name}": [sorted(spec.items()), self._decimal]
+            for name, spec in self._readout.specs.items()
+        }
+        parts |= {str(one.name): one.text for one in self._templates}
+        parts |= {str(name): _contents(source) for source, name in self._files}
+        for path in self.named_files():
+            inside = path.is_relative_to(self._folder)
+            parts[str(path.relative_to(self._folder) if inside else path.name)] = _ends(path)
+        return {
+            name: hashlib.sha256(ascii(part).encode()).hexdigest()[:32]
+            for name, part in parts.items()
+        }
+
     def named_files(self) -> list[Path]:
-        """The program and the files in its arguments, which `fingerprint` leaves out."""
+        """The programs and the files in their arguments, which `fingerprint` leaves out."""
+        words = [word for step in self._steps for word in (*step.command, str(step.stdin))]
         return [
-            Path(word) for word in self._command if os.path.isabs(word) and os.path.isfile(word)
+            Path(word)
+            for word in words
+            if os.path.isabs(word) and os.access(word, os.R_OK) and os.path.isfile(word)
         ]
 
     def _input(self, path: StrPath, key: str) -> tuple[Path, Path]:
@@ -231,73 +360,62 @@ class ExternalProgram:
         outside = given.is_absolute() or ".." in given.parts
         return source, Path(given.name) if outside else given
 
-    def _uses_coordinates(self, format: str) -> bool:
-        used = placeholders("\n".join(self._words), self.variables, "command")
-        for template in self._templates:
-            used |= placeholders(template.text, self.variables, f"templates: {template.name}")
-        if format == "nomad" or (format == "auto" and not used and not self._templates):
-            return True
-        for name in self.variables:
-            if name not in used:
-                raise ValueError(
-                    f"templates: the variable {name!r} is never used. Put {{{{{name}}}}} in a "
-                    "template or in the command, or remove the variable."
-                )
-        return False
-
-    def _resolved(self, words: list[str]) -> list[str]:
-        """The command, with the paths of files that are not in the run's folder made absolute."""
-        if any("\0" in word for word in words):
-            raise ValueError("command: an argument holds a zero character. Remove it.")
-        local = {one.name for one in self._templates} | {name for _, name in self._files}
-        local.add(self._output)
-
-        def beside(word: str) -> bool:
-            return Path(word) not in local and os.path.isfile(self._folder / word)
-
-        program = words[0]
-        if Path(program) not in local:
-            found = shutil.which(self._folder / program) or shutil.which(program)
-            if found is None:
-                hint = "Install it, or give its path."
-                if beside(program):
-                    hint = "Make it executable (chmod +x), or put its interpreter before it."
-                elif " " in program:
-                    hint = 'Give each word on its own, as in ["ngspice", "-b", "circuit.cir"].'
-                raise ValueError(f"command: there is no program {program!r}. {hint}")
-            program = os.path.abspath(found)
-        return [
-            program,
-            *(str(self._folder / word) if beside(word) else word for word in words[1:]),
-        ]
-
-
-def _inside_run(output: str) -> Path:
-    path = Path(output)
-    if path.is_absolute() or ".." in path.parts:
-        raise ValueError(
-            f"output: {output} is outside the run's own folder, so runs would read each other's "
-            "results. Give a relative path."
+    def _require_use(self, used: set[str]) -> None:
+        written = {name for name, _ in self._used}
+        for name, one in reversed(self.constants.items()):
+            used |= one.names if name in used else set()
+            written |= one.names if name in written else set()
+        self._unwritten = (
+            [] if self._nomad else [name for name in self.variables if name not in written]
         )
-    return path
-
-
-def _patterns(
-    outputs: Sequence[str] | Mapping[str, str | None],
-) -> dict[str, re.Pattern[str] | None]:
-    patterns: dict[str, re.Pattern[str] | None] = dict.fromkeys(outputs)
-    for name, text in outputs.items() if isinstance(outputs, Mapping) else ():
-        if text is None:
-            continue
-        try:
-            patterns[name] = pattern = re.compile(text, re.MULTILINE)
-        except re.error as error:
+        for name in (name for name in self._unwritten if name not in used):
+            left = [
+                one
+                for text in self._texts.values()
+                for one in unfilled(text, [name])
+                if name in one
+            ]
             raise ValueError(
-                f"outputs.{name}.pattern is not a regular expression: {error}."
-            ) from None
-        if pattern.groups != 1:
-            raise ValueError(
-                f"outputs.{name}.pattern needs exactly one group, around the number, as in "
-                r"'drag\s+(\S+)'. Write other groups as (?:...)."
+                f"templates: the variable {name!r} is never used"
+                + (f", since {left[0]} is left unfilled" if left else "")
+                + f". Put {{{{{name}}}}} in a template or in the command, or remove the variable."
             )
-    return patterns
+
+
+def _constants(
+    given: Mapping[str, float | str], variables: list[str]
+) -> tuple[dict[str, float], dict[str, Formula]]:
+    numbers, formulas = {}, {}
+    for name, value in given.items():
+        if name in variables:
+            raise ValueError(f"constants.{name} is a variable too. Rename one.")
+        if isinstance(value, str):
+            formulas[name] = formula(value, [*variables, *given], f"constants.{name}")
+        elif (
+            isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308
+        ):
+            raise ValueError(f"constants.{name} must be a finite number, or a formula in quotes.")
+        else:
+            numbers[name] = value
+    try:
+        return numbers, in_order(formulas)
+    except ValueError as error:
+        raise ValueError(f"constants.{error}") from None
+
+
+def _contents(source: Path) -> bytes:
+    digests = []
+    for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
+        if path.is_file() and "__pycache__" not in path.parts:
+            with path.open("rb") as file:
+                digests.append(hashlib.file_digest(file, "sha256").digest())
+    return b"".join(digests)
+
+
+def _ends(path: Path) -> bytes:
+    with path.open("rb") as file:
+        digest = hashlib.sha256(file.read(_DIGESTED_BYTES))
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - _DIGESTED_BYTES, min(size, _DIGESTED_BYTES)))
+        digest.update(file.read() + b"%d" % size)
+    return digest.digest()

@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,20 +12,82 @@ from .text import decode, encoding_of
 
 _PLACEHOLDER = re.compile(r"\{\{[ \t]*([^{}\n]+?)[ \t]*\}\}")
 MOST_TEMPLATE_BYTES = 100_000_000
+_FORMAT = re.compile(
+    r"(?:.?[<>=^])?[+ -]?z?#?0?(?P<width>\d{1,3})?(?:\.(?P<digits>\d{1,2}))?(?P<kind>[deEfFgG])?"
+)
+_BRACES = re.compile(r"\{\{[^{}\n]{0,80}\}\}?|\{[^{}\n]{0,80}\}\}")
 
 
-def placeholders(text: str, variables: Sequence[str], where: str) -> set[str]:
-    """The variables that `text` uses. Double braces around anything but a name are left alone."""
-    used = set(_PLACEHOLDER.findall(text))
-    for name in sorted(used.difference(variables)):
-        if name.replace("-", "_").isidentifier():
-            raise ValueError(f"{where}: {unknown('variable', name, variables)}")
-    return used.intersection(variables)
+class Overflow(ValueError):
+    """A value does not fit the width of its format."""
+
+
+def _parsed(inside: str, names: Container[str]) -> tuple[str, str] | None:
+    """The name and the format between the braces, if both are known."""
+    if inside in names:
+        return inside, ""
+    name, _, spec = inside.rpartition(":")
+    name, match = name.strip(), _FORMAT.fullmatch(spec)
+    if name not in names or not match or (match["kind"] == "d" and match["digits"]):
+        return None
+    try:
+        format(0 if match["kind"] == "d" else 0.0, spec)
+    except ValueError:
+        return None
+    return name, spec
+
+
+def placeholders(text: str, names: Sequence[str], where: str) -> set[tuple[str, str]]:
+    """The names and formats in `text`. Double braces around anything else are left alone."""
+    used, known = set(), set(names)
+    for inside in sorted(set(_PLACEHOLDER.findall(text))):
+        if parsed := _parsed(inside, known):
+            used.add(parsed)
+        elif inside.replace("-", "_").isidentifier():
+            raise ValueError(f"{where}: {unknown('variable', inside, names)}")
+    return used
+
+
+def unfilled(text: str, names: Sequence[str]) -> list[str]:
+    """What looks like a placeholder, but would stay as it is."""
+    left = _BRACES.findall(_PLACEHOLDER.sub(lambda m: "" if _parsed(m[1], names) else m[0], text))
+    return [
+        one
+        for one in dict.fromkeys(left)
+        if set(re.findall(r"\w+", one)) & set(names) or re.fullmatch(r"\{\{ *\w+ *:.*\}\}", one)
+    ]
 
 
 def filled(text: str, values: Mapping[str, float]) -> str:
-    """The text with each value in the shortest digits that give back the same float."""
-    return _PLACEHOLDER.sub(lambda m: repr(values[m[1]]) if m[1] in values else m[0], text)
+    """The text with each value in its format, or else in the shortest digits that are exact."""
+
+    def written(match: re.Match[str]) -> str:
+        if (parsed := _parsed(match[1], values)) is None:
+            return match[0]
+        (name, spec), value = parsed, values[parsed[0]]
+        if not spec:
+            return repr(value)
+        text = format(round(value) if spec.endswith("d") else float(value), spec)
+        parts = _FORMAT.fullmatch(spec)
+        if parts and parts["width"] and len(text) > int(parts["width"]):
+            raise Overflow(
+                f"{name} = {text.strip()} does not fit the {parts['width']} characters of "
+                f"{match[0]}. Widen the format, or narrow the bounds"
+            )
+        return text
+
+    return _PLACEHOLDER.sub(written, text)
+
+
+def resolution(spec: str) -> tuple[float, float]:
+    """The step between values that a format can write: absolute, and relative to the decade."""
+    parts = _FORMAT.fullmatch(spec)
+    if not parts or not (parts["kind"] or parts["digits"]):
+        return 0.0, 0.0
+    kind, digits = (parts["kind"] or "g").lower(), int(parts["digits"] or 6)
+    if kind in "df":
+        return 10.0 ** -(digits * (kind == "f")), 0.0
+    return 0.0, 10.0 ** -(digits if kind == "e" else max(digits - 1, 0))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Sort SciPy's constraint forms into exact linear rows and blocks of simulated outputs."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -137,5 +138,17 @@ def _from_dict(item: Mapping[str, Any], name: str) -> Block:
         np.full(1, 0.0 if kind == "eq" else np.inf),
         item["fun"],
         item["jac"] if callable(item.get("jac")) else None,
-        tuple(args) if isinstance(args, tuple | list) else (args,),
+        tuple(args) if isinstance(args, tuple | list) or _unpacks(item["fun"], args) else (args,),
     )
+
+
+def _unpacks(fun: Callable[..., Any], args: Any) -> bool:
+    """SciPy unpacks an array of arguments. A function that takes it whole still gets it so."""
+    if not isinstance(args, np.ndarray) or not args.ndim:
+        return False
+    try:
+        signature = inspect.signature(fun)
+        signature.bind(None, *args)
+    except (TypeError, ValueError):
+        return False
+    return len(args) > 1 or len(signature.parameters) != 2

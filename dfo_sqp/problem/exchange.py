@@ -1,6 +1,6 @@
 """What passes between the solver and the driver: requests for runs, and their outcomes."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -43,6 +43,8 @@ class Outcome:
     error: str = ""
     plain: bool = False
     seed: int | None = None
+    doubts: Sequence[str] = ()  # about how a program's output was read
+    skipped: bool = False  # not run at all, since the time was up
 
 
 Runs: TypeAlias = Generator[Request, list[Outcome], T]

@@ -24,6 +24,7 @@ class Settings:
     maxiter: int | None
     seed: int
     seeded: bool = False
+    maxtime: float = np.inf
 
 
 def checked_settings(
@@ -36,6 +37,7 @@ def checked_settings(
     rng: Any,
     *,
     seeded: Any = False,
+    maxtime: Any = None,
 ) -> Settings:
     """Check each option, and fill in the defaults."""
     size = problem.start.size
@@ -60,6 +62,7 @@ def checked_settings(
         None if maxiter is None else whole_number(maxiter, "maxiter", 0),
         int(inputs.generator(rng).integers(2**53)),
         checked_flag(seeded, "seeded"),
+        np.inf if maxtime is None else inputs.positive(maxtime, "maxtime"),
     )
 
 

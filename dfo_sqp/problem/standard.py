@@ -24,6 +24,20 @@ class Problem:
     upper: Array
     linear: LinearRows
     blocks: list[Block]
+    # The smallest change in each variable that the simulator sees: absolute, then relative.
+    resolution: Array | None = None
+
+    def smallest_steps(self, x: Array) -> Array:
+        if self.resolution is None:
+            return np.zeros(x.size)
+        decades = 10.0 ** np.floor(np.log10(np.abs(x) + 1e-300))
+        return np.asarray(np.maximum(self.resolution[0], self.resolution[1] * decades))
+
+    def admits(self, x: Array) -> bool:
+        """Whether x keeps the bounds and, but for rounding, the linear constraints."""
+        inside = ((self.lower <= x) & (x <= self.upper)).all()
+        rounding = 1e-12 * (np.abs(self.linear.matrix) @ np.abs(x)).max(initial=0.0)
+        return bool(inside and self.linear_violation(x) <= rounding)
 
     def limits(self, sizes: tuple[int, ...]) -> tuple[Array, Array]:
         """Limits on the constraint values, once a run has shown how many each block has."""

@@ -14,7 +14,14 @@ from ..evaluation.journal_runs import runs_of
 from ..result import build_result
 from ..sqp.status import Status
 from ..views.labels import Labels, printable
-from .answer import OUTPUT_COLUMNS, VARIABLE_COLUMNS, Rows, output_rows, variable_rows
+from .answer import (
+    OUTPUT_COLUMNS,
+    VARIABLE_COLUMNS,
+    Rows,
+    in_file_words,
+    output_rows,
+    variable_rows,
+)
 
 _MOST_FAILURES = 200
 _STYLE = """
@@ -41,9 +48,9 @@ def journal_page(contents: Contents, title: str) -> str:
     if driver.has_good_run:
         driver.ask()
     result, runs = build_result(driver), runs_of(contents)
-    maximize = bool((contents.header.get("names") or {}).get("maximize"))
-    labels = Labels(runs.variable_names, runs.output_names, maximize)
-    message = result.message
+    names = contents.header.get("names")
+    labels = Labels(**names) if names else Labels(runs.variable_names, runs.output_names)
+    message = in_file_words(result.message) if names else result.message
     if result.status in (Status.MAXFEV, Status.RUNNING):
         message = "Not finished: the solve was stopped, or spent its budget. Run it again to go on."
     parts = [
@@ -90,7 +97,8 @@ def _failures(result: Any, labels: Labels) -> str:
         (
             str(failure.run),
             "\n".join(
-                f"{n} = {v:.7g}" for n, v in zip(labels.variables[:20], failure.x, strict=False)
+                f"{n} = {v:.7g}"
+                for n, v in zip(labels.variables[:20], labels.values(failure.x), strict=False)
             ),
             failure.error[-1500:],
         )

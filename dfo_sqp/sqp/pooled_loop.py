@@ -36,6 +36,7 @@ _WARY, _HOPEFUL = 1.0, 0.2
 _MISFIT = 1.6
 _MOST_CORRECTIONS = 4
 _MOST_SETBACKS = 2
+_WILD = 5.0
 _TOLERATED_SHARE = 1e-9
 # The noise between twins is remembered over about this many stencils.
 _MEMORY = 6.0
@@ -153,6 +154,7 @@ class PooledDescent:
             self._noise = np.where(self._exact, self._noise, sigma)
         elif good[:2].all():
             twins = self._repeats * (values[0] - values[1]) ** 2 / 2
+            twins = np.minimum(twins, (_WILD * self._noise) ** 2)
             self._noise = np.minimum(
                 np.sqrt(self._noise**2 + (twins - self._noise**2) / _MEMORY), sigma
             )

@@ -6,6 +6,7 @@ others by a plane, along which steps and polls then move.
 """
 
 import logging
+from collections import deque
 
 import numpy as np
 
@@ -42,6 +43,7 @@ _QUIET_POLLS = 3
 # After this many good steps in a row that follow no kink or edge, the smooth model takes over.
 _SMOOTH_STEPS = 5
 _PATIENCE = 12
+_MOST_UNRUN = 40
 _UNPOLLED = 100.0
 # The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
 _SWEEPS, _BETWEEN_SWEEPS = (0.7, 0.3, 0.12), 4
@@ -66,7 +68,7 @@ class RoughDescent:
 
     def run(self, watcher: Watcher) -> Runs[Ending]:
         """`RUNNING` means that the function is smooth again where this ends."""
-        site, record = self._site, None
+        site, record, runs = self._site, None, deque[int](maxlen=_MOST_UNRUN)
         yield from measure_aside(site, self._frame, self._rng)
         while True:
             terrain = yield from self._surveyed()
@@ -77,6 +79,9 @@ class RoughDescent:
             _log.debug(
                 "rough: gain %.1e, floor %.1e, radius %.1e", step.gain, footing.floor, self._radius
             )
+            runs.append(site.archive.runs)
+            if runs.count(runs[-1]) == _MOST_UNRUN:  # floating point allows no new point
+                return Ending(Status.STALLED, footing)
             if watcher.exhausted:
                 return Ending(Status.MAXITER, footing)
             if self._smooth >= _SMOOTH_STEPS or ran_away(

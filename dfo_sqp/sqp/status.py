@@ -15,12 +15,14 @@ class Status(IntEnum):
     CALLBACK = 6
     SIMULATOR_FAILING = 7
     RUNNING = 8
+    MAXTIME = 9
 
 
 MESSAGES = {
     Status.CONVERGED: "Converged: feasible, and no run nearby is better beyond the noise, or tol.",
     Status.MAXFEV: "The budget of runs is spent. Raise maxfev; with a journal, the solve goes on "
     "from here.",
+    Status.MAXTIME: "The time is up. With a journal, the same call goes on from here.",
     Status.MAXITER: "The limit on iterations is reached. Raise maxiter.",
     Status.INFEASIBLE: "Infeasible: no point near here meets the constraints. Check them for a "
     "conflict, loosen them, or try another start.",

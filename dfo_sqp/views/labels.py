@@ -1,6 +1,8 @@
 """The user's names for variables and outputs, and how to show any text safely."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import e
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -10,6 +12,15 @@ class Labels:
     variables: list[str]
     outputs: list[str]
     maximize: bool = False
+    logarithmic: list[int] = field(default_factory=list)  # variables whose logarithm it sees
+    tables: bool = False  # whether each output is a block of its own, with a value for each row
+    rules: list[tuple[str, float]] = field(default_factory=list)  # each linear row's name, offset
+
+    def values(self, x: Any) -> Any:
+        """Points in the user's units, from the solver's."""
+        x = x.copy()
+        x[..., self.logarithmic] = e ** x[..., self.logarithmic]
+        return x
 
     @property
     def sign(self) -> float:

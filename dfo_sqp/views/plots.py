@@ -62,7 +62,7 @@ def _against_noise(axes: Axes, runs: Any, values: Any, noise: Any) -> None:
 
 def draw_variables(axes: Axes, result: Any, labels: Labels) -> None:
     """Each variable's path over its largest size, with a mark for each failed run."""
-    runs, path = _series(result, "nfev"), _series(result, "x")
+    runs, path = _series(result, "nfev"), labels.values(_series(result, "x"))
     size = np.abs(path).max(axis=0)
     lines = axes.plot(runs, path / np.where(size > 0, size, 1.0), ".-")
     for line, name in zip(lines[:_MOST_NAMED], labels.variables, strict=False):

@@ -107,7 +107,8 @@ def test_runs_that_look_too_good_are_set_aside(size):
         (lambda x: min(np.sum((x - 4) ** 2) - 9, 0), [1, 1], -9, 1e-6),
         (lambda x: np.sin(x[0]) + (x[1] - 1) ** 2, [5000, 3], -1, 1e-6),
         (lambda x: (np.tanh(1e8 * x[0]) - 0.5) ** 2, [0], 0, 1e-6),
-        (lambda x: np.sum((x[2:] - 1) ** 2) + x[0] * x[1] + np.sum(x[:2] ** 4) / 2, [0] * 33, -0.25, 1e-6),
+        (lambda x: np.sum((x[2:] - 1) ** 2) + x[0] * x[1] + np.sum(x[:2] ** 4) / 2,
+         [0] * 33, -0.25, 1e-6),
     ],
     ids=["kinks", "l1", "jump", "inflection", "plateau", "periodic", "tiny", "saddle"],
 )  # fmt: skip

@@ -125,8 +125,15 @@ class Averaging:
 
     def _gain(self, site: Site, footing: Footing) -> float:
         gain = abs(float(self._start[0] - footing.estimate.outputs[0]))
-        near_start = gain <= _BLIND * self._floor(footing) and footing.holds(self._start)
-        return max(gain, _SHARE_OF_SIZE * site.model.sizes()[0]) if near_start else gain
+        size, limits = site.model.sizes()[0], footing.merit.limits
+        if not footing.holds(self._start):  # to meet the constraints is a gain too
+            mended = np.abs(footing.estimate.multipliers) @ limits.violation(self._start)
+            return gain + float(np.clip(mended, _SHARE_OF_SIZE * size, size))
+        return (
+            float(max(gain, _SHARE_OF_SIZE * size))
+            if gain <= _BLIND * self._floor(footing)
+            else gain
+        )
 
     def _heavy(self, site: Site, footing: Footing, share: float = _HEAVY) -> bool:
         return self._floor(footing) > max(self._tol or 0.0, share * self._gain(site, footing))

@@ -44,9 +44,15 @@ class Solver:
     ) -> None:
         self.problem, self.settings = problem, settings
         self.board = Scoreboard(settings.maxiter)
-        self._known = [(x, run) for x, run in known if run.values is not None]
         self._rng = np.random.default_rng(settings.seed)
         self._seed = settings.seed % SEEDS if settings.seeded else None
+        self._known = [
+            (x, run)
+            for x, run in known
+            if run.values is not None and run.seed == self._seed and problem.admits(x)
+        ]
+        self._warm = bool(self._known)
+        self.first_run: Outcome | None = None
         self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
 
     @property
@@ -70,7 +76,7 @@ class Solver:
 
     def _solve(self, frame: Frame) -> Runs[Status]:
         board = self.board
-        descent = yield from self._descent(frame, Pace.BOLD)
+        descent = yield from self._descent(frame, Pace.SHORT if self._warm else Pace.BOLD)
         averaging = Averaging(board, descent.site, self.settings.tol, self._rng)
         yield from averaging.measure_seeds()
         if averaging.blind():
@@ -88,7 +94,12 @@ class Solver:
             # Bold early steps can end in a trap that short, feasible-first ones avoid.
             descent = yield from self._descent(frame, Pace.FEASIBLE_FIRST)
             descent, ending = yield from self._pursue(descent, (yield from descent.run(board)))
-        elif ending.status == Status.CONVERGED and ending.plan and descent.site.model.remembers:
+        elif (
+            ending.status == Status.CONVERGED
+            and ending.plan
+            and descent.site.model.remembers
+            and not self._warm
+        ):
             descent, ending = yield from self._look_again(frame, descent, ending)
         site = descent.site
         board.lead(ending.footing, Standing.TENTATIVE)
@@ -139,13 +150,16 @@ class Solver:
             if problem.linear.strict.any():  # no run at all is allowed
                 return Status.INFEASIBLE
             start = problem.start
-        if not self._known:
+        self.first_run = next((run for x, run in self._known if (x == start).all()), None)
+        if self.first_run is None:
             (first,) = yield Request(
                 start[None], True, None if self._seed is None else (self._seed,)
             )
-            if first.values is None:
+            if first.values is not None:
+                self.first_run = first
+                self._known.append((start, first))
+            elif not self._known:
                 return Status.SIMULATOR_FAILING
-            self._known = [(start, first)]
         start, archive, noise, limits = self._open()
         if settings.x_scale is None:
             scale = np.maximum(scale, np.minimum(np.abs(start), problem.upper - problem.lower))
@@ -187,7 +201,9 @@ class Solver:
         assert first.values is not None
         capacity = _LEAST_CAPACITY + 30 * min(start.size, MOST_FOR_REGRESSION) + 2 * start.size
         archive = Archive(start.size, first.values.size, capacity, self._seed)
-        for x, run in self._known:
+        # The archive keeps the latest, so the nearest come last.
+        spread = np.ptp([x for x, _ in self._known], axis=0) + 1e-300
+        for x, run in sorted(self._known, key=lambda one: -np.abs((one[0] - start) / spread).sum()):
             if run is not first:
                 archive.add(x, run)
         archive.add(start, first)

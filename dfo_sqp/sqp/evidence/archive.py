@@ -18,6 +18,7 @@ _FAILURES_KEPT = 200
 _TWIN = 1e-7
 # At this share of the way a true value, however steep and however few its digits, has changed.
 _COUSIN = 0.01
+_APART = 1e-9
 # A twin confirms a suspect if it has come back less than this share of the way to the prediction.
 _AGREEMENT = 0.3
 # A repeated value can be a marker if it is this many times the size of the values around it.
@@ -125,7 +126,14 @@ class Archive:
         if self.seed is not None:
             drawn = rng.integers(SEEDS, size=(repeats, 1 if paired else len(points)))
             seeds = tuple(np.broadcast_to(drawn, (repeats, len(points))).ravel().tolist())
+        # Each run gets a point of its own, so that results can be told apart by their points.
         tiled = np.tile(points, (repeats, 1))
+        if repeats > 1 or not paired:
+            toward = self.points[rng.integers(self._size, size=len(tiled))]
+            toward = np.where(
+                (toward == tiled).all(axis=1)[:, None], self.points.mean(axis=0), toward
+            )
+            tiled += _APART * rng.uniform(0.1, 1, (len(tiled), 1)) * (toward - tiled)
         outcomes = yield Request(tiled, False, seeds)
         values = np.array([self._usable(*run) for run in zip(tiled, outcomes, strict=True)])
         usual = np.fmax(

@@ -85,12 +85,22 @@ class Site:
                 self.move_to(archive.points[distances.argmin()].copy())
             frame, seen = self.frame, archive.value_at(self.frame.centre)
             reach = np.abs(frame.centre / frame.scale)[frame.free].max() + 0.01
-            noise.set_rounding(EPSILON * (abs(seen) + reach * np.abs(model.gradient).sum(axis=1)))
+            rounding = EPSILON * (abs(seen) + reach * np.abs(model.gradient).sum(axis=1))
+            noise.set_rounding(rounding + self._input_rounding())
             threshold = archive.suspicion.threshold if tries < _MOST_SUSPECTS else np.inf
             if not (suspects := model.fit(frame, archive, noise, weights, threshold)):
                 break
             yield from archive.examine(suspects)
         model.anchor(seen, _ANCHOR * noise.sigma)
+
+    def _input_rounding(self) -> Array | float:
+        """A simulator that reads few digits of x has this much noise, so no stencil is finer."""
+        frame = self.frame
+        if frame.problem.resolution is None:
+            return 0.0
+        steps = frame.steps(frame.centre + np.diag(frame.problem.smallest_steps(frame.centre)))
+        rises = np.linalg.norm(steps @ self.model.gradient.T, axis=0) / 12**0.5
+        return np.asarray(rises + (steps**2).sum() * (self.model.sizes() if self.moves else 0.0))
 
     def observe(self, stencil: Stencil, values: Array, coverage: Coverage) -> None:
         """Take in a stencil around the current point."""

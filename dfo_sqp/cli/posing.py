@@ -1,0 +1,179 @@
+"""A problem file as the solver sees it: logarithms, linear rows, and outputs in its order."""
+
+from dataclasses import asdict, replace
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from noise_estimation import SimulationFailed
+from noise_estimation.types import Array
+
+from ..evaluation.simulator import assemble
+from ..external.program import Reading
+from ..problem.constraints import Block, LinearRows
+from ..problem.exchange import Outcome
+from ..problem.standard import Problem, standard_problem
+from ..sqp.geometry.frame import Frame
+from ..sqp.geometry.scales import first_scale
+from ..views.labels import Labels
+from .exits import BadInput
+from .problem_file import ProblemFile
+
+# A logarithm stays where its exponential is a float.
+_LOG_RANGE = 690.0
+# The scale of a logarithm: this share of its range, and at least a factor of e.
+_LOG_SHARE = 0.2
+
+
+class Posed:
+    """Called as the solver's simulator. Its outcomes carry the doubts of the reading."""
+
+    def __init__(self, file: ProblemFile) -> None:
+        self.file, self._program, self._log = file, file.program, file.logarithmic
+        # A rule on a logarithm is not linear to the solver, but is still kept: see `read`.
+        rows = {
+            name: rule
+            for name, rule in file.rules.items()
+            if rule.terms is not None and not rule.terms[self._log].any()
+        }
+        self._computed = {name: rule for name, rule in file.rules.items() if name not in rows}
+        limits = file.limits | {name: rule.limits for name, rule in self._computed.items()}
+        tables = bool(self._program.tables & limits.keys())
+        names = [file.goal or "", *limits]
+        offsets = [
+            (name, float(rule.terms[-1])) for name, rule in rows.items() if rule.terms is not None
+        ]
+        self.labels = Labels(
+            self._program.variables, names, file.maximize, self._log, tables, offsets
+        )
+        table = self._to_solver(file.variables[:, :3].T)
+        sides = np.reshape(list(limits.values()), (-1, 2)).T
+        blocks = [Block(name, sides[0, [k]], sides[1, [k]]) for k, name in enumerate(limits)]
+        try:
+            problem = standard_problem(table[0], table[1:].T, ())
+            self._steps = self._program.resolving(replace(problem, start=file.start))
+            self.problem = replace(
+                self._on_lattice(problem),
+                linear=self._linear(list(rows.values())),
+                blocks=blocks if tables or not limits else [Block("constraints[0]", *sides)],
+            )
+            self._program.require_fit(self.values(self.start))
+        except ValueError as error:
+            raise BadInput(f"{file.path}: {error}") from None
+
+    @property
+    def start(self) -> Array:
+        """The file's start, moved onto the linear constraints."""
+        problem = self.problem
+        start = Frame(
+            problem, problem.start, first_scale(problem, problem.start)
+        ).nearest_feasible()
+        if start is None:
+            raise ValueError("no point within the bounds meets all of [constraints]. Loosen one.")
+        return start
+
+    @property
+    def scale(self) -> Array | None:
+        """None leaves the scales to the solver."""
+        given = self.file.variables[:, 3].copy()
+        if np.isnan(given).all() and not self._log:
+            return None
+        problem, log = self.problem, self._log
+        guess, width = first_scale(problem, problem.start), (problem.upper - problem.lower)[log]
+        guess[log] = np.where(
+            width < _LOG_RANGE, np.maximum(_LOG_SHARE * width, np.minimum(width, 1)), 1
+        )
+        given[log] = np.log1p(given[log] / self.file.start[log])
+        return np.where(np.isnan(given), np.where(guess > 0, guess, 1.0), given)
+
+    @property
+    def about(self) -> dict[str, Any]:
+        return {
+            "simulator": self._program.fingerprint(),
+            "parts": self.parts(),
+            "names": asdict(self.labels),
+        }
+
+    def parts(self) -> dict[str, str]:
+        return self._program.parts() | {
+            f"the constraint {name}": rule.formula.text for name, rule in self._computed.items()
+        }
+
+    def values(self, x: Array) -> Array:
+        """A point in the user's units."""
+        return np.asarray(np.clip(self.labels.values(x), *self.file.bounds.T))
+
+    def read(self, values: Array, seed: int | None) -> Reading:
+        """A run at a point in the user's units, unless that would break a linear rule."""
+        named = self._program.named(values, seed)
+        for name, rule in self.file.rules.items():
+            (low, high), value = rule.limits, rule.formula.value(named)
+            slack = (
+                0.0
+                if rule.terms is None
+                else 1e-12 * np.abs(rule.terms) @ np.abs(np.append(values, 1))
+            )
+            if rule.terms is not None and low < high and not low - slack <= value <= high + slack:
+                return Reading({}, [f"it was not run, since it breaks constraints.{name}"], None)
+        reading = self._program.read(values, seed)
+        reading.values.update(
+            {name: rule.formula.value(named) for name, rule in self._computed.items()}
+        )
+        return reading
+
+    def outputs(self, values: Array, seed: int | None = None) -> Array:
+        """The program's outputs as one array, as a measurement takes them."""
+        if (reading := self.read(values, seed)).faults:
+            raise SimulationFailed(reading.cause)
+        return np.hstack([reading.values[name] for name in self.scalars])
+
+    @property
+    def scalars(self) -> list[str]:
+        return [name for name in self._program.outputs if name not in self._program.tables]
+
+    def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
+        return self.outcome(self.read(self.values(x), seed))
+
+    def outcome(self, reading: Reading) -> Outcome:
+        if reading.faults:
+            return Outcome(None, error=reading.cause)
+        first, *others = (np.atleast_1d(reading.values[name]) for name in self.labels.outputs)
+        blocks = others if self.labels.tables or not others else [np.concatenate(others)]
+        return replace(assemble(self.labels.sign * float(first[0]), blocks), doubts=reading.doubts)
+
+    def _to_solver(self, table: Array) -> Array:
+        table = table.copy()
+        logarithms = np.log(np.maximum(table[:, self._log], 1e-305))
+        table[:, self._log] = np.clip(logarithms, -_LOG_RANGE, _LOG_RANGE)
+        return table
+
+    def _on_lattice(self, problem: Problem) -> Problem:
+        """With the formats' steps, and with bounds that no value passes by being rounded."""
+        if self._steps.resolution is None:
+            return problem
+        sides = []
+        for side, inward in zip(self.file.bounds.T, (np.ceil, np.floor), strict=True):
+            steps = self._steps.smallest_steps(np.where(np.isfinite(side), side, 0.0))
+            with np.errstate(all="ignore"):
+                counts = side / steps
+                off = np.abs(counts - np.rint(counts)) > 1e-6
+                sides.append(np.where(off & (abs(counts) < 1e9), inward(counts) * steps, side))
+        lower, upper = self._to_solver(np.where(sides[0] <= sides[1], sides, self.file.bounds.T))
+        resolution = self._steps.resolution.copy()
+        relative = self._steps.smallest_steps(self.file.start) / np.maximum(self.file.start, 1e-300)
+        resolution[0, self._log], resolution[1, self._log] = relative[self._log], 0.0
+        start = np.clip(problem.start, lower, upper)
+        return replace(problem, start=start, lower=lower, upper=upper, resolution=resolution)
+
+    def _linear(self, rules: list[Any]) -> LinearRows:
+        terms = np.reshape([rule.terms for rule in rules], (-1, self.file.start.size + 1))
+        lower, upper = np.reshape([rule.limits for rule in rules], (-1, 2)).T - terms[:, -1]
+        # A rule must also hold for the values as their formats write them.
+        widest = np.abs(self.file.bounds).max(axis=1)
+        widest = np.where(widest < inf, widest, 10 * np.abs(self.file.start) + 1)
+        inset = (
+            np.minimum(np.abs(terms[:, :-1]) @ self._steps.smallest_steps(widest), upper - lower)
+            / 2
+        )
+        return LinearRows(terms[:, :-1], lower + inset, upper - inset, np.ones(len(terms), bool))

@@ -1,0 +1,137 @@
+"""All the outputs of a run: read from their files, or made from others by a formula."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..problem.spelling import unknown
+from .formulas import Formula, in_order
+from .numbers import Unreadable
+from .outputs import TAKES, Found, OutputReader, Place
+
+KEYS = ("pattern", "file", "column", "take", "formula")
+
+
+class Readout:
+    """`outputs` are names, or map each to None, a pattern, or a mapping with some of `KEYS`.
+
+    `tables` are the outputs that have a value for each row.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[str] | Mapping[str, Any],
+        inputs: list[str],
+        default: Path,
+        positional: bool,
+        comma: bool,
+    ) -> None:
+        given = outputs if isinstance(outputs, Mapping) else dict.fromkeys(outputs)
+        self.specs = {
+            name: dict(spec)
+            if isinstance(spec, Mapping)
+            else {}
+            if spec is None
+            else {"pattern": spec}
+            for name, spec in given.items()
+        }
+        places: dict[Path, dict[str, Place]] = {}
+        formulas = {}
+        for name, spec in self.specs.items():
+            where = f"outputs.{name}"
+            for key in spec.keys() - set(KEYS):
+                raise ValueError(f"{where}: {unknown('key', key, KEYS)}")
+            if "formula" not in spec:
+                file = inside_run(spec["file"], f"{where}.file") if "file" in spec else default
+                places.setdefault(file, {})[name] = _place(spec, where)
+            elif len(spec) > 1:
+                raise ValueError(
+                    f"{where} has a formula, so it is read from nowhere. Remove the rest."
+                )
+            else:
+                formulas[name] = formula(
+                    spec["formula"], [*inputs, *self.specs], f"{where}.formula"
+                )
+                for twice in formulas[name].names & set(inputs) & self.specs.keys():
+                    raise ValueError(
+                        f"{where}.formula: {twice!r} is an output and an input. Rename one."
+                    )
+        try:
+            self.formulas = in_order(formulas)
+        except ValueError as error:
+            raise ValueError(f"outputs.{error}") from None
+        self.readers = {
+            file: OutputReader(own, positional and file == default, comma)
+            for file, own in places.items()
+        }
+        self.tables = {name for name, spec in self.specs.items() if spec.get("take") == "all"}
+        for name, one in self.formulas.items():
+            self.tables |= {name} if one.gives_rows(self.tables) else set()
+
+    def read(self, folder: Path, inputs: Mapping[str, float]) -> tuple[dict[str, Found], list[str]]:
+        """What could be read, and the faults."""
+        found: dict[str, Found] = {}
+        faults = []
+        for file, reader in self.readers.items():
+            if not (folder / file).is_file():
+                faults.append(f"the program wrote no {file}")
+                continue
+            for name, one in reader.read(folder / file).items():
+                if isinstance(one, Unreadable):
+                    faults.append(str(one))
+                else:
+                    found[name] = one
+        for name, made in self.formulas.items():
+            values = {**inputs, **{key: one.value for key, one in found.items()}}
+            if made.names <= values.keys():
+                if np.isfinite(value := made.value(values)).all():
+                    found[name] = Found(value, f"= {made.text}")
+                else:
+                    faults.append(
+                        f"{name!r} has no finite value, or its columns differ in length: "
+                        f"{made.text}"
+                    )
+        return found, faults
+
+
+def formula(text: Any, names: list[str], where: str) -> Formula:
+    """A formula, or an error that says `where` it is wrong."""
+    if not isinstance(text, str):
+        raise ValueError(f"{where} must be text in quotes, not {text!r:.60}.")
+    try:
+        return Formula(text, names)
+    except ValueError as error:
+        raise ValueError(f"{where} {error}") from None
+
+
+def inside_run(name: str, where: str) -> Path:
+    """A path in the run's own folder."""
+    path = Path(name)
+    if path.anchor or ".." in path.parts or "\0" in name:
+        raise ValueError(
+            f"{where}: {name} is outside the run's own folder, so runs would read each other's "
+            "results. Give a relative path."
+        )
+    return path
+
+
+def _place(spec: dict[str, Any], where: str) -> Place:
+    if (take := spec.get("take", "last")) not in TAKES:
+        raise ValueError(f"{where}.take: {unknown('value', take, TAKES)}")
+    if "pattern" not in spec:
+        return Place(None, spec.get("column"), take)
+    if "column" in spec:
+        raise ValueError(f"{where} has a pattern and a column. Keep one.")
+    try:
+        pattern = re.compile(spec["pattern"], re.MULTILINE)
+    except (re.error, RecursionError, OverflowError) as error:
+        raise ValueError(f"{where}.pattern is not a regular expression: {error}.") from None
+    if pattern.groups != 1:
+        raise ValueError(
+            f"{where}.pattern needs exactly one group, around the number, as in "
+            r"'drag\s+(\S+)'. Write other groups as (?:...)."
+        )
+    return Place(pattern, None, take)
