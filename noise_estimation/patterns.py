@@ -33,7 +33,11 @@ def quantum(values: Array) -> float:
                 unit = step * 10.0**-digits
                 if _on_lattice(size, unit):
                     typical = np.sqrt(np.mean((step / step.max()) ** 2)) * unit.max()
-                    return float(typical) * _common_factor(np.rint(size / unit))
+                    # Equal steps along a straight line share a factor, whatever the lattice.
+                    straight = distinct.size == values.size and np.ptp(np.diff(distinct)) < typical
+                    return float(typical) * (
+                        1 if straight else _common_factor(np.rint(size / unit))
+                    )
     if size.max() < 1e38 and (size.astype(np.float32) == size).all():
         return float(np.spacing(size.astype(np.float32)).mean())
     return 0.0
@@ -68,6 +72,15 @@ def is_lone_step(values: Array) -> bool:
     """Whether the values are flat but for one place, with at most one value on the way."""
     changes = np.flatnonzero(np.diff(values))
     return bool(np.ptp(changes) <= 1 and 1 < changes[0] <= changes[-1] < values.size - 3)
+
+
+def is_jump(values: Array) -> bool:
+    """Whether equally spaced values step once, and keep their slope."""
+    rises = np.diff(values)
+    odd = int(np.abs(rises - np.median(rises)).argmax())
+    places, others = np.delete(np.arange(rises.size), odd), np.delete(rises, odd)
+    trend = np.polynomial.Polynomial.fit(places, others, 1)
+    return bool(np.abs(others - trend(places)).max() < 0.1 * abs(rises[odd] - trend(odd)))
 
 
 def has_break(positions: Array, values: Array, sigma: float | None = None) -> bool:

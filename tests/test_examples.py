@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import help_desk
+import numpy as np
 import oscillator
 import pytest
 from support import python
@@ -39,3 +41,8 @@ def test_paper_tables_and_figure(tmp_path):
     printed = python(EXAMPLES / "paper_tables.py", 1, cwd=tmp_path, check=True).stdout
     assert printed.count("BT11") == 6
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_seeds_gain_on_a_discrete_event_model():
+    result = help_desk.solve(seeded=True, trial=0, maxfev=120)
+    assert help_desk.excess(result.x) < 0.04 * help_desk.excess(np.array(help_desk.START))

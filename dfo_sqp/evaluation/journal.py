@@ -79,7 +79,7 @@ class Journal:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"journal must be the path of a file, not {path!r:.80}.")
         self.path, self.identity, self.code_changed = Path(path), identity_of(header), False
-        self._trusting, self._locked = trusting, False
+        self.trusting, self._locked = trusting, False
         # The bytes that are whole, whether more follow them, and what the last line still lacks.
         self._size, self._torn, self._line_break = 0, False, b""
         try:
@@ -156,7 +156,7 @@ class Journal:
         stored, wanted = contents.header["problem"], header["problem"]
         if len(stored["x0"]) != len(wanted["x0"]):
             raise OtherSimulator(self.path, ["its number of variables"])
-        if not self._trusting:
+        if not self.trusting:
             self.code_changed = require_same_simulator(self.path, contents, header)
         # A measurement may use runs around any point.
         changed = [

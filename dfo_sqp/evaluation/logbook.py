@@ -49,6 +49,8 @@ class Logbook:
         self._identity = self._journal.identity if self._journal else None
         if self._identity and self._identity != self.past.identity:
             self.write_later({"identity": self._identity})
+            if self._journal and self._journal.trusting:
+                self._journal.append(self._waiting.pop())
         self.rewind(self.past.restart)
 
     @property

@@ -136,9 +136,17 @@ def _offspring(mark: str, leader: int, older: set[int], alive: bool) -> list[psu
     for pid in set(psutil.pids()) - older - {os.getpid()}:
         with suppress(psutil.Error, OSError):
             process = psutil.Process(pid)
-            if (alive and 0 < pid == leader) or mark in process.environ().get(_MARK, ""):
+            if (alive and 0 < pid == leader) or mark in _marks_of(process):
                 found += [process, *process.children(recursive=True)]
     return found
+
+
+def _marks_of(process: psutil.Process) -> str:
+    for _ in range(20):  # for a moment, while it starts another program, it shows no environment
+        if (environment := process.environ()) or not (_runs(process) and process.exe()):
+            break
+        time.sleep(0.002)
+    return str(environment.get(_MARK, ""))
 
 
 def _end(find: Callable[[], list[psutil.Process]], group: int | None) -> None:

@@ -106,8 +106,10 @@ def _header(line: str, name: str) -> _Header | None:
     line = re.sub(r"^(\s*)([#%!]+)", lambda mark: " " * len(mark[0]), line)
     for separator in (*(one for one in _SEPARATORS if one in line), ""):
         cells = _cells(line, separator)
-        if not separator and name not in cells:
-            cells = [_plain(phrase) for phrase in _PHRASES.findall(line)]
+        if not separator:
+            phrases = [_plain(phrase) for phrase in _PHRASES.findall(line)]
+            # Names that wider gaps part are the cells, unless a single space parts some too.
+            cells = phrases if name in phrases else cells
         if name not in cells:
             continue
         # A line such as "CL = 0.5", or a row of values, names no column.

@@ -37,6 +37,7 @@ _MISFIT = 1.6
 _MOST_CORRECTIONS = 4
 _MOST_SETBACKS = 2
 _WILD = 5.0
+_CLOUD = 0.05
 _TOLERATED_SHARE = 1e-9
 # The noise between twins is remembered over about this many stencils.
 _MEMORY = 6.0
@@ -124,7 +125,7 @@ class PooledDescent:
             -step.weights[1:],
             excess,
         )
-        tolerance = np.minimum(3 * noise, np.maximum(3 * model.value_error, noise))
+        tolerance = np.minimum(3 * noise, np.maximum(2 * model.value_error, noise * self._exact))
         tolerance += _TOLERATED_SHARE * model.sizes()
         return Footing(estimate, step.merit, float(np.abs(step.weights) @ noise), tolerance[1:])
 
@@ -140,7 +141,20 @@ class PooledDescent:
         """Run twins right beside the centre and a stencil, and fit the model again."""
         frame, model = self._frame, self._model
         steps = wide_stencil(self._metric, frame.region(), self._rng).steps()
-        points = frame.points(np.vstack([RIGHT_BESIDE * steps[[0, -1]], steps]))
+        # Only runs at the centre pin the value there, which a noisy constraint at its limit needs.
+        noisy = (
+            (self._planner.weights[1:] != 0)
+            & (model.sigma[1:] < 2 * self._noise[1:])
+            & (
+                model.value_error[1:] * np.abs(self._planner.weights[1:])
+                > model.value_error[0] / 10
+            )
+            & (not self._paired)
+        )
+        cloud = _CLOUD * self._rng.uniform(0.5, 1, (len(steps), 1)) * steps * noisy.any()
+        points = frame.points(
+            np.vstack([RIGHT_BESIDE * steps[[0, -1]], steps, cloud[cloud.any(axis=1)]])
+        )
         values = yield from self._archive.sample(points, self._repeats, self._rng)
         good = np.isfinite(values[:, 0])
         if good.sum() < frame.size + 2 or not good[:2].any():

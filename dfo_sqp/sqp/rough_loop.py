@@ -28,8 +28,6 @@ from .verdict.selection import better_run
 from .verdict.stopping import ran_away
 
 _log = logging.getLogger("dfo_sqp")
-# Facets are dense in the variables, and there may be as many of them.
-MOST_VARIABLES = 50
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
 # The model must offer no gain within this radius, or it is only held back.
 _FREE_RADIUS = 0.1

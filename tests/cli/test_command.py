@@ -17,7 +17,6 @@ import pytest
 from support import all_ended, python, wait_for
 
 from dfo_sqp import read_journal
-from dfo_sqp.cli.main import main
 
 AMPLIFIER = Path(__file__).parents[2] / "examples" / "amplifier"
 # The largest rectangle of diagonal 2 is a square, of area 2.
@@ -44,15 +43,6 @@ def problem(tmp_path):
     (folder / "model.awk").write_text(MODEL)
     (folder / "problem.toml").write_text(PROBLEM)
     return folder / "problem.toml"
-
-
-@pytest.fixture
-def command(capsys):
-    """Runs a command in this process, and gives its exit code, stdout and stderr."""
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGHUP)}
-    yield lambda *words: (main(list(map(str, words))), *capsys.readouterr())
-    for number, handler in handlers.items():
-        signal.signal(number, handler)
 
 
 class Page(HTMLParser):

@@ -154,6 +154,14 @@ def test_mended_simulator_is_tried_again(path):
     assert solve(path).success
 
 
+def test_version_2_file_opens_whole(path):
+    shutil.copy(TESTS / "fixtures" / "version-2.jsonl", path)
+    runs = read_journal(path)
+    assert (runs.x.shape, runs.f[0]) == ((12, 1), 0.25)
+    result = minimize(lambda x, seed: (x[0] - 1) ** 2, [0.5], seeded=True, journal=path)
+    assert (result.x[0], "were reused" in result.message) == (pytest.approx(1), True)
+
+
 def test_version_1_file_opens_whole(path):
     shutil.copy(TESTS / "fixtures" / "version-1.jsonl", path)
     before, runs = path.read_bytes(), read_journal(path)

@@ -1,6 +1,7 @@
 """Real worker processes: the same answer, and one lost run for each hang or crash."""
 
 import ctypes
+import json
 import os
 import signal
 import subprocess
@@ -185,3 +186,33 @@ def test_dask_with_a_timeout(dask_client, tmp_path):
     with joblib.parallel_config(backend="dask"):
         result = minimize(fun, [1.0], timeout=3, maxfev=5)
     assert (result.nfev, result.nfail) == (5, 1)
+
+
+def test_dask_solves_inside_every_task_slot(dask_client):
+    def task(target):
+        with joblib.parallel_config(backend="dask"):
+            return minimize(lambda x: round((x[0] - target) ** 2, 3), [1.0], maxfev=12).x[0]
+
+    futures = dask_client.map(task, [2.0, 3.0])
+    assert [one.result(100) for one in futures] == pytest.approx([2, 3], abs=0.1)
+
+
+def test_dask_with_one_job_runs_here(dask_client):
+    pids = set()
+    with joblib.parallel_config(backend="dask"):
+        minimize(lambda x: pids.add(os.getpid()) or x @ x, [1.0], n_jobs=1, maxfev=5)
+    assert pids == {os.getpid()}
+
+
+def test_command_on_a_cluster(dask_client, tmp_path):
+    (tmp_path / "p.toml").write_text(
+        f"""[simulator]\ncommand = ["sh", "-c", "echo $PPID >> {tmp_path}/by; echo y = {{{{a}}}}"]
+        [variables]\na = {{ min = 1, max = 3 }}\n[outputs]\ny = {{ goal = "minimize" }}"""
+    )
+    (tmp_path / "cluster.json").write_text(json.dumps({"address": dask_client.scheduler.address}))
+    for scheduler, runs in ((dask_client.scheduler.address, 4), ("cluster.json", 99)):
+        flags = "--json", "--scheduler", scheduler, "--max-runs", runs
+        done = python("-m", "dfo_sqp", "run", "p.toml", *flags, cwd=tmp_path)
+    assert json.loads(done.stdout)["x"] == pytest.approx({"a": 1})
+    workers = set(map(str, dask_client.run(os.getpid).values()))
+    assert set((tmp_path / "by").read_text().split()) <= workers

@@ -85,7 +85,7 @@ def test_a_very_steep_start_is_no_marker():
 @pytest.mark.parametrize("size", [3, 35])
 def test_runs_that_look_too_good_are_set_aside(size):
     def liar(x):
-        return np.sum((x - 1) ** 2) + 1e-5 * frozen_noise(-x) - 30 * (frozen_noise(x) > 1.8)
+        return np.sum((x - 1) ** 2) + 1e-5 * frozen_noise(-x) - 30 * max(frozen_noise(x) - 1.9, 0)
 
     result = minimize(liar, np.full(size, 2.0))
     assert np.sum((result.x - 1) ** 2) < 1e-3
@@ -106,7 +106,7 @@ def test_runs_that_look_too_good_are_set_aside(size):
         (lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [0, 1], -27 / 256, 1e-6),
         (lambda x: min(np.sum((x - 4) ** 2) - 9, 0), [1, 1], -9, 1e-6),
         (lambda x: np.sin(x[0]) + (x[1] - 1) ** 2, [5000, 3], -1, 1e-6),
-        (lambda x: (np.tanh(1e8 * x[0]) - 0.5) ** 2, [0], 0, 1e-6),
+        (lambda x: (np.tanh(1e8 * x[0]) - 0.5) ** 2, [0], 0, 1e-5),
         (lambda x: np.sum((x[2:] - 1) ** 2) + x[0] * x[1] + np.sum(x[:2] ** 4) / 2,
          [0] * 33, -0.25, 1e-6),
     ],

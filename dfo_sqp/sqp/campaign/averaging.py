@@ -68,7 +68,11 @@ class Averaging:
         # A model that is in doubt by much of its gain follows the noise, however far it sees.
         lost = site.coverage == Coverage.CENTRAL and plan.doubt > _DOUBTFUL * plan.gain
         lost = lost and site.moves > 2 and self._heavy(site, plan.footing, _OVERWHELMING)
-        if self._random is False or plan.step.elastic:  # the price of violation inflates the floor
+        # The price of violation inflates the floor, and so does a kink or an edge that misfits.
+        inflated = (
+            plan.step.elastic or plan.walled or (site.noise.strained & plan.watched)[1:].any()
+        )
+        if self._random is False or inflated:
             return False
         return bool(lost or (hidden and self._heavy(site, plan.footing)))
 
@@ -82,7 +86,7 @@ class Averaging:
         if self._random is None:
             weights = np.append(1.0, np.abs(footing.estimate.multipliers))
             change = yield from close_change(site, self._rng)
-            self._random = bool(weights @ change > weights @ footing.estimate.sigma / 100)
+            self._random = bool(0.01 < weights @ change / (weights @ footing.estimate.sigma) < 100)
         if below and not self._random:
             self._board.note("Runs close together have the same noise, so tol was not reached.")
         return self._random
@@ -136,6 +140,8 @@ class Averaging:
         )
 
     def _heavy(self, site: Site, footing: Footing, share: float = _HEAVY) -> bool:
+        if site.model.given.all():  # exact slopes find the minimum whatever the values' noise
+            return False
         return self._floor(footing) > max(self._tol or 0.0, share * self._gain(site, footing))
 
 

@@ -15,7 +15,8 @@ from noise_estimation.types import Array
 from ...problem.exchange import Runs
 from ..loop import Descent, Ending
 from ..models.site import Site
-from ..rough_loop import MOST_VARIABLES, RoughDescent
+from ..models.terrain import MOST_VARIABLES
+from ..rough_loop import RoughDescent
 from ..status import Status
 from ..steps.plan import Footing
 from ..verdict.check import is_shape, look_around

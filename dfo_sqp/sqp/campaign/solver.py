@@ -1,5 +1,6 @@
 """A whole solve: the start, a descent, a second look, and averaging below the floor."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 
@@ -30,6 +31,8 @@ from .start import MOST_FOR_REGRESSION, StartMarked, survey
 _TOL_SHARE = 0.3
 # Noise alone spreads the values over two noise bounds.
 _FLAT = 2.0
+# One run that its twin contradicts may lie right on a jump. This many show a simulator that lies.
+_LIES = 2
 _LEAST_CAPACITY = 300
 
 
@@ -220,7 +223,7 @@ class Solver:
         extra = [(x, run) for x, run in unseen if run.values is not None]
         if leader:
             tentative = board.standing == Standing.TENTATIVE and status != Status.UNBOUNDED
-            return best_estimate(leader, board.iterates * tentative, *self._trusted())
+            return best_estimate(leader, board.iterates * tentative, *self._trusted(extra))
         extra = self._known * (self._opened is None) + extra
         points, values = [x for x, _ in extra], [run.values for _, run in extra]
         if self._opened:
@@ -235,11 +238,18 @@ class Solver:
         sigma = self._opened[1].sigma if self._opened and self._opened[1].known else unknown
         return Estimate(points[row], table[row], sigma, sigma, unknown[1:])
 
-    def _trusted(self) -> tuple[Array, Array]:
+    def _trusted(self, unseen: Sequence[tuple[Array, Outcome]] = ()) -> tuple[Array, Array]:
         """The runs that may be returned. Of a simulator that lies, only confirmed ones may."""
         assert self.archive
         points, values = self.board.rivals(self.archive)
-        if not self.archive.wild:
+        if len(self.archive.wild) < _LIES:
+            for x, run in unseen:
+                if (
+                    run.values is not None
+                    and run.seed == self._seed
+                    and self.archive.ordinary(run.values)
+                ):
+                    points, values = np.vstack([points, x]), np.vstack([values, run.values])
             return points, values
         kept = [row == 0 or self.archive.vouched(x) for row, x in enumerate(points)]
         return points[kept], values[kept]

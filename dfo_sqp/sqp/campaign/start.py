@@ -37,6 +37,7 @@ def survey(
     centre = archive.value_at(start)
     given = archive.slopes.get(key_of(start))
     all_given = given is not None and bool(np.isfinite(given).all())
+    large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
     calibration, change = Calibration(problem, frame.scale), noise.sigma
     for round_number in range(_MOST_ROUNDS):
         frame = Frame(problem, start, calibration.scale.copy())
@@ -53,6 +54,11 @@ def survey(
             line = yield from screened_line(archive, np.vstack([start, rough[1:]]))
             noise.take_rough(line, archive.values_at(points))
             change = archive.value_at(rough[0]) - line[0]
+        if large and len(points):  # no regression will doubt these runs
+            crowd = np.vstack([start, points])
+            yield from archive.examine(
+                archive.suspicion.in_crowd(crowd, archive.values_at(crowd), 0 * centre, noise.sigma)
+            )
         centre, values = archive.value_at(start), archive.values_at(points)
         if np.isnan(centre[0]):
             raise StartMarked
@@ -80,7 +86,6 @@ def survey(
         if not calibration.revise(arms, centre, fine, random, unrounded):
             break
     archive.recall(np.vstack([start, points, rough]))
-    large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
     model = (SecantModel if large or all_given else QuadraticModel)(centre, frame.size)
     if not all_given:
         model.observe(stencil, values, centre)

@@ -93,6 +93,11 @@ class Archive:
     def values_at(self, points: Array) -> Array:
         return np.array([self.value_at(x) for x in points]).reshape(-1, self._missing.size)
 
+    def ordinary(self, values: Array) -> bool:
+        """Whether a run could be taken in without a second opinion on its size."""
+        largest = np.where(self._largest > 0, self._largest, 1.0)
+        return bool((np.abs(values) <= GROSS * largest).all()) and not self._is_marked(values)
+
     def vouched(self, point: Array) -> bool:
         """Whether a second run has confirmed this one."""
         return key_of(point) in self._vouched
@@ -144,7 +149,7 @@ class Archive:
         ):
             self.wild.append((tiled[row], values[row].copy()))
             values[row] = np.nan
-        self._check_failures()
+        yield from self._check_failures()
         values = values.reshape(repeats, len(points), -1)
         return np.asarray(np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0))
 
@@ -180,9 +185,16 @@ class Archive:
         self._failures_in_a_row = self._failures_in_a_row + 1 if values is None else 0
         return self._missing if values is None else values
 
-    def _check_failures(self) -> None:
+    def _check_failures(self) -> Runs[None]:
+        """After many failures in a row, see whether the simulator still works where it did."""
         if self._failures_in_a_row >= self._most_failures_in_a_row:
-            raise FailingEverywhere
+            beside = self._beside(self.latest(1)[0], _TWIN * (1 + self.runs / 100))
+            (outcome,) = yield Request(
+                beside[None], False, None if self.seed is None else (self.seed,)
+            )
+            self.add(beside, outcome)
+            if self._failures_in_a_row:
+                raise FailingEverywhere
 
     def _run(self, points: Array, slopes: bool = False) -> Runs[Array]:
         keys = [key_of(point) for point in points]
@@ -193,7 +205,7 @@ class Archive:
             outcomes = yield Request(batch, slopes and keys[0] in fresh, seeds)
             for point, outcome in zip(batch, outcomes, strict=True):
                 self.add(point, outcome)
-            self._check_failures()
+            yield from self._check_failures()
         return np.array([self._seen[key] for key in keys]).reshape(-1, self._missing.size)
 
     def _gross(self, points: Array, values: Array) -> list[Suspect]:
@@ -239,7 +251,8 @@ class Archive:
             return
         self._remove((self.points == x).all(axis=1))
         self.wild.append((x, own))
-        self._seen[key_of(x)] = beside
+        expected = abs(beside[output] - suspect.expected) <= abs(value - suspect.expected) / 2
+        self._seen[key_of(x)] = beside if expected else self._missing
         self.slopes.pop(key_of(x), None)
 
     def _could_mark(self, x: Array, output: int, value: float, other: Array | None = None) -> bool:

@@ -54,11 +54,6 @@ class NoiseLevels:
         return np.asarray(self.sigma > _STRAIN * self.least) & self.probed
 
     @property
-    def negligible(self) -> bool:
-        """Whether a probe has found nothing but rounding."""
-        return self.probed and bool((self.sigma <= 100 * self._rounding).all())
-
-    @property
     def stated(self) -> bool:
         return self._stated is not None
 

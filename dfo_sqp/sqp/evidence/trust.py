@@ -54,7 +54,8 @@ class Suspicion:
         points, values, misses = points[good], values[good], (values - expected)[good]
         misses = misses - np.median(misses, axis=0)
         usual = np.maximum(np.quantile(misses**2, 0.75, axis=0), sigma**2)
-        scores = misses**2 / usual
+        # An output that most of the runs leave alone has no usual change to compare with.
+        scores = misses**2 / usual * ((usual > 9 * sigma**2) | (np.arange(sigma.size) == 0))
         return [
             Suspect(points[row], output, float(values[row, output] - misses[row, output]))
             for row, output in enumerate(scores.argmax(axis=1).tolist())

@@ -16,7 +16,7 @@ from noise_estimation.types import Array, Indices, Mask
 # Curvatures to try, over the slope. Each facet takes the one that explains the runs best.
 _BENDS, _USUAL_BEND = (1e-8, 0.3, 3.0, 30.0), 0.3
 # The log of the odds at which the choice is made.
-_DECIDED = 15.0
+_DECIDED = 150.0
 # Runs stray from a quadratic by this share of its rise, which also limits the harm of a wrong one.
 _STRAY = 0.1
 # The slopes of two pieces differ by about this share.

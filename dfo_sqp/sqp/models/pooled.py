@@ -23,7 +23,7 @@ _HUBER = 5.0
 # How many rows' worth of belief holds each variance at its last value.
 _INERTIA = 2.0
 # How unlike the level of one stencil and the value at the centre may be, over the stencil's rise.
-_SHAPE_ERROR = 0.05
+_SHAPE_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class PooledModel:
 
     def __init__(self, values: Array, sigma: Array) -> None:
         self.value, self.value_error = values.copy(), sigma.copy()
-        self._variances = np.tile(sigma**2, (3, 1))
+        self._variances, self._runs = np.tile(sigma**2, (3, 1)), 1
 
     @property
     def sigma(self) -> Array:

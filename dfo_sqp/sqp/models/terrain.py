@@ -12,6 +12,8 @@ from ..geometry.frame import Frame
 from ..geometry.limits import Limits
 from .facets import Cloud, Facet, Seed, fit_surface
 
+# Facets are dense in the variables, and there may be as many of them.
+MOST_VARIABLES = 50
 # Facets resolve an output to this share of its change over a variable's scale, and no finer.
 RESOLUTION = 1e-8
 # A facet may grow over this many of the nearest runs, and this many more for each variable.

@@ -29,8 +29,8 @@ _STAND_IN = 0.01
 _OUTSIZED = 30.0
 _MOST_CUTS = 3
 _FAR_FROM_ZERO = 20.0
-# The first noise line is about this share of an arm, so it should change no more than that.
-_LINE_SHARE = 0.01
+# The first noise line is a hundredth of an arm, so the stencil should predict it to this share.
+_LINE_SHARE = 0.004
 # A doubted arm is run again at this share of its length.
 SHORTER = 0.1
 

@@ -43,14 +43,14 @@ def measure_noise(site: Site, line: Line, extra: Array, watched: Mask, long: boo
     spacing = max(FIRST_SPACING / float(np.abs(line.direction).max()), _SPACING_OVER_ARM)
     length = _LONG_PROBE_LENGTH if long else _PROBE_LENGTH
     spacing *= _PROBE_LENGTH / length
-    method = probe(line, spacing, length, 3, accept=_SETTLED)
+    method = probe(line, spacing, length, 1 if site.model.given.all() else 3, accept=_SETTLED)
     widest, extra_values = yield from _run_probe(site, method, extra)
     widest = yield from _confirmed(site, line, widest)
     findings, centre = widest.copy(), site.archive.value_at(site.frame.centre)
     sizes, found = sizes_and_levels(widest)
     inflated = watched & site.noise.overstated(found, sizes, centre)
     inflated &= [finding.verdict.status == NoiseStatus.DETECTED for finding in widest]
-    if inflated.any():
+    if inflated.any() and not site.model.given.all():
         spacing *= float((10 * found / sizes)[inflated].min())
         method = probe(line, spacing, length, 1, accept=_SETTLED)
         closer, _ = yield from _run_probe(site, method, extra[:0])

@@ -58,8 +58,10 @@ class Sampler:
             )
             overdue = site.moves >= _MOVES_BEFORE_PROBE and not site.noise.probed
             probe = overdue or (plan.at_floor and not site.noise.current)
-            if arms and site.model.given.all() and not plan.at_floor:
-                arms = False
+            if site.model.given.all():  # then the noise only says when to stop: one probe will do
+                arms, probe = arms and plan.at_floor, plan.at_floor and not site.noise.probed
+                if plan.at_floor and not probe:
+                    site.noise.begin_probe()
             if not (arms or probe):
                 break
             yield from self.sample(plan, wanted if arms else Coverage.NONE, probe)
@@ -107,7 +109,8 @@ class Sampler:
             and plan.at_floor
             and len(stencil.arms)
             and (unsure[1:].any() or not model.remembers)
-            and not site.noise.negligible
+            and (site.sigma > 100 * FINEST * model.sizes()).any()
+            and (site.noise.probed or not model.given.all())
         ):
             return replace(stencil, cloud=_CLOUD_PAIRS if model.remembers else 3 * _CLOUD_PAIRS)
         return stencil

@@ -9,6 +9,7 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
+from ..evidence.trust import Suspect
 from ..evidence.wall import Wall
 from ..models.site import FINEST, Coverage, Site
 from ..sampling.sampler import Sampler
@@ -24,6 +25,7 @@ _FLATTEST = 2.0
 # The share of the predicted gain that a step must win to be taken, to count as fair, and as good.
 _ARMIJO, _FAIR, _GOOD = 0.01, 0.2, 0.6
 _MOST_TRIALS = 5
+_TOO_GOOD = 5.0
 # What the move limit becomes, over the step's length, after a miss and after a good step.
 _BACKTRACK, _GROWTH = 0.4, 2.5
 # A smooth function seldom misleads over a step this short, by this many floors.
@@ -145,6 +147,12 @@ class Stepper:
             coverage = Coverage.CENTRAL if stencil.central else Coverage.FORWARD
         points = site.frame.points(steps)
         values = yield from site.archive.evaluate(points, slopes=True)
+        # A regression doubts a run that looks too good by itself. Another model would just follow.
+        if not site.model.remembers and values[0, 0] < plan.step.outputs[0] - _TOO_GOOD * (
+            plan.gain + plan.floor
+        ):
+            yield from site.archive.examine([Suspect(points[0], 0, plan.step.outputs[0])])
+            values = site.archive.values_at(points)
         failed = np.isnan(values[:, 0])
         self._wall.note_trial(bool(failed[0]))
         coverage = coverage if failed.mean() <= 0.25 else Coverage.NONE

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from noise_estimation.patterns import has_break
+from noise_estimation.patterns import has_break, is_jump
 from noise_estimation.types import Array, Mask
 from noise_estimation.verdict import NoiseStatus, judge
 
 from ...problem.exchange import Runs
 from ..geometry.frame import Frame
 from ..models.site import Site
+from ..models.terrain import MOST_VARIABLES
 from ..sampling.arms import fit_arms
 from ..sampling.noise_probe import probe_line, screened_line
 from ..steps.plan import Plan
@@ -19,7 +20,7 @@ _RUNS = 10
 _LONG_SPACING = 0.03
 # A line across a minimum is so long that curvature should lift its ends by this many floors. It is
 # worth its runs only if that is within this share of the variables' scales.
-_LIFT, _SHARP = 500.0, 0.2
+_LIFT, _SHARP = 3000.0, 0.3
 
 
 class BreakTest:
@@ -33,6 +34,8 @@ class BreakTest:
     def found(self, misses: list[tuple[Array, Array]], plan: Plan, last: bool) -> Runs[bool]:
         """`last` says that the descent would end here."""
         site = self._site
+        if site.frame.size > MOST_VARIABLES:  # nothing else could take over
+            return False
         if site.told_no:
             return True
         self._strains += bool((site.noise.strained & plan.watched).any())
@@ -46,6 +49,8 @@ class BreakTest:
                 )
         elif not (last and signs):
             return False
+        elif signs > _FIRST_LOOK and (site.noise.strained & plan.watched).any():
+            return True  # it has come to rest only by taking its own errors for noise
         # A model that has settled on a kink takes it for sharp curvature across it.
         levels, axes = np.linalg.eigh(site.model.hessian(plan.step.weights))
         length = (_LIFT * plan.floor / np.abs(levels).max()) ** 0.5
@@ -64,14 +69,16 @@ class BreakTest:
         good = np.isfinite(values[:, 0])
         if not good.any():
             return False
-        sigma = self._site.noise.least
+        # The first, rough level may be far too low.
+        sigma = self._site.noise.least * (1 if self._site.noise.probed else 2)
         watched = watched | np.append(True, self._site.limits.violation(values[good]).any(axis=0))
         changing = np.flatnonzero(watched & (np.ptp(values[good], axis=0) > 10 * sigma)).tolist()
         broken = [k for k in changing if has_break(shares[good], values[good, k], sigma[k])]
-        return bool(broken) and not (yield from self._grainy(broken, values))
+        jumps = all(is_jump(values[good, output]) for output in broken)
+        return bool(broken) and not (jumps and (yield from self._grainy(broken, values)))
 
     def _grainy(self, broken: list[int], values: Array) -> Runs[bool]:
-        """Whether a long line shows breaks of this size everywhere. Then they are noise."""
+        """Whether a long line shows jumps of this size everywhere. Then they are noise."""
         site = self._site
         if (line := probe_line(np.eye(site.frame.size), site.region, self._rng)) is None:
             return False
@@ -81,7 +88,7 @@ class BreakTest:
         for output, column in enumerate(wide.T):
             if (verdict := judge(column, pooled=True)).status == NoiseStatus.DETECTED:
                 grain[output] = verdict.sigma
-        # A kink would show far more on the long line, and a lone jump no noise at all.
+        # A lone jump shows no noise at all on the long line.
         heights = np.array([judge(values[:, output]).sigma for output in broken])
         grainy = bool(((grain[broken] < 5 * heights) & (heights < 3 * grain[broken])).all())
         grainy &= bool((grain > 3 * site.noise.least)[broken].all())
