@@ -9,6 +9,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 NAMES = (
     "cutest",
+    "rough",
+    "stochastic",
     "ablation",
     "timing",
     "real_noise",
@@ -29,7 +31,7 @@ for name in options.names or NAMES:
     print(f"\n== {name}\n", flush=True)
     if name == "cutest":
         import_module("benchmarks.cutest.report").main(options.reuse)
-    elif name == "ablation":
-        import_module("benchmarks.ablation").main(options.reuse)
+    elif name in ("ablation", "rough"):
+        import_module(f"benchmarks.{name}").main(options.reuse)
     else:
         import_module(f"benchmarks.{name}").main()

@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from .problems import NOISES, BudgetSpent, Simulator, load
+from .problems import NOISES, BudgetSpent, Simulator, load, posed
 from .solvers import SOLVERS
 
 RESULTS = Path(__file__).parent.parent / "results"
 
 
-def run_problem(reference, solver, seed):
+def run_problem(reference, solver, seed, noises=NOISES):
     warnings.simplefilter("ignore")
-    problem, rows = load(reference["name"]), []
-    for noise in NOISES:
+    plain, rows = load(reference["name"]), []
+    for noise in noises:
+        if (problem := posed(plain, noise)) is None:
+            continue
         sim = Simulator(problem, noise, reference, seed, budget=100 * (problem.x0.size + 1))
         if sim.error(problem.x0) <= 10:  # the start is already near the floor: nothing to win
             continue

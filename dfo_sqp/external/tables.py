@@ -17,6 +17,7 @@ _SUMMARY = re.compile(
     r"(?:grand |sub)?(?:totals?|sum|mean|average|max(?:imum)?|min(?:imum)?)\b", re.I
 )
 _RULE = re.compile(r"[\s|+:=_,;\u2500-\u257f-]*")
+_UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x1a\0\f]")
 _WORDS, _PHRASES = re.compile(r"\S+"), re.compile(r"\S+(?: \S+)*")
 
 
@@ -68,7 +69,7 @@ def _records(path: Path) -> Iterator[str]:
     """The lines; but a quoted cell may hold a few line ends."""
     held: list[str] = []
     for piece in pieces(path):
-        for line in piece.replace("\x1a", "").replace("\0", "").replace("\f", "").split("\n"):
+        for line in _UNSEEN.sub("", piece).split("\n"):
             if held or (
                 line.count('"') % 2 and re.search(r'(?:^|[,;\t|] *)"[^"]*$', line.replace('""', ""))
             ):

@@ -36,6 +36,7 @@ class NoiseLevels:
         self.current = False  # whether the last probe still describes the current point
         self._values_at_probe: Array | None = None
         self.probed = False
+        self._repeated = np.zeros(values.size)
         self._disowned = np.zeros(values.size, bool)
         self._first: Array | None = None
 
@@ -179,6 +180,10 @@ class NoiseLevels:
             sigma = min(sigma, before)
         elif status == NoiseStatus.DETECTED and 1 / _TABLE_ERROR < sigma / before < _TABLE_ERROR:
             sigma = (sigma * before) ** 0.5 if blend else sigma
+            self._repeated[output] = sigma
+        elif status == NoiseStatus.SMOOTH and self._repeated[output] > _SOARED * sigma:
+            # Noise that two lines agreed on has not gone: this line lies within one smooth patch.
+            self.grain[output] = self._printed[output] = min(self._repeated[output], before)
         self._lattice[output] = sigma if status in ("rounded", "constant") else 0.0
         self.sigma[output] = max(sigma, self._rounding[output], self._printed[output])
 
