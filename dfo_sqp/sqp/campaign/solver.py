@@ -114,7 +114,7 @@ class Solver:
                 "But the objective never changed beyond its noise, near or far. If it should, "
                 "check that it uses x, or start elsewhere."
             )
-        if ending.plan and (yield from averaging.wanted(site, ending.footing)):
+        if not site.told_no and (yield from averaging.wanted(site, ending.footing)):
             return (yield from averaging.run(site, ending.footing))
         return Status.CONVERGED
 

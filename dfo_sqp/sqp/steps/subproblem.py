@@ -152,7 +152,10 @@ class Planner:
         pulls = np.maximum(np.abs(iterates[0].weights), np.abs(iterates[-1].weights))[1:]
         least = self._least_penalty * self._sizes[0] / self._sizes[1:]
         needed = np.maximum(_PENALTY_OVER_MULTIPLIER * pulls, least)
-        return Merit(limits, np.maximum(needed, (needed + self._penalties) / 2))
+        # A constraint that was constant so far had no size, and so a penalty out of all proportion.
+        earlier = np.minimum(self._penalties, _TOP_PRICE / 10 * needed)
+        earlier = np.where(earlier < self._penalties, needed, earlier)
+        return Merit(limits, np.maximum(needed, (needed + earlier) / 2))
 
     def _choose(
         self,
