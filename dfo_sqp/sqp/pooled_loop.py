@@ -133,8 +133,9 @@ class PooledDescent:
         """Go back to the best point, and from there in narrower stencils and shorter steps."""
         self._metric, self._widening = 2 * self._metric, np.sqrt(self._widening)
         self._radius, self._setbacks = max(self._radius / 2, _LEAST_RADIUS), 0
-        x = self._origin if self._best is None else self._best.estimate.x
-        if (frame := sized(self._scales, x, self._widening)).size == self._frame.size:
+        if self._best is not None:  # it may only have been lucky, so it must prove itself again
+            self._origin, self._best = self._best.estimate.x, None
+        if (frame := sized(self._scales, self._origin, self._widening)).size == self._frame.size:
             self._frame = frame
 
     def _sample(self) -> Runs[bool]:
