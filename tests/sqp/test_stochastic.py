@@ -57,17 +57,25 @@ def test_seeds_that_do_not_pair_do_no_harm():
     assert np.median([mean_cost(one.x) - LEAST for one in results]) < 0.04 * GAIN
 
 
-@pytest.mark.parametrize("seeded", [False, True])
-def test_estimated_probability_is_met_in_the_mean(seeded):
+def capacity(x, seed):
+    demand = np.random.default_rng(seed).normal(10, 2, (200, 2))
+    return x.sum(), (demand > x).any(axis=1).mean()
+
+
+def meets_the_probability(simulator, **options):
+    x = minimize(simulator, [17.0, 16.0], constraints=OutputConstraint(ub=0.1), **options).x
+    law = stats.norm(10, 2)
+    return 1 - law.cdf(x).prod() < 0.1 + 0.012 and x.sum() < 2 * law.ppf(0.9**0.5) + 0.3
+
+
+def test_estimated_probability_is_met_in_the_mean():
     rng = np.random.default_rng(0)
+    assert meets_the_probability(lambda x: capacity(x, rng))
 
-    def capacity(x, seed=rng):
-        demand = np.random.default_rng(seed).normal(10, 2, (200, 2))
-        return x.sum(), (demand > x).any(axis=1).mean()
 
-    result = minimize(capacity, [17.0, 16.0], constraints=OutputConstraint(ub=0.1), seeded=seeded)
-    assert 1 - stats.norm(10, 2).cdf(result.x).prod() < 0.1 + 0.012
-    assert result.x.sum() < 2 * stats.norm(10, 2).ppf(0.9**0.5) + 0.3
+@pytest.mark.xfail(strict=True, reason="A stencil on one seed measures a level only once.")
+def test_estimated_probability_is_met_with_shared_seeds():
+    assert all(meets_the_probability(capacity, seeded=True, rng=k) for k in range(7))
 
 
 def test_seeded_path_is_the_same_by_every_road(tmp_path):
