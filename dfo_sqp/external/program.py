@@ -18,7 +18,7 @@ from noise_estimation.types import Array
 from ..evaluation.processes import MOST_RERUNS
 from ..problem.spelling import unknown
 from ..problem.standard import Problem
-from . import folders
+from . import digests, folders
 from .formulas import Formula, in_order
 from .readout import Readout, formula, inside_run
 from .steps import STDERR, STDOUT, Preempted, Running, planned, run_steps
@@ -28,8 +28,6 @@ from .text import decode, tail
 StrPath = str | os.PathLike[str]
 _COORDINATES = "x.txt"
 FORMATS = ("auto", "named", "nomad")
-# A larger file among a command's words is known by its size and its ends.
-_DIGESTED_BYTES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -308,7 +306,7 @@ class ExternalProgram:
         parts = [words, self.variables, list(read), patterns, self._output.as_posix()]
         digest = hashlib.sha256(ascii([*parts, [one.text for one in self._templates]]).encode())
         for source, _ in self._files:
-            digest.update(_contents(source))
+            digest.update(digests.of_contents(source))
         return digest.hexdigest()
 
     def parts(self) -> dict[str, str]:
@@ -328,10 +326,12 @@ class ExternalProgram:
             for name, spec in self._readout.specs.items()
         }
         parts |= {str(one.name): one.text for one in self._templates}
-        parts |= {str(name): _contents(source) for source, name in self._files}
+        parts |= {str(name): digests.of_contents(source) for source, name in self._files}
         for path in self.named_files():
             inside = path.is_relative_to(self._folder)
-            parts[str(path.relative_to(self._folder) if inside else path.name)] = _ends(path)
+            parts[str(path.relative_to(self._folder) if inside else path.name)] = digests.of_ends(
+                path
+            )
         return {
             name: hashlib.sha256(ascii(part).encode()).hexdigest()[:32]
             for name, part in parts.items()
@@ -401,21 +401,3 @@ def _constants(
         return numbers, in_order(formulas)
     except ValueError as error:
         raise ValueError(f"constants.{error}") from None
-
-
-def _contents(source: Path) -> bytes:
-    digests = []
-    for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
-        if path.is_file() and "__pycache__" not in path.parts:
-            with path.open("rb") as file:
-                digests.append(hashlib.file_digest(file, "sha256").digest())
-    return b"".join(digests)
-
-
-def _ends(path: Path) -> bytes:
-    with path.open("rb") as file:
-        digest = hashlib.sha256(file.read(_DIGESTED_BYTES))
-        size = file.seek(0, os.SEEK_END)
-        file.seek(max(size - _DIGESTED_BYTES, min(size, _DIGESTED_BYTES)))
-        digest.update(file.read() + b"%d" % size)
-    return digest.digest()
