@@ -183,7 +183,7 @@ class OutputReader:
         ):
             return (
                 f"is missing: the JSON in {path.name} has a trailing comma, before "
-                "}} or ]. Remove it"
+                "} or ]. Remove it"
             )
         seen = {word.lower(): word for word in re.findall(r"(\w{1,60}) *[=:]", ending)}
         close = get_close_matches(name.lower(), seen, n=1)
