@@ -14,7 +14,7 @@ from ..problem.exchange import Runs
 from .geometry.frame import Frame
 from .geometry.scales import followed_scale
 from .models.pooled import Batch, PooledModel
-from .models.site import Estimate, Site
+from .models.site import TOLERATED_SHARE, Estimate, Site
 from .sampling.noise_probe import RIGHT_BESIDE
 from .sampling.wide import WIDEST, first_metric, sized, wide_metric, wide_stencil, widened
 from .steps.plan import Footing
@@ -38,7 +38,6 @@ _MOST_CORRECTIONS = 4
 _MOST_SETBACKS = 2
 _WILD = 5.0
 _CLOUD = 0.05
-_TOLERATED_SHARE = 1e-9
 # The noise between twins is remembered over about this many stencils.
 _MEMORY = 6.0
 # An output is exact if its noise is this many times less than the model's errors in it.
@@ -126,7 +125,7 @@ class PooledDescent:
             excess,
         )
         tolerance = np.minimum(3 * noise, np.maximum(2 * model.value_error, noise * self._exact))
-        tolerance += _TOLERATED_SHARE * model.sizes()
+        tolerance += TOLERATED_SHARE * model.sizes()
         return Footing(estimate, step.merit, float(np.abs(step.weights) @ noise), tolerance[1:])
 
     def _retreat(self) -> None:
@@ -207,7 +206,7 @@ class PooledDescent:
                 continue
             model.take_centre(seen, self._noise)
             allowed = (
-                np.minimum(self._noise / 2, model.value_error) + _TOLERATED_SHARE * model.sizes()
+                np.minimum(self._noise / 2, model.value_error) + TOLERATED_SHARE * model.sizes()
             )
             if (limits.violation(model.value) <= allowed[1:])[
                 exact[1:]

@@ -13,8 +13,6 @@ from noise_estimation.types import Array
 GROSS = 1e3
 # The squared surprise that makes a suspect: until a run has been found wrong, and at the least.
 _FIRST_THRESHOLD, _LEAST_THRESHOLD = 400.0, 40.0
-# The median of the square of a standard normal number.
-MEDIAN_SQUARE = 0.455
 # How often noise alone may make a suspect of some run on a line, at the first threshold.
 _CHANCE_ON_A_LINE = 0.01
 

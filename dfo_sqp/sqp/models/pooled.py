@@ -131,6 +131,7 @@ class PooledModel:
     ) -> tuple[Array, Array]:
         variances, trusted = self._variances[:, output], values
         least = 1e-14 * np.mean(values**2) + 1e-200
+        counts = np.bincount(kinds, weights, 3)
         for _ in range(3):
             variances = np.maximum(variances, max(least, 1e-8 * variances.max()))
             precision = sum(
@@ -139,20 +140,11 @@ class PooledModel:
             covariance = _inverse(precision + np.diag(prior))
             terms = covariance @ (design.T @ (weights * trusted / variances[kinds]))
             residuals = values - design @ terms
-            limit = (
-                _HUBER
-                * np.sqrt(
-                    np.maximum(
-                        variances,
-                        np.bincount(kinds, weights * residuals**2, 3)
-                        / (np.bincount(kinds, weights, 3) + 1e-100),
-                    )
-                )[kinds]
-            )
+            squares = np.bincount(kinds, weights * residuals**2, 3)
+            limit = _HUBER * np.sqrt(np.maximum(variances, squares / (counts + 1e-100)))[kinds]
             trusted = values - residuals + np.clip(residuals, -limit, limit)
             spent = np.array([(gram * covariance).sum() for gram in grams]) / variances
-            spare = np.maximum(np.bincount(kinds, weights, 3) - spent, 0.0)
-            squares = np.bincount(kinds, weights * residuals**2, 3)
+            spare = np.maximum(counts - spent, 0.0)
             variances = (squares + _INERTIA * self._variances[:, output]) / (spare + _INERTIA)
             # Whatever disturbs the rest disturbs a slope, and whatever disturbs that, the level.
             variances = np.maximum.accumulate(variances[::-1])[::-1]

@@ -21,7 +21,7 @@ FINEST = 1e-14
 # A violation counts as none within this much noise, and this share of the constraint's size.
 _FEASIBLE_SIGMAS = 0.7
 _FEASIBLE_SHARE = 1e-11
-_TOLERATED_SHARE = 1e-9
+TOLERATED_SHARE = 1e-9
 # A denoised value stays within this many standard deviations of the run at its point.
 _ANCHOR = 4.0
 _MOST_SUSPECTS = 4
@@ -67,7 +67,7 @@ class Site:
     @property
     def tolerance(self) -> Array:
         """The violation of each constraint that one run cannot tell from none."""
-        return np.asarray(self.noise.bound + _TOLERATED_SHARE * self.model.sizes())[1:]
+        return np.asarray(self.noise.bound + TOLERATED_SHARE * self.model.sizes())[1:]
 
     @property
     def told_no(self) -> bool:
