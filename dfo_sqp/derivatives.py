@@ -1,4 +1,4 @@
-"""`gradient` and `jacobian`: check the call, run the differences, and shape the answer."""
+"""`gradient`, `jacobian` and `hessian`: check the call, run the differences, shape the answer."""
 
 import os
 from collections.abc import Callable
@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from noise_estimation import SimulationFailed, inputs
 from noise_estimation.runs import Outputs
-from noise_estimation.types import Array, Mask, Method, Seed, Workers
+from noise_estimation.types import Array, Mask, Method, Seed, T, Workers
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .differences.derivative import Derivative
 from .differences.measure import ORDERS, Measured, measure
 from .differences.paired import over_seeds
+from .differences.second import measure_second, second_over_seeds
 from .differences.survey import NoValue
 from .evaluation.journal import Journal
 from .evaluation.journal_format import measurement_header
@@ -28,6 +29,8 @@ from .problem.spelling import unknown
 # A batch holds several runs for each variable, and the Jacobian is dense.
 MOST_VARIABLES = 3000
 MOST_ENTRIES = 10_000_000
+# A Hessian takes about six runs for each entry, nearly all in one batch.
+MOST_FOR_HESSIAN = 100
 
 
 def gradient(
@@ -87,7 +90,8 @@ def gradient(
     """
     point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
     steps = planned(point, runner, method, noise, None, rng)
-    return shaped(run(runner, _scalar_only(steps)), runner.outputs.nfev, scalar=True)
+    steps = _scalar_only(steps, "gradient", "Use jacobian.")
+    return shaped(run(runner, steps), runner.outputs.nfev, scalar=True)
 
 
 def jacobian(
@@ -127,6 +131,50 @@ def jacobian(
     point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
     steps = planned(point, runner, method, noise, sparsity, rng)
     return shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
+
+
+def hessian(
+    fun: Callable[..., Any],
+    x: ArrayLike,
+    *,
+    args: Any = (),
+    noise: ArrayLike | None = None,
+    bounds: Any = None,
+    n_jobs: int | None = None,
+    workers: Workers = None,
+    rng: Seed = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
+    timeout: float | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    seeded: bool = False,
+) -> Derivative:
+    """The Hessian of a noisy scalar function, with a bound on the error of each entry.
+
+    At the minimum of a negative log-likelihood, its inverse is the parameters' covariance.
+
+    Parameters
+    ----------
+    fun, x, args, noise, bounds, n_jobs, workers, rng, catch, timeout, journal, seeded
+        As for `gradient`. x may have up to 100 variables.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> bend = hessian(lambda x: round(np.exp(x[0]) * x[1] ** 2, 6), [0.0, 2.0])
+    >>> bend.value.round(2).tolist()
+    [[4.0, 4.0], [4.0, 2.0]]
+    """
+    point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
+    if point.size > MOST_FOR_HESSIAN:
+        raise ValueError(
+            f"x has {point.size} variables, and the limit for a Hessian is {MOST_FOR_HESSIAN}. "
+            "Differentiate with respect to a part of them."
+        )
+    method = second_over_seeds if seeded else measure_second
+    steps = method(point, runner.bounds, checked_noise(noise), inputs.generator(rng))
+    found = run(runner, _scalar_only(steps, "hessian", "Return one number, such as their sum."))
+    bound = BOUND_OVER_SIGMA * float(found.site.sigma[0])
+    return Derivative(found.value, found.error, found.length, bound, runner.outputs.nfev)
 
 
 def prepare(
@@ -188,7 +236,7 @@ class FailedAtPoint(SimulationFailed, ValueError):
     """The function has no value at the point, so it has no derivative there."""
 
 
-def run(runner: Measurer, steps: Method[Measured]) -> Measured:
+def run(runner: Measurer, steps: Method[T]) -> T:
     """Drive the differences to their end."""
     try:
         return runner.drive(steps)
@@ -208,13 +256,13 @@ def shaped(measured: Measured, nfev: int, scalar: bool) -> Derivative:
     return Derivative(value, error, step, bound, nfev)
 
 
-def _scalar_only(steps: Method[Measured]) -> Method[Measured]:
+def _scalar_only(steps: Method[T], name: str, remedy: str) -> Method[T]:
     points = next(steps)
     while True:
         values: Array = yield points
         if values.shape[1] != 1:
             raise ValueError(
-                f"gradient needs one output, but the function gave {values.shape[1]}. Use jacobian."
+                f"{name} needs one output, but the function gave {values.shape[1]}. {remedy}"
             )
         try:
             points = steps.send(values)

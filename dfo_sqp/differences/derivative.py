@@ -8,7 +8,7 @@ from noise_estimation.types import Array
 
 @dataclass(frozen=True)
 class Derivative:
-    """A gradient of shape (n,), or a Jacobian of shape (outputs, n), and how far to trust it.
+    """A gradient (n,), a Jacobian (outputs, n) or a Hessian (n, n), and how far to trust it.
 
     Attributes
     ----------
@@ -20,7 +20,7 @@ class Derivative:
     step
         Each variable's difference interval (the shortest, if outputs needed different ones).
     noise
-        The noise bound used: a float for a gradient, one per output for a Jacobian.
+        The noise bound used: one per output for a Jacobian, and otherwise a float.
     nfev
         The runs spent.
     """

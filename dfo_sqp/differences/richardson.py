@@ -16,13 +16,13 @@ _REACH = 4.0
 _LONGEST = 1.6
 _HIGHEST_DEGREE = 12
 # The least of many error estimates is too small more often than any one of them.
-_SELECTION = 1.6
+SELECTION = 1.6
 # What the weights and the sums of a fit lose to floating point.
 _ROUNDING = 10 * EPSILON
 
 
-def extrapolate(site: Site, columns: Columns, pairs: int) -> Method[Slopes]:
-    """Slopes from at most `pairs` pairs of runs for each column."""
+def extrapolate(site: Site, columns: Columns, pairs: int, order: int = 1) -> Method[Slopes]:
+    """Derivatives of this order from at most `pairs` pairs of runs for each column."""
     size = site.size[columns.variable]
     noise, room = columns.relative_noise(site), np.column_stack(columns.room(site))
     ladders = [
@@ -42,7 +42,7 @@ def extrapolate(site: Site, columns: Columns, pairs: int) -> Method[Slopes]:
     shape = (size.size, site.values.size)
     slopes = Slopes(np.empty(shape), np.empty(shape), np.empty(size.size))
     for k, ladder in enumerate(ladders):
-        slopes.value[k], slopes.error[k], slopes.length[k] = ladder.best()
+        slopes.value[k], slopes.error[k], slopes.length[k] = ladder.best(order)
     return slopes
 
 
@@ -122,13 +122,13 @@ class _Ladder:
             return min(top, span / 4), False
         return top, True
 
-    def best(self) -> tuple[Array, Array, float]:
+    def best(self, order: int) -> tuple[Array, Array, float]:
         """For each output, the fit of least estimated error; and the longest interval in one."""
         value, error = np.full(self._sigma.size, np.nan), np.full(self._sigma.size, np.inf)
         length = np.zeros(self._sigma.size)
         for reach in np.unique(np.abs(self._offsets).astype(np.float32))[1:]:
             near = np.abs(self._offsets) <= 1.001 * reach
-            for slope, bound in _fits(self._offsets[near], self._changes[near], self._sigma):
+            for slope, bound in _fits(self._offsets[near], self._changes[near], self._sigma, order):
                 # A fit to longer intervals must not contradict the best one from shorter ones.
                 better = (bound < error) & ~(np.abs(slope - value) > bound + 3 * error)
                 value[better], error[better], length[better] = slope[better], bound[better], reach
@@ -136,30 +136,39 @@ class _Ladder:
         return value, error, float(length[self._wanted].min())
 
 
-def _fits(offsets: Array, changes: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
-    """The slope and its error bound from polynomials of each degree."""
+def _fits(
+    offsets: Array, changes: Array, sigma: Array, order: int
+) -> Iterator[tuple[Array, Array]]:
+    """The derivative and its error bound from polynomials of each degree."""
     from numdifftools.fornberg import fd_weights  # slow to load
 
     offsets, first = np.unique(offsets, return_index=True)
+    if offsets.size <= order:
+        return
     reach, changes = np.abs(offsets).max(), changes[first]
     nodes = offsets / reach
     symmetric = bool(np.allclose(nodes, -nodes[::-1], atol=1e-3))
     stride = 1 + symmetric
-    full = np.asarray(fd_weights(nodes, 0.0, 1), float)
+    full = np.asarray(fd_weights(nodes, 0.0, order), float)
     basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(nodes, nodes.size - 1))[0]
     # Richardson's weights use every run at the highest order. Cutting them off at a lower degree
     # gives the weights of that order with the least noise.
-    weights, terms = full @ basis / reach, basis.T @ changes
+    weights, terms = full @ basis / reach**order, basis.T @ changes
     slopes = np.cumsum(weights[:, None] * terms, axis=0)
     gains = np.sqrt(np.cumsum(weights**2))
-    degrees = range(stride, min(nodes.size, _HIGHEST_DEGREE * stride + 1), stride)
-    for degree in degrees:
-        noise = _SELECTION * BOUND_OVER_SIGMA * gains[degree] * sigma
-        if degree + stride < nodes.size:
-            left_out = np.abs(slopes[degree + 1 :] - slopes[degree])[: 2 * stride].max(axis=0)
-            yield slopes[degree], noise + 1.5 * left_out
-        elif degree > stride:
-            last = np.abs(slopes[degree] - slopes[degree - stride])
-            before = np.abs(slopes[degree - stride] - slopes[degree - 2 * stride])
-            decay = np.fmin(np.sqrt(last / before), 1.0) if degree > 3 * stride else 1.0
-            yield slopes[degree], noise + 2 * last * decay
+    lowest = max(stride, order)
+    for degree in range(lowest, min(nodes.size, _HIGHEST_DEGREE * stride + 1), stride):
+        noise = SELECTION * BOUND_OVER_SIGMA * gains[degree] * sigma
+        if degree + stride < nodes.size or degree > lowest:
+            yield slopes[degree], noise + _left_out(slopes, degree, stride)
+
+
+def _left_out(estimates: Array, degree: int, stride: int) -> Array:
+    """A bound on what a fit of this degree leaves out, from the estimates of every degree."""
+    if degree + stride < len(estimates):
+        later = np.abs(estimates[degree + 1 :] - estimates[degree])[: 2 * stride]
+        return np.asarray(1.5 * later.max(axis=0))
+    last = np.abs(estimates[degree] - estimates[degree - stride])
+    before = np.abs(estimates[degree - stride] - estimates[degree - 2 * stride])
+    decay = np.fmin(np.sqrt(last / before), 1.0) if degree > 3 * stride else 1.0
+    return np.asarray(2 * last * decay)
