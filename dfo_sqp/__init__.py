@@ -8,12 +8,13 @@ if TYPE_CHECKING:
     from noise_estimation import SimulationFailed
 
     from .ask_tell import Optimizer
-    from .derivatives import gradient, jacobian
+    from .derivatives import gradient, hessian, jacobian
     from .differences.derivative import Derivative
     from .evaluation.journal_format import JournalError
     from .evaluation.journal_runs import JournalRuns, read_journal
     from .external.program import ExternalProgram
     from .finite_differences import FiniteDifferences
+    from .fitting import least_squares
     from .optimize import minimize
     from .problem.constraints import OutputConstraint
     from .reference import reference_sqp
@@ -31,7 +32,9 @@ _HOMES = {
     "SimulationFailed": "noise_estimation",
     "Status": ".sqp.status",
     "gradient": ".derivatives",
+    "hessian": ".derivatives",
     "jacobian": ".derivatives",
+    "least_squares": ".fitting",
     "minimize": ".optimize",
     "read_journal": ".evaluation.journal_runs",
     "reference_sqp": ".reference",
@@ -47,7 +50,9 @@ __all__ = [
     "SimulationFailed",
     "Status",
     "gradient",
+    "hessian",
     "jacobian",
+    "least_squares",
     "minimize",
     "read_journal",
     "reference_sqp",

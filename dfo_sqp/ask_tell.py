@@ -54,6 +54,8 @@ class Optimizer:
         seeded: bool = False,
         maxtime: float | None = None,
         reuse: Any = None,
+        batch: int | None = None,
+        starts: int | ArrayLike | None = None,
     ) -> None:
         problem = standard_problem(x0, bounds, constraints)
         for block in problem.blocks:
@@ -63,7 +65,17 @@ class Optimizer:
                     "an OutputConstraint, and tell its values with the objective's, as (f, c)."
                 )
         settings = checked_settings(
-            problem, noise, x_scale, tol, maxfev, maxiter, rng, seeded=seeded, maxtime=maxtime
+            problem,
+            noise,
+            x_scale,
+            tol,
+            maxfev,
+            maxiter,
+            rng,
+            seeded=seeded,
+            maxtime=maxtime,
+            batch=batch,
+            starts=starts,
         )
         header = header_record(problem, settings, {})
         self._driver = Driver(problem, settings, open_record(journal, header, reuse), patient=True)

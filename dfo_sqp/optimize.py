@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -51,6 +52,8 @@ def minimize(
     seeded: bool = False,
     maxtime: float | None = None,
     reuse: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    batch: int | None = None,
+    starts: int | ArrayLike | None = None,
     **options: Any,
 ) -> Result:
     """Find a local minimum of a noisy function under constraints, from its values alone.
@@ -79,7 +82,7 @@ def minimize(
         The accuracy wanted in the objective. By default, the noise floor. Below the floor, runs
         are repeated to average random noise down.
     maxfev, maxiter
-        Hard limits on runs (by default 200 (n + 1)) and on iterations.
+        Hard limits on runs (by default 200 (n + 1) a start) and on iterations.
     callback
         ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
         StopIteration.
@@ -102,12 +105,17 @@ def minimize(
         Seconds after which no new run starts.
     reuse
         An earlier journal of this simulator, or several. Their runs cost nothing.
+    batch
+        How many runs can go at once. Spare places get runs that shorten the solve. The answer
+        depends on this, and never on `n_jobs`.
+    starts
+        How many starts to spread over the bounds, `x0` being the first; or rows of further starts.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
         With `x`, `fun`, `fun_error`, `success`, `status`, `message`, `maxcv`, `constr`,
-        `multipliers`, `noise`, `nfev`, `nfail`, `nit`, `history` and `failures`.
+        `multipliers`, `noise`, `nfev`, `nfail`, `nit`, `history`, `failures` and `minima`.
 
     Examples
     --------
@@ -118,17 +126,24 @@ def minimize(
     >>> result.success, result.x.round(2).tolist()
     (True, [0.89, 0.45])
     """
-    known = [name for name in inspect.signature(minimize).parameters if name != "options"]
-    own = translated(options, {"tol": tol, "x_scale": x_scale, "maxfev": maxfev}, known)
-    problem = standard_problem(x0, bounds, constraints)
-    settings = checked_settings(
-        problem, noise, **own, maxiter=maxiter, rng=rng, seeded=seeded, maxtime=maxtime
+    return solve_call(minimize, locals(), fit=False)
+
+
+def solve_call(entry: Callable[..., Any], call: dict[str, Any], fit: bool) -> Result:
+    """Check and solve a call of `minimize` or `least_squares`, given its arguments by name."""
+    known = [name for name in inspect.signature(entry).parameters if name != "options"]
+    own = translated(
+        call["options"], {key: call[key] for key in ("tol", "x_scale", "maxfev")}, known
     )
-    simulator = _simulator(fun, inputs.checked_args(args), jac, problem, catch)
-    parallelism = Parallelism.checked(n_jobs, workers, timeout)
-    driver = solve(simulator, problem, settings, parallelism, journal, reuse, callback, disp)
-    result = build_result(driver)
-    if disp:
+    own |= {key: call[key] for key in ("maxiter", "rng", "seeded", "maxtime", "batch", "starts")}
+    problem = replace(standard_problem(call["x0"], call["bounds"], call["constraints"]), fit=fit)
+    settings = checked_settings(problem, call["noise"], **own)
+    args = inputs.checked_args(call["args"])
+    simulator = _simulator(call["fun"], args, call["jac"], problem, call["catch"])
+    parallelism = Parallelism.checked(call["n_jobs"], call["workers"], call["timeout"])
+    watching = (call[key] for key in ("journal", "reuse", "callback", "disp"))
+    result = build_result(solve(simulator, problem, settings, parallelism, *watching))
+    if call["disp"]:
         print(result)
     return result
 
@@ -195,7 +210,7 @@ def _simulator(
     if jac is True and any(block.fun is None for block in problem.blocks):
         raise ValueError("With an OutputConstraint, fun returns (f, c), so give jac as a function.")
     sources = tuple(Source(one.name, one.fun, one.jac, one.args) for one in problem.blocks)
-    return Simulator(fun, args, jac or False, sources, checked_catch(catch))
+    return Simulator(fun, args, jac or False, sources, checked_catch(catch), problem.fit)
 
 
 def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Any], None]:

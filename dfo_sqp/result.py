@@ -10,15 +10,14 @@ from scipy.optimize import OptimizeResult
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .evaluation.driver import Driver
+from .fit_result import ERROR_BAR, error_keys, fit_keys, fit_remarks
 from .sqp.geometry.limits import Limits
 from .sqp.models.site import Estimate
 from .sqp.status import MESSAGES, Status
+from .views.labels import Labels, objective_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# Standard errors in `fun_error`. The point was chosen for looking good, so two would be too few.
-_ERROR_BAR = 3.0
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
@@ -29,14 +28,18 @@ class Result(OptimizeResult):  # type: ignore[misc]
             formatter: Any = {"float_kind": lambda value: f"{value:.{digits}g}"}
             return np.array2string(values, formatter=formatter, threshold=12, prefix=" " * 14)
 
+        value, error, _ = objective_of(self)
         lines = [
             self.message,
-            f"  objective   {self.fun:.8g} +/- {self.fun_error:.2g}",
+            f"  {'cost' if 'cost' in self else 'objective':11} {value:.8g} +/- {error:.2g}",
             f"  x           {vector(self.x, 7)}",
+            *([f"  x_error     {vector(self.x_error, 2)}"] if "x_error" in self else []),
             f"  violation   {self.maxcv:.2g}",
             f"  noise       {vector(self.noise, 2)}",
             f"  runs        {self.nfev} ({self.nfail} failed), in {self.nit} iterations",
         ]
+        for number, one in enumerate(self.minima if len(self.minima) > 1 else (), 1):
+            lines.append(f"  minimum {number:<3} {objective_of(one)[0]:.8g} at {vector(one.x, 4)}")
         return "\n".join(lines)
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
@@ -52,10 +55,10 @@ class Result(OptimizeResult):  # type: ignore[misc]
 def iterate_record(driver: Driver, estimate: Estimate, nit: int, nfev: int, nfail: int) -> Any:
     """One point of a solve, as callbacks and `history` see it."""
     violation = Limits(*driver.limits).violation(estimate.outputs).max(initial=0.0)
-    return OptimizeResult(
+    record = OptimizeResult(
         x=estimate.x.copy(),
         fun=float(estimate.outputs[0]),
-        fun_error=_ERROR_BAR * float(estimate.errors[0]),
+        fun_error=ERROR_BAR * float(estimate.errors[0]),
         constr=estimate.outputs[1:].copy(),
         maxcv=max(float(violation), driver.problem.linear_violation(estimate.x)),
         multipliers=estimate.multipliers.copy(),
@@ -64,10 +67,13 @@ def iterate_record(driver: Driver, estimate: Estimate, nit: int, nfev: int, nfai
         nfev=nfev,
         nfail=nfail,
     )
+    if driver.problem.fit:
+        record.update(fit_keys(driver, estimate, record))
+    return record
 
 
-def build_result(driver: Driver) -> Result:
-    """The result so far; the final one once the driver has finished."""
+def build_result(driver: Driver, names: list[str] | None = None) -> Result:
+    """The result so far; the final one once the driver has finished. `names` are the variables'."""
     best = driver.best()
     if best is None:
         unknown = np.full(1 + driver.limits[0].size, np.nan)
@@ -76,8 +82,12 @@ def build_result(driver: Driver) -> Result:
     words = [MESSAGES[driver.status], *driver.remarks]
     if driver.status == Status.SIMULATOR_FAILING and failures:
         words.append(f"The last error: {failures[-1][2]}")
+    record = iterate_record(driver, best, len(driver.history), driver.nfev, len(failures))
+    if driver.problem.fit:
+        record.update(error_keys(driver, best, record.fun))
+        words += fit_remarks(record, names or Labels.numbered(best.x.size).variables)
     return Result(
-        iterate_record(driver, best, len(driver.history), driver.nfev, len(failures)),
+        record,
         success=driver.status == Status.CONVERGED,
         status=driver.status,
         message=" ".join(words),
@@ -85,5 +95,6 @@ def build_result(driver: Driver) -> Result:
             iterate_record(driver, estimate, nit, nfev, nfail)
             for nit, (estimate, nfev, nfail) in enumerate(driver.history, 1)
         ],
+        minima=[],
         failures=[OptimizeResult(run=run, x=x.copy(), error=error) for run, x, error in failures],
     )

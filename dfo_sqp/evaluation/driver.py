@@ -66,6 +66,7 @@ class Driver:
             self._book.write_later({"settings": settings_record(settings)})
         known = (*past.reused, *past.runs)
         self._sizes = next((run.sizes for _, run in known if run.values is not None), None)
+        self._width = next((run.residuals.size for _, run in known if run.residuals is not None), 0)
         self.replayed, self.reused = len(past.runs) * self._book.writable, len(past.reused)
         if self.replayed:
             _log.info("Resuming from the %d runs on record.", self.replayed)
@@ -151,10 +152,26 @@ class Driver:
         if outcome.values is not None and outcome.sizes != self._sizes:
             self.check_sizes(outcome.sizes)
             self._sizes = outcome.sizes
+        if outcome.residuals is not None:
+            if self._width not in (0, outcome.residuals.size):
+                raise ValueError(
+                    f"fun gave {self._width} residuals before, and now {outcome.residuals.size}. "
+                    "Return as many at every point, with NaN where a run fails."
+                )
+            self._width = outcome.residuals.size
         self._book.record(self._open_rows[index], outcome)
 
     def has_run(self, x: Array) -> bool:
         return self._book.number_of(x) > 0
+
+    def residuals_at(self, x: Array) -> Array | None:
+        """Those of a fit's run at x, if there is a good one."""
+        past = self._book.past
+        for point, run in (*self._book.answered(), *past.reused, *past.runs):
+            if run.residuals is not None and (point == x).all():
+                return run.residuals
+        archive = self.solver.archive
+        return archive.residuals_at(x[None])[0] if archive and archive.knows(x) else None
 
     def first_run(self) -> Outcome | None:
         """The run at the start, if there is a good one."""

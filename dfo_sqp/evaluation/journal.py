@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakSet
 
-from .journal_format import Contents, JournalError, encode, identity_of, is_solve, parse
+from .journal_format import Contents, JournalError, encode, identity_of, is_solve, job_of, parse
 from .journal_runs import load
 
 _WHAT_DIFFERS = {
@@ -148,9 +148,9 @@ class Journal:
             self.append(header)
             self._sync_folder()
             return Contents(header, header["settings"], identity=self.identity)
-        if is_solve(contents.header) != is_solve(header):
+        if job_of(contents.header) != job_of(header):
             raise JournalError(
-                f"The journal {self.path} belongs to another kind of job: a solve and a "
+                f"The journal {self.path} belongs to another kind of job: a solve, a fit and a "
                 "measurement cannot share one. Give another path."
             )
         stored, wanted = contents.header["problem"], header["problem"]

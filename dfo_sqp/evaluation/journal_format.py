@@ -15,7 +15,7 @@ from ..problem.settings import Settings
 from ..problem.standard import Problem
 
 FORMAT = "dfo-sqp journal"
-VERSION = 2
+VERSION = 3
 _HEADER_START = json.dumps({"format": FORMAT})[:-1].encode()
 _BOM = b"\xef\xbb\xbf"
 
@@ -49,7 +49,7 @@ def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -
     return {
         "format": FORMAT,
         "version": VERSION,
-        "job": "solve",
+        "job": "fit" if problem.fit else "solve",
         "problem": {
             "x0": problem.start.tolist(),
             "bounds": _limits(problem.lower, problem.upper),
@@ -81,8 +81,12 @@ def identity_of(header: dict[str, Any]) -> dict[str, Any]:
     return {"simulator": problem.get("simulator"), "parts": dict(problem.get("parts", {}))}
 
 
+def job_of(header: dict[str, Any]) -> str:
+    return str(header.get("job", "solve"))
+
+
 def is_solve(header: dict[str, Any]) -> bool:
-    return bool(header.get("job", "solve") == "solve")
+    return job_of(header) in ("solve", "fit")
 
 
 def settings_record(settings: Settings) -> dict[str, Any]:
@@ -91,6 +95,8 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "seed": settings.seed,
         "tol": settings.tol,
         "seeded": settings.seeded,
+        "batch": settings.batch,
+        "starts": np.asarray(settings.starts).tolist(),
         "noise": None if settings.noise is None else settings.noise.tolist(),
         "x_scale": None if settings.x_scale is None else settings.x_scale.tolist(),
     }
@@ -107,6 +113,10 @@ def run_record(x: Array, outcome: Outcome) -> dict[str, Any]:
         values = np.where(np.isfinite(outcome.values), outcome.values, np.array(None))
         return record | {"values": values.tolist()}
     record["f"] = outcome.values[0].item()
+    if outcome.residuals is not None:
+        record["r"] = outcome.residuals.tolist()
+    if outcome.jacobian is not None:
+        record["r_jac"] = outcome.jacobian.tolist()
     if outcome.sizes:
         blocks = np.split(outcome.values[1:], np.cumsum(outcome.sizes)[:-1])
         record["c"] = [block.tolist() for block in blocks]
@@ -130,7 +140,8 @@ def stored_problem(header: dict[str, Any]) -> Problem:
     ]
     steps = stored.get("resolution")
     resolution = None if steps is None else np.array(steps, float).reshape(2, start.size)
-    return Problem(start, *_stored_limits(stored["bounds"]), rows, blocks, resolution)
+    bounds = _stored_limits(stored["bounds"])
+    return Problem(start, *bounds, rows, blocks, resolution, job_of(header) == "fit")
 
 
 def stored_settings(stored: dict[str, Any]) -> Settings:
@@ -139,7 +150,14 @@ def stored_settings(stored: dict[str, Any]) -> Settings:
         None, None, stored["tol"], 0, None, int(stored["seed"]), bool(stored.get("seeded"))
     )
     arrays = {key: np.array(stored[key], float) for key in ("noise", "x_scale") if stored[key]}
-    return replace(settings, noise=arrays.get("noise"), x_scale=arrays.get("x_scale"))
+    starts = stored.get("starts", 1)
+    return replace(
+        settings,
+        noise=arrays.get("noise"),
+        x_scale=arrays.get("x_scale"),
+        batch=int(stored.get("batch", 1)),
+        starts=starts if isinstance(starts, int) else np.array(starts, float),
+    )
 
 
 def parse(data: bytes, path: Path) -> Contents:
@@ -223,18 +241,21 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     blocks = record.get("c", ())
     values = np.array([record["f"], *(value for block in blocks for value in block)], float)
     outcome = Outcome(values, tuple(map(len, blocks)), seed=seed)
-    expected = len(contents.header["problem"]["constraints"])
-    if (
-        not (np.abs(values) < HUGE).all()
-        or len(blocks) != expected
-        or shape not in (None, outcome.sizes)
-    ):
+    expected, sizes = len(contents.header["problem"]["constraints"]), outcome.sizes
+    if job_of(contents.header) == "fit":
+        outcome.residuals = residuals = np.array(record["r"], float)
+        sizes = (*sizes, residuals.size)
+        if residuals.ndim != 1 or not np.isfinite(residuals).all():
+            raise ValueError
+        if "r_jac" in record:
+            outcome.jacobian = np.array(record["r_jac"], float).reshape(residuals.size, x.size)
+    if not (np.abs(values) < HUGE).all() or len(blocks) != expected or shape not in (None, sizes):
         raise ValueError
     if "jac" in record:
         rows = [[np.nan] * x.size if row is None else row for row in record["jac"]]
         outcome.slopes = np.array(rows, float).reshape(values.size, x.size)
     runs.append((x, outcome))
-    return outcome.sizes
+    return sizes
 
 
 def _refusal(path: Path, line: int | None) -> JournalError:

@@ -25,6 +25,8 @@ class JournalRuns:
         Which runs failed, and why; the text is empty for a good run.
     variable_names, output_names
         The problem file's names; otherwise x0, x1, ... and f, c0, c1, ...
+    residuals
+        Of a fit, whose `f` is the cost: shape (runs, residuals). Otherwise None.
     """
 
     x: Array
@@ -34,6 +36,7 @@ class JournalRuns:
     errors: list[str]
     variable_names: list[str]
     output_names: list[str]
+    residuals: Array | None = None
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row for each run, with floats exact."""
@@ -82,7 +85,14 @@ def runs_of(contents: Contents) -> JournalRuns:
         [run.error for _, run in contents.runs],
         names.get("variables") or [f"x{index}" for index in range(size)],
         output_names,
+        _residuals(contents),
     )
+
+
+def _residuals(contents: Contents) -> Array | None:
+    rows = [run.residuals for _, run in contents.runs]
+    failed = next((np.nan * row for row in rows if row is not None), None)
+    return None if failed is None else np.array([failed if row is None else row for row in rows])
 
 
 def row_names(outputs: list[str], sizes: tuple[int, ...]) -> list[str]:

@@ -11,7 +11,7 @@ from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome
 from .journal import Journal, OtherProblem, OtherSimulator, require_same_simulator, set_aside
-from .journal_format import Contents, JournalError, is_solve, run_record
+from .journal_format import Contents, JournalError, is_solve, job_of, run_record
 from .journal_runs import load
 
 
@@ -62,6 +62,11 @@ def _converted(path: Path, header: dict[str, Any], trusting: bool) -> list[tuple
     assert contents.header is not None
     if not is_solve(contents.header):
         raise JournalError(f"{path} holds measurements. Only a solve's journal can be reused.")
+    if job_of(contents.header) != job_of(header):
+        raise JournalError(
+            f"The runs of {path} cannot be reused: a fit and a solve record different things. "
+            "Leave it out."
+        )
     if len(contents.header["problem"]["x0"]) != len(header["problem"]["x0"]):
         raise JournalError(f"The runs of {path} have another number of variables. Leave it out.")
     if not trusting:
@@ -73,7 +78,7 @@ def _converted(path: Path, header: dict[str, Any], trusting: bool) -> list[tuple
         if run.values is None:
             continue
         if not counts and not (old and new):
-            run = Outcome(run.values[:1], seed=run.seed)
+            run = replace(run, values=run.values[:1], sizes=())
         elif old and new:
             x, run = _renamed(x, run, old, new, path)
         if len(counts) != len(run.sizes) or any(
@@ -83,7 +88,7 @@ def _converted(path: Path, header: dict[str, Any], trusting: bool) -> list[tuple
                 f"The runs of {path} have other constraint values than this problem needs. Only "
                 "the limits may change; or leave it out."
             )
-        runs.append((x, replace(run, slopes=None)))
+        runs.append((x, replace(run, slopes=None, jacobian=None)))
     return runs
 
 
@@ -104,4 +109,4 @@ def _renamed(
     first, *others = (named[name] for name in new["outputs"])
     blocks = tuple(map(len, others)) if new.get("tables") else (len(others),) * bool(others)
     values = np.concatenate([-first if new.get("maximize") else first, *others])
-    return x, Outcome(values, blocks, seed=run.seed)
+    return x, replace(run, values=values, sizes=blocks)

@@ -18,7 +18,7 @@ from noise_estimation import SimulationFailed
 from noise_estimation.inputs import real_array
 from noise_estimation.types import Array
 
-from ..problem.exchange import HUGE, Outcome
+from ..problem.exchange import HUGE, MOST_RESIDUALS, Outcome, cost_of
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Simulator:
     jac: Callable[..., Any] | bool
     sources: tuple[Source, ...]
     catch: tuple[type[BaseException], ...]
+    fit: bool = False  # whether `fun` gives residuals in place of the objective
 
     def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
         try:
@@ -64,9 +65,9 @@ class Simulator:
             value, gradient = split_pair(value, "With jac=True, fun must return (f, gradient)")
         elif any(source.fun is None for source in self.sources):
             value, own = split_pair(value, "With an OutputConstraint, fun must return (f, c)")
-        objective = read_objective(value)
-        if not abs(objective) < HUGE:
-            return assemble(objective, [])
+        objective = read_residuals(value) if self.fit else read_objective(value)
+        if (alone := assemble(objective, [])).values is None:
+            return alone
         blocks = [
             read_block(
                 _call(self.catch, source.fun, x, source.args) if source.fun else own, source.name
@@ -76,21 +77,25 @@ class Simulator:
         outcome = assemble(objective, blocks)
         given = self.jac or any(source.jac for source in self.sources)
         if slopes and given and outcome.values is not None:
-            outcome.slopes = self._slopes(x, gradient, outcome.sizes)
+            self._add_slopes(x, gradient, outcome)
         return outcome
 
-    def _slopes(self, x: Array, gradient: Any, sizes: tuple[int, ...]) -> Array:
+    def _add_slopes(self, x: Array, gradient: Any, outcome: Outcome) -> None:
         if callable(self.jac):
             gradient = _call(self.catch, self.jac, x, self.args)
+        if self.jac and outcome.residuals is not None:
+            jacobian = read_slopes(gradient, (outcome.residuals.size, x.size), "jac")
+            outcome.jacobian = jacobian if np.isfinite(jacobian).all() else None
+            gradient = outcome.residuals @ jacobian
         rows = [read_slopes(gradient, (1, x.size), "jac") if self.jac else _unknown(1, x.size)]
-        for source, size in zip(self.sources, sizes, strict=True):
+        for source, size in zip(self.sources, outcome.sizes, strict=True):
             if source.jac is None:
                 rows.append(_unknown(size, x.size))
             else:
                 value = _call(self.catch, source.jac, x, source.args)
                 rows.append(read_slopes(value, (size, x.size), f"the jac of {source.name}"))
         slopes = np.concatenate(rows)
-        return np.where(np.isfinite(slopes), slopes, np.nan)
+        outcome.slopes = np.where(np.isfinite(slopes), slopes, np.nan)
 
 
 @dataclass(frozen=True)
@@ -195,6 +200,23 @@ def read_objective(value: Any) -> float:
     return float(array.item())
 
 
+def read_residuals(value: Any) -> Array:
+    """A flat copy of a fit's residuals."""
+    pair = isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0])
+    if pair and np.shape(value[0]) != np.shape(value[1]):
+        raise ValueError(
+            "fun returned a pair. If it is (residuals, c), add an OutputConstraint; if both are "
+            "residuals, join them in one array."
+        )
+    residuals = real_array(value, "The residuals").ravel()
+    if not 0 < residuals.size <= MOST_RESIDUALS:
+        raise ValueError(
+            f"fun gave {residuals.size} residuals, and a fit takes 1 to {MOST_RESIDUALS}. Average "
+            "or thin out dense data."
+        )
+    return residuals
+
+
 def read_block(value: Any, name: str) -> Array:
     """A flat copy of one constraint's values."""
     if isinstance(value, list | tuple) and any(isinstance(entry, np.ndarray) for entry in value):
@@ -205,8 +227,14 @@ def read_block(value: Any, name: str) -> Array:
     return array.ravel()
 
 
-def assemble(objective: float, blocks: list[Array]) -> Outcome:
-    """A run's outcome; a failure if any value is NaN or huge."""
+def assemble(objective: float | Array, blocks: list[Array]) -> Outcome:
+    """A run's outcome, from its objective or its residuals; a failure if any is NaN or huge."""
+    if isinstance(objective, np.ndarray):
+        if not (good := np.abs(objective) < HUGE**0.5 / objective.size).all():
+            return Outcome(None, error=f"residual {good.argmin()} is {objective[good.argmin()]}")
+        outcome = assemble(cost_of(objective), blocks)
+        outcome.residuals = None if outcome.values is None else objective
+        return outcome
     values = np.concatenate([[objective], *blocks]) if blocks else np.array([objective])
     if (blocks or not abs(objective) < HUGE) and not (good := np.abs(values) < HUGE).all():
         index = int(np.argmin(good))

@@ -10,6 +10,8 @@ from noise_estimation.types import Array, T
 HUGE = 1e140
 # A simulator's seed is below this, so that it fits any generator.
 SEEDS = 2**31
+# Every run of a fit is kept, at 8 bytes a residual.
+MOST_RESIDUALS = 100_000
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,13 @@ class Outcome:
     seed: int | None = None
     doubts: Sequence[str] = ()  # about how a program's output was read
     skipped: bool = False  # not run at all, since the time was up
+    residuals: Array | None = None  # of a fit, whose objective is half the sum of their squares
+    jacobian: Array | None = None  # of the residuals, if the user gives it
 
 
 Runs: TypeAlias = Generator[Request, list[Outcome], T]
+
+
+def cost_of(residuals: Array) -> float:
+    """Half the sum of squares, added in an order that no number of threads changes."""
+    return float((residuals * residuals).sum()) / 2

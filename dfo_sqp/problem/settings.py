@@ -11,6 +11,8 @@ from noise_estimation.types import Array
 from .standard import Problem
 
 _DEFAULT_RUNS_PER_VARIABLE = 200
+MOST_IN_BATCH = 10_000
+MOST_STARTS = 200
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Settings:
     seed: int
     seeded: bool = False
     maxtime: float = np.inf
+    batch: int = 1
+    starts: int | Array = 1  # a count, or the points after x0
 
 
 def checked_settings(
@@ -38,6 +42,8 @@ def checked_settings(
     *,
     seeded: Any = False,
     maxtime: Any = None,
+    batch: Any = None,
+    starts: Any = None,
 ) -> Settings:
     """Check each option, and fill in the defaults."""
     size = problem.start.size
@@ -48,12 +54,18 @@ def checked_settings(
             raise ValueError(f"x_scale must be 1 or {size} finite numbers above 0.")
         scale = np.resize(scale, size)
     bound = checked_noise(noise)
-    if bound is not None and all(block.lower.size > 1 for block in problem.blocks):
+    if (
+        bound is not None
+        and not problem.fit
+        and all(block.lower.size > 1 for block in problem.blocks)
+    ):
         noise_per_output(bound, 1 + sum(block.lower.size for block in problem.blocks))
     if tol is not None:
         zero = np.ndim(tol) == 0 and tol == 0
         tol = 0.0 if zero else inputs.positive(tol, "tol")
-    budget = _DEFAULT_RUNS_PER_VARIABLE * (size + 1)
+    starts = _checked_starts(starts, problem)
+    count = starts if isinstance(starts, int) else 1 + len(starts)
+    budget = _DEFAULT_RUNS_PER_VARIABLE * (size + 1) * count
     return Settings(
         bound,
         scale,
@@ -63,7 +75,31 @@ def checked_settings(
         int(inputs.generator(rng).integers(2**53)),
         checked_flag(seeded, "seeded"),
         np.inf if maxtime is None else inputs.positive(maxtime, "maxtime"),
+        1 if batch is None else _within(whole_number(batch, "batch", 1), "batch", MOST_IN_BATCH),
+        starts,
     )
+
+
+def _checked_starts(starts: Any, problem: Problem) -> int | Array:
+    if starts is None:
+        return 1
+    table, size = inputs.real_array(starts, "starts"), problem.start.size
+    if table.ndim == 0:
+        return _within(whole_number(starts, "starts", 1), "starts", MOST_STARTS)
+    if table.ndim != 2 or table.shape[1] != size or not np.isfinite(table).all():
+        raise ValueError(
+            f"starts must be a count, or rows of {size} finite numbers, not {starts!r:.80}."
+        )
+    _within(len(table), "starts", MOST_STARTS)
+    table = np.clip(table, problem.lower, problem.upper)
+    others = table[(table != problem.start).any(axis=1)]
+    return others if len(others) else 1
+
+
+def _within(count: int, name: str, most: int) -> int:
+    if count > most:
+        raise ValueError(f"{name} is limited to {most}, not {count}. Give fewer.")
+    return count
 
 
 def checked_flag(value: Any, name: str) -> bool:
@@ -102,3 +138,14 @@ def whole_number(value: Any, name: str, least: int) -> int:
     if number.size != 1 or not least <= number.item() < np.inf or number.item() % 1:
         raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r:.80}.")
     return int(number.item())
+
+
+def noise_of_fit(bound: Array, residuals: int, constraints: int) -> tuple[Array, Array]:
+    """One bound for each residual, and one for each constraint."""
+    if bound.size not in (1, residuals + constraints):
+        raise ValueError(
+            f"noise has {bound.size} entries, but there are {residuals} residuals and "
+            f"{constraints} constraint values. Give one number, or one for each, in that order."
+        )
+    bound = np.resize(bound, residuals + constraints)
+    return bound[:residuals], bound[residuals:]

@@ -26,6 +26,7 @@ class Problem:
     blocks: list[Block]
     # The smallest change in each variable that the simulator sees: absolute, then relative.
     resolution: Array | None = None
+    fit: bool = False  # whether runs give residuals, and the objective is half their squares' sum
 
     def smallest_steps(self, x: Array) -> Array:
         if self.resolution is None:

@@ -27,10 +27,21 @@ class Labels:
         return -1.0 if self.maximize else 1.0
 
     @classmethod
-    def numbered(cls, variables: int) -> "Labels":
-        return cls([f"x{index}" for index in range(variables)], ["objective"])
+    def numbered(cls, variables: int, fit: bool = False) -> "Labels":
+        return cls([f"x{index}" for index in range(variables)], ["cost" if fit else "objective"])
 
 
 def printable(text: str) -> str:
     """Text whose control characters are spelt out, so that a terminal will not obey them."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def objective_of(record: Any) -> tuple[float, float, float]:
+    """The value, error and noise of what is minimized, which for a fit is not `fun`."""
+    if "cost" in record:
+        return record.cost, record.cost_error, record.cost_noise
+    return record.fun, record.fun_error, record.noise[0]
+
+
+def constraint_noise(record: Any) -> Any:
+    return record.noise[record.noise.size - record.constr.size :]

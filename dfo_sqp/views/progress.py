@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..evaluation.driver import Driver
-from .labels import Labels, printable
+from .labels import Labels, objective_of, printable
 
 
 class Progress:
@@ -22,7 +22,7 @@ class Progress:
     def __init__(
         self, driver: Driver, labels: Labels | None = None, stream: TextIO | None = None
     ) -> None:
-        self._driver, self._labels = driver, labels or Labels.numbered(0)
+        self._driver, self._labels = driver, labels or Labels.numbered(0, driver.problem.fit)
         self._stream = stream or sys.stdout
         self._began, self._latest = time.monotonic(), None
         self._live = None
@@ -72,7 +72,8 @@ class Progress:
         return view
 
     def _objective(self, iterate: Any) -> str:
-        return f"{self._labels.sign * iterate.fun:.8g} (noise {iterate.noise[0]:.1e})"
+        value, _, noise = objective_of(iterate)
+        return f"{self._labels.sign * value:.8g} (noise {noise:.1e})"
 
     def _averaging(self) -> str:
         if not self._driver.solver.board.remark:

@@ -178,7 +178,7 @@ def test_version_1_file_opens_whole(path):
         (bytes, {"bounds": [(0, 5)] * 4}, "different problem: the bounds"),
         (bytes, {"constraints": ()}, "different problem: the constraints"),
         (bytes, {"args": (2.5,)}, "different problem: the simulator"),
-        (lambda data: data.replace(b'"version": 2', b'"version": 3'), {}, "Upgrade"),
+        (lambda data: data.replace(b'"version": 3', b'"version": 4'), {}, "Upgrade"),
         (lambda data: data.replace(b'\n{"x"', b'\n{"x', 1), {}, "damaged at line 2"),
         (lambda data: data.replace(b'{"x": [', b'{"x": [1, ', 1), {}, "damaged at line 2"),
         (lambda data: data.replace(b'"x0"', b'"x"', 1), {}, "first line is damaged"),

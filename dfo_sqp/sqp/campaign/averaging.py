@@ -51,7 +51,7 @@ class Averaging:
         if site.archive.seed is not None:
             starts = np.tile(site.frame.centre, (_SEED_TRIALS, 1))
             values = yield from site.archive.sample(starts, 1, self._rng, paired=False)
-            values = np.vstack([self._start, values[np.isfinite(values[:, 0])]])
+            values = np.vstack([self._start, values[np.isfinite(values[:, 0]), : self._start.size]])
             self._between_seeds = np.nan_to_num(np.std(values - self._start, axis=0, ddof=1))
             if self._between_seeds.any():
                 self._random = True
@@ -60,7 +60,8 @@ class Averaging:
         """Whether the first stencil has seen next to nothing of the objective."""
         site = self._site
         spread = np.median(np.abs(site.archive.values[:, 0] - np.median(site.archive.values[:, 0])))
-        return bool(spread < 2 * site.noise.sigma[0] and not site.limits.lower.size)
+        alone = not (site.limits.lower.size or site.archive.width)
+        return bool(spread < 2 * site.noise.sigma[0] and alone)
 
     def gives_up(self, site: Site, plan: Plan) -> bool:
         floor = self._floor(plan.footing)
@@ -72,7 +73,7 @@ class Averaging:
         inflated = (
             plan.step.elastic or plan.walled or (site.noise.strained & plan.watched)[1:].any()
         )
-        if self._random is False or inflated:
+        if self._random is False or inflated or site.archive.width:
             return False
         return bool(lost or (hidden and self._heavy(site, plan.footing)))
 

@@ -9,7 +9,7 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import SEEDS, Outcome, Request, Runs
-from ...problem.settings import Settings, noise_per_output
+from ...problem.settings import Settings, noise_of_fit, noise_per_output
 from ...problem.standard import Problem
 from ..evidence.archive import Archive, FailingEverywhere
 from ..evidence.noise import NoiseLevels
@@ -104,6 +104,11 @@ class Solver:
             and not self._warm
         ):
             descent, ending = yield from self._look_again(frame, descent, ending)
+        if self.problem.fit and ending.plan is None and ending.status == Status.CONVERGED:
+            # A rough descent knows no Jacobian, which the error bars need.
+            frame = descent.site.frame_at(ending.footing.estimate.x)
+            descent = yield from self._descent(frame, Pace.SHORT, descent.site.noise, False)
+            board.lead((yield from descent.stepper.plan()).footing, Standing.TENTATIVE)
         site = descent.site
         board.lead(ending.footing, Standing.TENTATIVE)
         if ending.status != Status.CONVERGED:
@@ -211,8 +216,14 @@ class Solver:
                 archive.add(x, run)
         archive.add(start, first)
         stated = self.settings.noise
-        stated = None if stated is None else noise_per_output(stated, first.values.size)
-        self._opened = archive, NoiseLevels(first.values, stated), limits
+        if stated is None:
+            noise = NoiseLevels(first.values, None)
+        elif first.residuals is None:
+            noise = NoiseLevels(first.values, noise_per_output(stated, first.values.size))
+        else:
+            bounds = noise_of_fit(stated, first.residuals.size, limits.lower.size)
+            noise = NoiseLevels.of_fit(first.values, first.residuals, bounds)
+        self._opened = archive, noise, limits
         return start, *self._opened
 
     def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None:

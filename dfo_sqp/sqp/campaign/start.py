@@ -13,6 +13,7 @@ from ..geometry.frame import Frame
 from ..models.model import Model
 from ..models.quadratic import QuadraticModel
 from ..models.secant import SecantModel
+from ..models.squares import QuadraticSquares, SecantSquares
 from ..sampling.arms import fit_arms
 from ..sampling.calibration import SHORTER, Arms, Calibration
 from ..sampling.noise_probe import RIGHT_BESIDE, rough_steps, screened_line
@@ -51,8 +52,10 @@ def survey(
         )
         yield from archive.evaluate(np.concatenate([points, rough]))
         if len(rough):
-            line = yield from screened_line(archive, np.vstack([start, rough[1:]]))
+            on_line = np.vstack([start, rough[1:]])
+            line = yield from screened_line(archive, on_line)
             noise.take_rough(line, archive.values_at(points))
+            noise.take_residuals(on_line, archive.residuals_at(on_line))
             change = archive.value_at(rough[0]) - line[0]
         if large and len(points):  # no regression will doubt these runs
             crowd = np.vstack([start, points])
@@ -86,7 +89,8 @@ def survey(
         if not calibration.revise(arms, centre, fine, random, unrounded):
             break
     archive.recall(np.vstack([start, points, rough]))
-    model = (SecantModel if large or all_given else QuadraticModel)(centre, frame.size)
+    kinds = (QuadraticSquares, SecantSquares) if archive.width else (QuadraticModel, SecantModel)
+    model = (kinds[1] if large or all_given else kinds[0])(centre, frame.size)
     if not all_given:
         model.observe(stencil, values, centre)
     return frame, model

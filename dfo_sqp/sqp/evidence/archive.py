@@ -45,6 +45,9 @@ class Archive:
         self._missing = np.full(outputs, np.nan)
         self.failures: list[Array] = []
         self.slopes: dict[bytes, Array] = {}
+        # Of a fit: every run's residuals, and their Jacobians where the user gives them.
+        self._residuals: dict[bytes, Array] = {}
+        self.jacobians: dict[bytes, Array] = {}
         self._failures_in_a_row = 0
         # A whole stencil may fail around one bad trial point; twice that is no accident.
         self._most_failures_in_a_row = 4 * variables + 16
@@ -86,12 +89,28 @@ class Archive:
         """The points of the last trusted runs."""
         return np.roll(self.points, -self._oldest, axis=0)[-count:]
 
+    def knows(self, point: Array) -> bool:
+        return key_of(point) in self._seen
+
     def value_at(self, point: Array) -> Array:
         """The outputs there, or those of its twin if it was wild; NaN if it failed."""
         return self._seen[key_of(point)]
 
     def values_at(self, points: Array) -> Array:
         return np.array([self.value_at(x) for x in points]).reshape(-1, self._missing.size)
+
+    @property
+    def width(self) -> int:
+        """How many residuals a run has; 0 if this is no fit."""
+        return next(iter(self._residuals.values()), self._missing[:0]).size
+
+    def residuals_at(self, points: Array) -> Array:
+        """As `values_at`, for a fit's residuals."""
+        table = np.full((len(points), self.width), np.nan)
+        for row, key in enumerate(map(key_of, points if self.width else ())):
+            if not np.isnan(self._seen[key][0]):
+                table[row] = self._residuals[key]
+        return table
 
     def ordinary(self, values: Array) -> bool:
         """Whether a run could be taken in without a second opinion on its size."""
@@ -126,7 +145,10 @@ class Archive:
     def sample(
         self, points: Array, repeats: int, rng: np.random.Generator, paired: bool = True
     ) -> Runs[Array]:
-        """Means of fresh runs, which are not kept. If `paired`, each repeat shares a seed."""
+        """Means of fresh runs, which are not kept. A fit's residuals follow the outputs.
+
+        If `paired`, each repeat shares a seed.
+        """
         seeds = None
         if self.seed is not None:
             drawn = rng.integers(SEEDS, size=(repeats, 1 if paired else len(points)))
@@ -150,6 +172,10 @@ class Archive:
             self.wild.append((tiled[row], values[row].copy()))
             values[row] = np.nan
         yield from self._check_failures()
+        if self.width:
+            failed = np.full(self.width, np.nan)
+            residuals = [failed if run.residuals is None else run.residuals for run in outcomes]
+            values = np.hstack([values, residuals + 0 * values[:, :1]])
         values = values.reshape(repeats, len(points), -1)
         return np.asarray(np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0))
 
@@ -167,10 +193,13 @@ class Archive:
             self._fail(point)
             return
         self._seen[key] = values
-        if outcome.slopes is not None:
-            self.slopes[key] = outcome.slopes
-            if len(self.slopes) > _SLOPES_KEPT:
-                del self.slopes[list(self.slopes)[1]]  # the first is the start's
+        if outcome.residuals is not None:
+            self._residuals[key] = outcome.residuals
+        for kept, slopes in ((self.slopes, outcome.slopes), (self.jacobians, outcome.jacobian)):
+            if slopes is not None:
+                kept[key] = slopes
+                if len(kept) > _SLOPES_KEPT:
+                    del kept[list(kept)[1]]  # the first is the start's
         self._store(point, values)
 
     def _usable(self, point: Array, outcome: Outcome) -> Array:
@@ -253,7 +282,10 @@ class Archive:
         self.wild.append((x, own))
         expected = abs(beside[output] - suspect.expected) <= abs(value - suspect.expected) / 2
         self._seen[key_of(x)] = beside if expected else self._missing
+        if expected and self.width:
+            self._residuals[key_of(x)] = self._residuals[key_of(twin)]
         self.slopes.pop(key_of(x), None)
+        self.jacobians.pop(key_of(x), None)
 
     def _could_mark(self, x: Array, output: int, value: float, other: Array | None = None) -> bool:
         """Whether a value dwarfs those of the nearest runs, or that of one `other` run."""

@@ -9,7 +9,7 @@ from noise_estimation.types import EPSILON, Array, Mask
 from noise_estimation.verdict import BOUND_OVER_SIGMA, NoiseStatus
 
 # A difference table is good to about this factor. The model may move the level so far, no more.
-_TABLE_ERROR = 3.0
+TABLE_ERROR = 3.0
 # Random noise is seldom this much smaller between two runs.
 _VANISHED = 100.0
 _SHAPE_SHARE = 0.01
@@ -39,6 +39,7 @@ class NoiseLevels:
         self._repeated = np.zeros(values.size)
         self._disowned = np.zeros(values.size, bool)
         self._first: Array | None = None
+        self.residuals = np.zeros(1)  # of a fit: the level of each, as the last line showed it
 
     @property
     def bound(self) -> Array:
@@ -69,14 +70,42 @@ class NoiseLevels:
 
     def range(self) -> Array:
         """The least and the most that the model may make of each level."""
-        least = self._measured / _TABLE_ERROR if self.current else 0.0 * self._measured
-        most = self._measured * (_TABLE_ERROR if self._values_at_probe is not None else 10.0)
+        least = self._measured / TABLE_ERROR if self.current else 0.0 * self._measured
+        most = self._measured * (TABLE_ERROR if self._values_at_probe is not None else 10.0)
         return np.maximum(
             [least, most], np.maximum(self._rounding, np.maximum(self._lattice, self._printed))
         )
 
     def refine(self, sigma: Array) -> None:
         self.sigma = sigma
+
+    @classmethod
+    def of_fit(cls, values: Array, seen: Array, stated: tuple[Array, Array]) -> "NoiseLevels":
+        """From bounds on the noise of the residuals, which were `seen`, and of the constraints."""
+        sigma = stated[0] / BOUND_OVER_SIGMA
+        levels = cls(values, np.append(BOUND_OVER_SIGMA * cost_noise(seen, sigma), stated[1]))
+        assert levels._stated is not None
+        levels.residuals, levels._stated[0] = sigma, np.nan  # the cost's falls with the residuals
+        return levels
+
+    def derive(self, level: float) -> None:
+        """Take the objective's level from that of its parts, unless it has been probed here."""
+        if not self.current or level > TABLE_ERROR * self.sigma[0]:
+            self.sigma[0] = max(level, self._rounding[0])
+
+    def take_residuals(self, points: Array, residuals: Array) -> None:
+        """Set each residual's level from a line of runs: what no low polynomial explains."""
+        good = np.isfinite(residuals[:, :1]).any(axis=1)
+        moves = points[good] - points[0]
+        if good.sum() < 3:
+            return
+        positions = moves[:, np.abs(moves).max(axis=0).argmax()]
+        basis = np.linalg.qr(np.vander(positions / np.abs(positions).max(), increasing=True))[0]
+        terms = (basis.T @ (residuals[good] - residuals[good][0]))[2:] ** 2
+        power = terms.sum(axis=1)
+        while power.size > 1 and power[0] > TABLE_ERROR**2 * power[1:].mean():
+            terms, power = terms[1:], power[1:]
+        self.residuals = np.sqrt(terms.mean(axis=0))
 
     def follow(self, values: Array, watched: Mask) -> None:
         """Ask for a new probe once an output has changed in size, as its noise may have."""
@@ -178,7 +207,7 @@ class NoiseLevels:
             sigma = self._lattice[output]
         elif status in (NoiseStatus.NOT_SMOOTH, NoiseStatus.SPACING_TOO_LARGE):
             sigma = min(sigma, before)
-        elif status == NoiseStatus.DETECTED and 1 / _TABLE_ERROR < sigma / before < _TABLE_ERROR:
+        elif status == NoiseStatus.DETECTED and 1 / TABLE_ERROR < sigma / before < TABLE_ERROR:
             sigma = (sigma * before) ** 0.5 if blend else sigma
             self._repeated[output] = sigma
         elif status == NoiseStatus.SMOOTH and self._repeated[output] > _SOARED * sigma:
@@ -196,3 +225,8 @@ def sizes_and_levels(findings: list[Finding]) -> tuple[Array, Array]:
     """Each output's largest value on its line, and its noise."""
     sizes = np.array([np.fmax.reduce(np.abs(finding.values)) for finding in findings])
     return sizes, np.array([finding.verdict.sigma for finding in findings])
+
+
+def cost_noise(residuals: Array, sigma: Array) -> float:
+    """One run's noise in half the sum of squares, if the residuals' noises are independent."""
+    return float(np.linalg.norm(sigma * np.hypot(residuals, sigma / 2**0.5)))

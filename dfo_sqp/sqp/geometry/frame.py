@@ -51,6 +51,12 @@ class Frame:
         moves = steps if self._basis is None else steps @ self._basis.T
         return self._displaced(moves)
 
+    def axes(self) -> Array:
+        """The change in x for a step of 1 along each axis, one to a row."""
+        axes = np.zeros((self.size, self.centre.size))
+        axes[:, self.free] = np.eye(self.size) if self._basis is None else self._basis.T
+        return axes * self.scale
+
     def steps(self, points: Array) -> Array:
         """The steps that floating point really took."""
         return self._reduced((points - self.centre)[..., self.free] / self._unit)

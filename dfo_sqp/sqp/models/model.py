@@ -12,18 +12,20 @@ from ..evidence.archive import Archive
 from ..evidence.noise import NoiseLevels
 from ..evidence.trust import Suspect
 from ..geometry.frame import Frame
+from .residuals import Residuals
 
 
 class Surrogate(Protocol):
     """What is needed to plan a step. `Model` has the meaning of each entry."""
 
-    curved: bool
+    inner_iterations: int
     value: Array
     value_error: Array
     gradient: Array
 
     def predict(self, step: Array) -> tuple[Array, Array]: ...
     def hessian(self, weights: Array) -> Array: ...
+    def curvature(self, weights: Array, step: Array) -> Array: ...
     def caution(self, weights: Array, step: Array) -> Array: ...
     def slope_errors(self) -> Array: ...
     def sizes(self) -> Array: ...
@@ -35,10 +37,12 @@ class Model(ABC):
     `weights` always has one entry per output, the objective first.
     """
 
-    # Whether constraints are modelled with curvature, so that the subproblem is worth iterating.
-    curved: bool
+    # Solving the subproblem again from its solution takes in curvature, at no cost in runs.
+    inner_iterations = 4
     # Whether old runs can stand in for a stencil at a new point.
     remembers: bool
+    # Of a fit, whose objective is half the sum of their squares.
+    residuals: Residuals | None = None
 
     def __init__(self, values: Array, size: int) -> None:
         self.value = values.copy()
@@ -58,6 +62,10 @@ class Model(ABC):
     def anchor(self, seen: Array, margin: Array) -> None:
         """Keep the values within `margin` of the run at the centre, whatever other runs suggest."""
         self.value = np.minimum(np.maximum(self.value, seen - margin), seen + margin)
+
+    def finest(self, sigma: Array) -> Array:
+        """The least change in each output that is worth a step, given one run's noise."""
+        return sigma
 
     @abstractmethod
     def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
@@ -82,6 +90,10 @@ class Model(ABC):
     @abstractmethod
     def hessian(self, weights: Array) -> Array:
         """The Hessian of the weighted sum of outputs."""
+
+    def curvature(self, weights: Array, step: Array) -> Array:
+        """The Hessian for a subproblem at the end of a step."""
+        return self.hessian(weights)
 
     @abstractmethod
     def caution(self, weights: Array, step: Array) -> Array:

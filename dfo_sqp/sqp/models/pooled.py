@@ -38,7 +38,7 @@ class Batch:
 class PooledModel:
     """Values, gradients and Hessians at the centre, as `Planner` takes them."""
 
-    curved = True
+    inner_iterations = 4
     _wariness = 2.0
 
     def __init__(self, values: Array, sigma: Array) -> None:
@@ -157,6 +157,9 @@ class PooledModel:
 
     def hessian(self, weights: Array) -> Array:
         return np.tensordot(weights, self._hessians, 1)
+
+    def curvature(self, weights: Array, step: Array) -> Array:
+        return self.hessian(weights)
 
     def caution(self, weights: Array, step: Array) -> Array:
         """At a wariness of 2, so much that noise alone moves a step by about an arm."""

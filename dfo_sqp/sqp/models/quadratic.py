@@ -21,29 +21,28 @@ _GRADIENT_SHARE = 0.03
 # the usual amount. So one badly scaled variable does not blur the others.
 _OWN_SHARE = 0.1
 _LEAST_OWN = 1e-3
-# Far from the floor an arm is this share of the step, so that it also tells of curvature.
-_ARM_OVER_STEP = 0.1
 # A fit takes this many of the nearest runs, and this many more for each variable.
-_WINDOW = (15, 12)
+WINDOW = (15, 12)
 # The remainder's variance, relative to the curvature, before any run has shown it.
-_FIRST_REMAINDER = 0.1
+FIRST_REMAINDER = 0.1
 
 
 class QuadraticModel(Model):
     """Each fit starts from the last one's Hessians, as a quasi-Newton update does."""
 
-    curved = True
     remembers = True
+    # Far from the floor an arm is this share of the step, so that it also tells of curvature.
+    arm_over_step = 0.1
 
     def __init__(self, values: Array, size: int) -> None:
         super().__init__(values, size)
         outputs = values.size
-        self._window = _WINDOW[0] + _WINDOW[1] * size
+        self._window = WINDOW[0] + WINDOW[1] * size
         self._hessians = np.zeros((outputs, size, size))
         self._covariances = np.zeros((outputs, size, size))
         self._shapes = np.tile(np.eye(size), (outputs, 1, 1))
         self._heights = np.ones(outputs)
-        self._variances = np.tile([1.0, _FIRST_REMAINDER, 0.0], (outputs, 1))
+        self._variances = np.tile([1.0, FIRST_REMAINDER, 0.0], (outputs, 1))
         self._fitted = False
 
     def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
@@ -61,7 +60,8 @@ class QuadraticModel(Model):
         self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array, threshold: float
     ) -> list[Suspect]:
         self._fitted = True
-        roots = self._reshape(noise.sigma)
+        self._heights, roots = curvature_metrics(self._hessians, self.gradient, noise.sigma)
+        self._shapes = roots @ roots.transpose(0, 2, 1)
         steps = frame.steps(archive.points)
         metric = _combined(np.abs(weights) * self._heights, self._shapes)
         nearest = np.argsort(((steps @ metric) * steps).sum(axis=1), kind="stable")[: self._window]
@@ -106,27 +106,11 @@ class QuadraticModel(Model):
         for output, fit in enumerate(fits):
             if fit is not None and weights[output] and fit.scores.max() > least:
                 row = int(fit.scores.argmax())
-                x, miss = archive.points[rows[row]].copy(), self._heights[output] * fit.misses[row]
+                x, miss = archive.points[rows[row]].copy(), self._heights[output] * fit.miss
                 if not archive.vouched(x):
                     least = fit.scores[row]
                     found = [Suspect(x, output, archive.values[rows[row], output] - miss)]
         return found
-
-    def _reshape(self, sigma: Array) -> Array:
-        """Set each output's metric to its curvature, and return the metrics' square roots."""
-        levels, axes = np.linalg.eigh(self._hessians)
-        levels = np.abs(levels)
-        slopes = np.linalg.norm(self.gradient, axis=1)
-        unseen = _CURVATURE_SHARE * levels.max(axis=1) + _GRADIENT_SHARE * slopes
-        curvature = (axes * levels[:, None, :]) @ axes.transpose(0, 2, 1)
-        own = _OWN_SHARE * (curvature.diagonal(axis1=1, axis2=2) + np.abs(self.gradient))
-        unseen = np.clip(own, _LEAST_OWN * unseen[:, None], unseen[:, None]) + sigma[:, None]
-        levels, axes = np.linalg.eigh(curvature + unseen[:, :, None] * np.eye(levels.shape[1]))
-        levels = np.maximum(levels, unseen.min(axis=1, keepdims=True))
-        self._heights = levels.max(axis=1)
-        roots = axes * np.sqrt(levels / self._heights[:, None])[:, None, :]
-        self._shapes = roots @ roots.transpose(0, 2, 1)
-        return np.asarray(roots)
 
     def move(self, step: Array) -> None:
         self.value, self.gradient = self.predict(step)
@@ -158,10 +142,28 @@ class QuadraticModel(Model):
         return np.asarray(np.sqrt((self.gradient**2).sum(axis=1)) + 0.3 * self._heights)
 
     def stencil_metric(self, weights: Array, noise: float, central: bool, step: Array) -> Array:
+        metric = self._balanced(weights, noise)
+        return np.asarray(metric / max(1.0, self.arm_over_step**2 * float(step @ metric @ step)))
+
+    def _balanced(self, weights: Array, noise: float) -> Array:
         heights = np.abs(weights) * self._heights / noise
-        metric = _combined(remainder_metric(heights, self._variances[:, 1]), self._shapes)
-        return np.asarray(metric / max(1.0, _ARM_OVER_STEP**2 * float(step @ metric @ step)))
+        return _combined(remainder_metric(heights, self._variances[:, 1]), self._shapes)
 
 
 def _combined(weights: Array, matrices: Array) -> Array:
     return np.asarray(weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])
+
+
+def curvature_metrics(hessians: Array, gradients: Array, sigma: Array) -> tuple[Array, Array]:
+    """Each output's largest curvature, and the root of a metric that follows its curvature."""
+    levels, axes = np.linalg.eigh(hessians)
+    levels = np.abs(levels)
+    slopes = np.linalg.norm(gradients, axis=1)
+    unseen = _CURVATURE_SHARE * levels.max(axis=1) + _GRADIENT_SHARE * slopes
+    curvature = (axes * levels[:, None, :]) @ axes.transpose(0, 2, 1)
+    own = _OWN_SHARE * (curvature.diagonal(axis1=1, axis2=2) + np.abs(gradients))
+    unseen = np.clip(own, _LEAST_OWN * unseen[:, None], unseen[:, None]) + sigma[:, None]
+    levels, axes = np.linalg.eigh(curvature + unseen[:, :, None] * np.eye(levels.shape[1]))
+    levels = np.maximum(levels, unseen.min(axis=1, keepdims=True))
+    heights = levels.max(axis=1)
+    return heights, axes * np.sqrt(levels / heights[:, None])[:, None, :]

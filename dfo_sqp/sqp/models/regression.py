@@ -38,8 +38,8 @@ class Fit:
     """Corrections to the prior model, in the coordinates of the runs.
 
     `variances` are those of the quadratic term, the remainder and the noise, as now estimated.
-    `misses` are the errors of predicting each near run from all others, and `scores` their squares
-    over what the other runs make usual.
+    `scores` are the squared errors of predicting each near run from all others, over what the other
+    runs make usual, and `miss` is that error for the run that scores most.
     """
 
     value: float
@@ -48,27 +48,70 @@ class Fit:
     value_variance: float
     covariance: Array
     variances: Array
-    misses: Array
     scores: Array
+    miss: float
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What the runs imply for columns of values that share one kernel.
+
+    `inverse` turns a column into each run's surprise given the nearer ones, as in `whitened`.
+    `trust` weighs those, and `of_value` and `of_slope` sum them. `noisy` is the share of each that
+    is due to noise. `of_miss` turns a column into the `miss` of `Fit`.
+    """
+
+    inverse: Array
+    whitened: Array
+    trust: Array
+    of_value: Array
+    of_slope: Array
+    value_variance: float
+    covariance: Array
+    quadratic_variance: float
+    variances: Array
+    noisy: Array
+    scores: Array
+    of_miss: Array
 
 
 def regress(
     steps: Array, residuals: Array, noise_shape: Array, variances: Array, noise_range: Array
 ) -> Fit | None:
-    """Fit residuals from the prior model. In these coordinates its Hessian is of size 1.
+    """Fit one output's residuals from the prior model. The arguments are those of `condition`."""
+    if (known := condition(steps, residuals[:, None], noise_shape, variances, noise_range)) is None:
+        return None
+    trusted = known.whitened[:, 0] * known.trust
+    fit = Fit(
+        float(known.of_value @ trusted),
+        trusted @ known.of_slope,
+        (steps.T * (known.quadratic_variance / 2 * (trusted @ known.inverse))) @ steps,
+        known.value_variance,
+        known.covariance,
+        known.variances,
+        known.scores,
+        float(known.of_miss @ residuals),
+    )
+    return fit if np.isfinite(fit.hessian.sum()) else None
+
+
+def condition(
+    steps: Array, columns: Array, noise_shape: Array, variances: Array, noise_range: Array
+) -> Posterior | None:
+    """In these coordinates the Hessian is of size 1. Variances are sums over the columns.
 
     A run's noise variance is its `noise_shape` times the last of `variances`, which is kept within
     `noise_range`. None means that the algebra broke down.
     """
-    count, size = steps.shape
+    (count, size), width = steps.shape, columns.shape[1]
     inner, quadratic, cubic = _kernels(steps)
-    square = inner.diagonal()
+    square, power = inner.diagonal(), (columns * columns).sum(axis=1)
     core, near = _CORE * (size + 1), min(_LAST_SAY * (size + 1), count)
     say = np.zeros((3, count))
     say[:2, :near], say[2] = 1 / (1 + (np.arange(near) / (_HALF_SAY * (size + 1))) ** 2), 1.0
     away = square.nonzero()[0][: 3 * size + 8]
-    right = np.empty((count, size + 2), order="F")
-    right[:, 0], right[:, 1], right[:, 2:] = residuals, 1.0, steps
+    right = np.empty((count, width + size + 1), order="F")
+    right[:, :width], right[:, width], right[:, width + 1 :] = columns, 1.0, steps
     lowest = _QUADRATIC_RANGE[0], 1e-20, noise_range[0]
     highest = _QUADRATIC_RANGE[1], 1e100, noise_range[1]
     shares = np.zeros((3, count))
@@ -79,10 +122,10 @@ def regress(
         kernel = used[0] * quadratic
         kernel += used[1] * cubic
         diagonal = kernel.reshape(-1)[:: count + 1]
-        spread = (residuals**2 + diagonal + noise)[away] / square[away]
+        spread = (power + diagonal + noise)[away] / square[away]
         spread.sort()
         slope_prior = _DIFFUSE * (spread[away.size // 2] if away.size else 1.0)
-        value_prior = _DIFFUSE * (noise[0] + residuals[0] ** 2 + slope_prior * square[0])
+        value_prior = _DIFFUSE * (noise[0] + power[0] + slope_prior * square[0])
         kernel += slope_prior * inner
         kernel += value_prior
         diagonal += _NUGGET * diagonal + noise
@@ -90,12 +133,13 @@ def regress(
         if failed:
             return None
         solved = lapack.dtrtrs(factor, right, lower=1)[0]
-        surprise = solved[:, 0] ** 2
+        whitened = solved[:, :width]
+        surprise = (whitened * whitened).sum(axis=1)
         capped = np.minimum(surprise, _WILD)
         capped[:core] = surprise[:core]
         # The share of each run's expected surprise that is due to each of the three variances.
         inverse = lapack.dtrtri(factor, lower=1)[0]
-        doubts = doubts or _left_out(inverse[:, :near], solved[:, 0])
+        doubts = doubts or _left_out(inverse, whitened, near)
         corner = inverse[:near, :near]
         shares[0, :near] = ((corner @ quadratic[:near, :near]) * corner).sum(axis=1)
         shares[1, :near] = ((corner @ cubic[:near, :near]) * corner).sum(axis=1)
@@ -107,32 +151,37 @@ def regress(
         variances = np.minimum(np.maximum(used * growth, lowest), highest)
         if (variances <= _REFIT * used).all():
             break
-    trusted = solved[:, 0] * np.fmin(capped / surprise, 1.0)
-    duals = lapack.dtrtrs(factor, trusted, lower=1, trans=1)[0]
-    of_value, of_slope = value_prior * solved[:, 1], slope_prior * solved[:, 2:]
+    of_value, of_slope = value_prior * solved[:, width], slope_prior * solved[:, width + 1 :]
     covariance = -of_slope.T @ of_slope
     covariance.flat[:: size + 1] += slope_prior * (1 + 1e-14)
-    fit = Fit(
-        of_value @ trusted,
-        trusted @ of_slope,
-        (steps.T * (used[0] / 2 * duals)) @ steps,
+    if not (doubts and np.isfinite(covariance.sum() + surprise.sum())):
+        return None
+    return Posterior(
+        inverse,
+        whitened,
+        np.fmin(capped / surprise, 1.0),
+        of_value,
+        of_slope,
         abs(value_prior - of_value @ of_value),
         covariance,
+        used[0],
         variances,
-        *(doubts or ()),
+        votes[2],
+        *doubts,
     )
-    return fit if np.isfinite(fit.hessian.sum() + covariance.sum()) else None
 
 
-def _left_out(inverse: Array, whitened: Array) -> tuple[Array, Array]:
-    precision, pull = (inverse * inverse).sum(axis=0), whitened @ inverse
-    misses = pull / precision
+def _left_out(inverse: Array, whitened: Array, near: int) -> tuple[Array, Array]:
+    pulls = inverse[:, :near].T
+    precision = (pulls * pulls).sum(axis=1)[:, None]
+    misses = pulls @ whitened / precision
     # Were the worst run gone, the surprises of the rest would show whether the variances are right.
-    scores = pull * misses
+    scores = (misses * misses * precision).sum(axis=1)
     worst = scores.argmax()
-    rest = (whitened - inverse[:, worst] * misses[worst])[: scores.size] ** 2
+    rest = ((whitened - pulls[worst, :, None] * misses[worst])[:near] ** 2).sum(axis=1)
     rest.sort()
-    return misses, scores / max(rest[(3 * rest.size) // 4], _LEAST_USUAL)
+    usual = max(rest[(3 * near) // 4], _LEAST_USUAL)
+    return scores / usual, pulls[worst] @ inverse / precision[worst]
 
 
 def _kernels(steps: Array) -> tuple[Array, Array, Array]:

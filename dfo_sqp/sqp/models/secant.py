@@ -24,7 +24,7 @@ class SecantModel(Model):
 
     def __init__(self, values: Array, size: int) -> None:
         super().__init__(values, size)
-        self.curved = False
+        self.inner_iterations = 1
         self._hessian: Array | None = None
         self._weights = np.eye(values.size)[0]
         self._sigma = np.zeros(values.size)
@@ -48,7 +48,7 @@ class SecantModel(Model):
             missed *= np.abs(missed) > 3 * self._sigma
             self._bend_axis = step / (step @ step)
             self._bends = 2 * np.append(-self._weights[1:] @ missed[1:], missed[1:])
-            self.curved = bool(self._bends.any())
+            self.inner_iterations = Model.inner_iterations if self._bends.any() else 1
 
     def fit(
         self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array, threshold: float
@@ -115,7 +115,7 @@ class SecantModel(Model):
 
     def move(self, step: Array) -> None:
         self._travelled = self._travelled + step
-        self._averaged, self._bends, self.curved = 1, 0 * self._bends, False
+        self._averaged, self._bends, self.inner_iterations = 1, 0 * self._bends, 1
 
     def rescale(self, change: Array) -> None:
         back = np.linalg.inv(change)

@@ -15,6 +15,7 @@ from ..geometry.frame import Frame
 from ..geometry.limits import Limits
 from ..geometry.scales import followed_scale
 from .model import Model
+from .residuals import Residuals
 
 # Without noise, the floor is this share of how much the objective changes over its scale.
 FINEST = 1e-14
@@ -45,6 +46,8 @@ class Estimate:
     sigma: Array
     multipliers: Array
     excess: float = np.nan  # how far above the minimum it may be, while noise is averaged
+    residuals: Residuals | None = None  # of a fit
+    normals: Array | None = None  # of the constraints that hold it, in the residuals' frame
 
 
 class Site:
@@ -138,7 +141,7 @@ class Site:
         tolerance = np.minimum(tolerance, self.noise.bound) + _FEASIBLE_SHARE * model.sizes()
         return bool((self.limits.violation(model.value) <= tolerance[1:]).all())
 
-    def estimate(self, weights: Array) -> Estimate:
+    def estimate(self, weights: Array, normals: Array) -> Estimate:
         """The current point as the model sees it, given the Lagrangian's weights."""
         model = self.model
         return Estimate(
@@ -147,4 +150,6 @@ class Site:
             np.maximum(model.value_error, self.noise.grain),
             self.noise.sigma.copy(),
             0.0 - weights[1:],
+            residuals=model.residuals,
+            normals=normals if model.residuals else None,
         )

@@ -121,6 +121,7 @@ def _run_probe(
         try:
             points = site.frame.points(method.send((yield from screened_line(archive, points))))
         except StopIteration as end:
+            site.noise.take_residuals(points, archive.residuals_at(points))
             return end.value.findings, archive.values_at(extra)
 
 

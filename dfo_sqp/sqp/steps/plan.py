@@ -73,7 +73,8 @@ class Plan:
 
     `importance` is how much an error in each output matters, in units of the objective, and
     `covariance` is that of the gradients so weighed. `watched` marks the outputs whose noise
-    matters here. `walled` is true if failures cut the step short.
+    matters here. `walled` is true if failures cut the step short. `aim` is the floor, or less if
+    the model sees finer changes than single runs show.
     """
 
     footing: Footing
@@ -83,6 +84,7 @@ class Plan:
     covariance: Array
     watched: Mask
     walled: bool
+    aim: float
 
     @property
     def origin(self) -> Estimate:
@@ -110,7 +112,7 @@ class Plan:
 
     @property
     def at_floor(self) -> bool:
-        return self.gain <= _AT_FLOOR * self.floor
+        return self.gain <= _AT_FLOOR * self.aim
 
     @cached_property
     def doubt(self) -> float:

@@ -79,7 +79,8 @@ class Stepper:
         region, plane = site.region, self._wall.plane(site.frame, site.archive)
         if plane is not None:
             region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
-        flattest = _FLATTEST * site.sigma / self._sampler.reach**2
+        finest = model.finest(site.sigma)
+        flattest = _FLATTEST * finest / self._sampler.reach**2
         step = self.planner.plan(model, site.limits, region, self._radius, flattest)
         walled = plane is not None and plane[0] @ step.move >= 0.99 * plane[1] - 1e-12
 
@@ -98,7 +99,10 @@ class Stepper:
         )
         return Plan(
             Footing(
-                site.estimate(step.weights), step.merit, max(floor, self.coarsest), site.tolerance
+                site.estimate(step.weights, step.normals),
+                step.merit,
+                max(floor, self.coarsest),
+                site.tolerance,
             ),
             step,
             self._radius,
@@ -106,6 +110,7 @@ class Stepper:
             model.covariance(self._importance),
             watched,
             bool(walled),
+            max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), self.coarsest),
         )
 
     def restoring_move(self) -> Array | None:
@@ -116,6 +121,7 @@ class Stepper:
         """Move to an acceptable point if one is found, and set the move limit by how it went."""
         # While steps succeed, the next stencil shares the trial's batch and saves a round.
         look_ahead = self._on_track and self._site.model.remembers and not last
+        look_ahead &= self._site.model.residuals is None
         tried: list[_Tried] = []
 
         def attempt(number: int) -> Runs[Trial[_Tried]]:

@@ -14,8 +14,6 @@ from .elastic import solve_elastic, widened
 from .merit import Merit
 from .step import Step
 
-# Solving again from the last solution takes in the constraints' curvature, at no cost in runs.
-_INNER_ITERATIONS = 4
 _INNER_TOLERANCE = 0.03
 _PENALTY_OVER_MULTIPLIER = 1.5
 # A constraint whose multiplier is 0 is still not free to violate. Like the prices below, this is
@@ -83,11 +81,13 @@ class Planner:
         normals = np.empty((0, size)) if self._normals is None else self._normals
         iterates: list[_Iterate] = []
         promise = np.inf
-        for _ in range(_INNER_ITERATIONS if model.curved else 1):
+        for _ in range(model.inner_iterations):
             outputs, slopes = model.predict(move)
             floor = float(np.abs(weights) @ flattest) + 1e-9 * sizes[0]
             caution = _CAUTION * model.caution(weights, move)
-            hessian, mirrored = convexified(model.hessian(weights) + caution, normals, floor)
+            hessian, mirrored = convexified(
+                model.curvature(weights, move) + caution, normals, floor
+            )
             if not iterates:
                 nudge = downhill_nudge(mirrored, slopes[0], floor, min(radius, 1.0))
             gradient = slopes[0] + (caution + mirrored) @ move + nudge

@@ -1,6 +1,7 @@
 """What a solve has to show so far: its iterates, its notes, and the point in the lead."""
 
 import logging
+from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ..evidence.archive import Archive
+from ..models.residuals import Residuals
 from ..models.site import Estimate, Site
 from ..steps.plan import Footing, Plan
 
@@ -34,6 +36,7 @@ class Scoreboard:
         self.remark = ""  # on the point in the lead
         self.leader: Footing | None = None
         self.standing = Standing.TENTATIVE
+        self.residuals: Residuals | None = None  # the latest model of a fit's
         # The start and the best runs, which must not be forgotten when the archive moves on.
         self._keepsakes: list[Array] = []
 
@@ -43,6 +46,7 @@ class Scoreboard:
 
     def lead(self, footing: Footing, standing: Standing) -> None:
         self.leader, self.standing = footing, standing
+        self.residuals = footing.estimate.residuals or self.residuals
 
     def note(self, words: str) -> None:
         if words not in self.notes:
@@ -71,4 +75,7 @@ class Scoreboard:
         return False
 
     def iterated(self, footing: Footing) -> None:
-        self.iterates.append(footing.estimate)
+        estimate = footing.estimate
+        if estimate.residuals:
+            estimate = replace(estimate, residuals=estimate.residuals.flattened())
+        self.iterates.append(estimate)

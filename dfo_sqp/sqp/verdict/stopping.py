@@ -62,10 +62,10 @@ class StopTest:
         jitter = self._jitter(plan) if informed else 0.0
         mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
         passed = informed and mendable and not held_back and not plan.walled
-        passed = passed and step.left <= _STATIONARY * plan.floor + jitter
+        passed = passed and step.left <= _STATIONARY * plan.aim + jitter
         self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
         if self._passes >= _PASSES_IN_DOUBT or (
-            self._passes >= _PASSES and plan.doubt <= _DOUBT * plan.floor
+            self._passes >= _PASSES and plan.doubt <= _DOUBT * plan.aim
         ):
             return Status.CONVERGED
 
@@ -86,7 +86,9 @@ class StopTest:
     def _jitter(self, plan: Plan) -> float:
         """What a step seems to gain at the very minimum, from the noise in one stencil alone."""
         site = self._site
-        return 0.0 if site.model.remembers else min(plan.doubt, _MOST_JITTER * plan.floor)
+        if site.model.remembers:
+            return min(plan.doubt / 2, plan.floor - plan.aim)
+        return min(plan.doubt, _MOST_JITTER * plan.floor)
 
     def _reach_further(self, plan: Plan) -> bool:
         """Lengthen the stencil if a free direction is so flat that the scales may be too short."""
@@ -94,7 +96,7 @@ class StopTest:
         if self._sampler.reach >= _FURTHEST or self._passes or plan.floor == self._stepper.coarsest:
             return False
         levels, _ = plan.step.free_curvature(plan.covariance)
-        noise = float(np.abs(plan.step.weights) @ site.sigma)
+        noise = float(np.abs(plan.step.weights) @ site.model.finest(site.sigma))
         if levels.min(initial=np.inf) * self._sampler.reach**2 >= _FLAT * noise:
             return False
         self._sampler.reach_further(_FURTHER)
@@ -103,6 +105,6 @@ class StopTest:
     def _no_progress(self, plan: Plan) -> bool:
         now, merit = plan.origin, plan.step.merit
         self._since_progress += 1
-        if self._record is None or merit(now.outputs) < merit(self._record.outputs) - plan.floor:
+        if self._record is None or merit(now.outputs) < merit(self._record.outputs) - plan.aim:
             self._record, self._since_progress = now, 0
         return self._since_progress > _PATIENCE

@@ -1,0 +1,72 @@
+"""The error bars of a fit, from the scatter of the data and the noise of the simulator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from noise_estimation.types import Array, Mask
+
+from ..models.residuals import Residuals
+from ..steps.curvature import split_space
+
+# The residuals depend on a direction only if they change along it by this many times the error of
+# that change. No slope is taken to be more exact than this share of its variable's own.
+_CLEAR, _FINEST_SLOPE = 2.0, 1e-7
+# Errors in the slopes leak the undetermined directions into every variable, but no further than
+# to about double its variance.
+_LEAK = 4.0
+_ON_BOUND = 1e-9
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The covariance has NaN for a variable that is `held`, and inf for one `undetermined`.
+
+    `freedom` is the number of residuals less the directions fitted to them.
+    """
+
+    covariance: Array
+    held: Mask
+    undetermined: Mask
+    freedom: int
+
+
+def uncertainty(fitted: Residuals, x: Array, normals: Array | None) -> Uncertainty:
+    """Along the bounds that x sits on and the constraints with these `normals`."""
+    frame, axes = fitted.frame, fitted.frame.axes()
+    gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
+    faces = (axes / frame.scale).T[gaps <= _ON_BOUND * frame.scale]
+    free = split_space(faces if normals is None else np.vstack([faces, normals]))[0]
+    moves = axes.T @ free
+    held = np.linalg.norm(moves, axis=1) <= 1e-6 * frame.scale
+    strengths, directions = _directions(free.T @ fitted.slopes, free.T @ fitted.blur @ free)
+    clear, moves, directions = strengths > _CLEAR, moves @ directions, free @ directions
+    # Errors in the slopes add 1 to each of these, on average.
+    normal = strengths[clear] ** 2 - 1
+    inverse = (moves[:, clear] / normal) @ moves[:, clear].T
+    undetermined = ((moves[:, ~clear] ** 2).sum(axis=1) > _LEAK * inverse.diagonal()) & ~held
+    freedom = fitted.value.size - int(clear.sum())
+    if freedom > 0:
+        # The simulator's noise is part of what scatters, but that part is counted by itself.
+        scatter = fitted.value @ fitted.value / freedom - fitted.leftover * np.mean(fitted.sigma**2)
+        response = (moves[:, clear] / normal) @ directions[:, clear].T
+        covariance = max(scatter, 0.0) * inverse + response @ fitted.covariance @ response.T
+    else:
+        covariance = np.full(inverse.shape, np.inf)
+    for variables, mark in ((undetermined, np.inf), (held, np.nan)):
+        covariance[variables] = covariance[:, variables] = mark
+    return Uncertainty(covariance, held, undetermined, freedom)
+
+
+def _directions(slopes: Array, blur: Array) -> tuple[Array, Array]:
+    """Columns along which the slopes' errors are 1, and how much the residuals change on each."""
+    size = len(slopes)
+    if not size:
+        return np.empty(0), np.empty((0, 0))
+    own = np.linalg.norm(slopes, axis=1)
+    blur = blur + np.diag((_FINEST_SLOPE * own) ** 2 + (1e-15 * own.max()) ** 2 + 1e-200)
+    units = blur.diagonal() ** -0.5
+    levels, axes = np.linalg.eigh(blur * np.outer(units, units))
+    whitening = units[:, None] * axes / np.sqrt(np.maximum(levels, 1e-14))
+    _, strengths, turn = np.linalg.svd(np.linalg.qr(slopes.T @ whitening, mode="r"))
+    return np.pad(strengths, (0, size - strengths.size)), whitening @ turn.T
