@@ -17,7 +17,8 @@ _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+
 _SYNONYMS = {
     "lower": "min", "lb": "min", "upper": "max", "ub": "max", "initial": "start", "x0": "start",
     "value": "start", "objective": "goal", "parameters": "variables",
-    "regex": "pattern", "copy": "files", "cmd": "command",
+    "regex": "pattern", "copy": "files", "cmd": "command", "data": "target", "measured": "target",
+    "error": "sigma", "std": "sigma", "uncertainty": "sigma",
 }  # fmt: skip
 
 

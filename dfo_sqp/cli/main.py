@@ -33,7 +33,7 @@ class _Parser(argparse.ArgumentParser):
     def _get_option_tuples(self, option_string: str) -> Any:
         """An abbreviation keeps meaning the first flag that it fitted, as more are added."""
         return super()._get_option_tuples(option_string)[
-            : 1 if option_string.startswith("--m") else None
+            : 1 if option_string.partition("=")[0] == "--s" or option_string[:3] == "--m" else None
         ]
 
 
@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
         "--from-nomad", metavar="FILE", help="write problem.toml from NOMAD's parameters"
     )
     check = add("check", "probes", "do one run, and show what was read")
-    run = add("run", "solve", "optimize; the same command resumes")
+    run = add("run", "solve", "optimize or fit; the same command resumes")
     noise = add("noise", "probes", "measure the noise in each output at the start")
     gradient = add(
         "gradient", "probes", "measure the sensitivities at the start, with error bounds"
@@ -72,6 +72,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print one JSON object")
     run.add_argument("--max-runs", type=_count, help="limit on runs, those on record included")
     run.add_argument("--max-time", type=_seconds, metavar="SECONDS", help="start no run after this")
+    run.add_argument("--batch", type=_count, help="fill this many places with runs, to end sooner")
+    run.add_argument("--starts", type=_count, help="descend from this many starts (default: 1)")
     run.add_argument(
         "--reuse", action="append", metavar="FILE", help="use an earlier journal's runs, for free"
     )

@@ -40,12 +40,14 @@ class Posed:
         self._computed = {name: rule for name, rule in file.rules.items() if name not in rows}
         limits = file.limits | {name: rule.limits for name, rule in self._computed.items()}
         tables = bool(self._program.tables & limits.keys())
-        names = [file.goal or "", *limits]
+        cost = "cost" + " of the fit" * ("cost" in (*self._program.outputs, *file.rules))
+        names = [cost if file.targets else file.goal or "", *limits]
         offsets = [
             (name, float(rule.terms[-1])) for name, rule in rows.items() if rule.terms is not None
         ]
+        targets = [target.record() for target in file.targets]
         self.labels = Labels(
-            self._program.variables, names, file.maximize, self._log, tables, offsets
+            self._program.variables, names, file.maximize, self._log, tables, offsets, targets
         )
         table = self._to_solver(file.variables[:, :3].T)
         sides = np.reshape(list(limits.values()), (-1, 2)).T
@@ -57,6 +59,7 @@ class Posed:
                 self._on_lattice(problem),
                 linear=self._linear(list(rows.values())),
                 blocks=blocks if tables or not limits else [Block("constraints[0]", *sides)],
+                fit=bool(targets),
             )
             self._program.require_fit(self.values(self.start))
         except ValueError as error:
@@ -88,6 +91,11 @@ class Posed:
         return np.where(np.isnan(given), np.where(guess > 0, guess, 1.0), given)
 
     @property
+    def starts(self) -> int | Array | None:
+        starts = self.file.starts
+        return self._to_solver(starts) if isinstance(starts, np.ndarray) else starts
+
+    @property
     def about(self) -> dict[str, Any]:
         return {
             "simulator": self._program.fingerprint(),
@@ -117,6 +125,12 @@ class Posed:
             if rule.terms is not None and low < high and not low - slack <= value <= high + slack:
                 return Reading({}, [f"it was not run, since it breaks constraints.{name}"], None)
         reading = self._program.read(values, seed)
+        for target in self.file.targets:
+            if (rows := np.size(reading.values.get(target.name, target.data))) != target.data.size:
+                reading.faults.append(
+                    f"{target.name!r} has {rows} rows, but its target has {target.data.size}. The "
+                    "simulator must print one for each row of the data"
+                )
         reading.values.update(
             {name: rule.formula.value(named) for name, rule in self._computed.items()}
         )
@@ -138,9 +152,12 @@ class Posed:
     def outcome(self, reading: Reading) -> Outcome:
         if reading.faults:
             return Outcome(None, error=reading.cause)
-        first, *others = (np.atleast_1d(reading.values[name]) for name in self.labels.outputs)
+        values, (goal, *names) = reading.values, self.labels.outputs
+        others = [np.atleast_1d(values[name]) for name in names]
         blocks = others if self.labels.tables or not others else [np.concatenate(others)]
-        return replace(assemble(self.labels.sign * float(first[0]), blocks), doubts=reading.doubts)
+        parts = [target.residuals(values[target.name]) for target in self.file.targets]
+        objective = np.concatenate(parts) if parts else self.labels.sign * float(values[goal])
+        return replace(assemble(objective, blocks), doubts=reading.doubts)
 
     def _to_solver(self, table: Array) -> Array:
         table = table.copy()

@@ -27,7 +27,7 @@ from ..views.labels import Labels, printable
 from . import exits
 from .console import print_json, print_table, side_by_side, warn
 from .posing import Posed
-from .problem_file import journal_beside, probes_beside, read_problem
+from .problem_file import NO_GOAL, journal_beside, probes_beside, read_problem
 
 _CHANGE_OVER_SCATTER = 20.0
 
@@ -49,6 +49,9 @@ def check(options: Namespace) -> int:
     for name in program.outputs:
         value, (low, high) = reading.values.get(name), file.limits.get(name, (-np.inf, np.inf))
         note, shown = "the goal" if name == file.goal else "", repr(value)
+        if target := next((one for one in file.targets if one.name == name), None):
+            note = f"fitted to {target.measured.sum()} of {target.data.size} rows"
+            note = note if name in program.tables else f"fitted to {target.data[0]:g}"
         if value is None:
             shown = "NOT READ"
         elif np.ndim(value):
@@ -60,8 +63,8 @@ def check(options: Namespace) -> int:
     print_table(("output", "value", "read from", ""), rows)
     warn(reading.doubts)
     faults = reading.faults + [f"its files are kept in {reading.folder}"] * bool(reading.folder)
-    if file.goal is None:
-        faults.append('outputs has no goal, which `run` needs. Give one goal = "minimize"')
+    if file.goal is None and not file.targets:
+        faults.append(NO_GOAL)
     if faults:
         raise exits.BadInput(f"{options.problem}: the check failed:\n  " + "\n  ".join(faults))
     print("\nEvery output was read.")
@@ -75,10 +78,8 @@ def _recorded_start(posed: Posed) -> Outcome | None:
     except (OSError, JournalError):
         return None
     names, start = (contents.header or {}).get("names") or {}, posed.start
-    if (names.get("outputs"), names.get("maximize")) != (
-        posed.labels.outputs,
-        posed.labels.maximize,
-    ):
+    stored = names.get("outputs"), names.get("maximize"), names.get("targets", [])
+    if stored != (posed.labels.outputs, posed.labels.maximize, posed.labels.targets):
         return None
     runs = (*contents.runs, *contents.reused)
     return next(

@@ -14,8 +14,11 @@ from ..external.program import ExternalProgram
 from ..external.readout import KEYS as READING_KEYS
 from ..external.readout import formula
 from ..problem.spelling import unknown
+from ..problem.targets import Target
 from .exits import BadInput
 from .fields import Table, read_toml
+from .targets import KEYS as TARGET_KEYS
+from .targets import read_targets
 
 _SECTIONS = {
     "simulator": 'command = ["python3", "model.py"]',
@@ -25,7 +28,8 @@ _SECTIONS = {
 _SIMULATOR_KEYS = (
     "command", "stdin", "steps", "templates", "files", "output", "timeout", "format", "decimal",
 )  # fmt: skip
-_SOLVER_KEYS = ("max_runs", "max_time", "jobs", "tol", "seed")
+_SOLVER_KEYS = ("max_runs", "max_time", "jobs", "tol", "seed", "batch", "starts")
+NO_GOAL = 'outputs has no goal, which `run` needs. Give one goal = "minimize", or targets to fit'
 _GOALS = {"minimize": False, "minimise": False, "maximize": True, "maximise": True}
 
 
@@ -43,7 +47,8 @@ class ProblemFile:
     """`variables` has the columns start, min, max and scale (NaN if not given).
 
     `limits` holds the outputs other than the goal, and the goal too if it has limits.
-    `logarithmic` are the variables that the solver moves by factors.
+    `logarithmic` are the variables that the solver moves by factors. `targets` take the place of
+    a goal. `starts` is a count, or rows of points.
     """
 
     path: Path
@@ -52,6 +57,7 @@ class ProblemFile:
     logarithmic: list[int]
     goal: str | None
     maximize: bool
+    targets: list[Target]
     limits: dict[str, tuple[float, float]]
     rules: dict[str, Rule]
     doubts: list[str]
@@ -60,6 +66,8 @@ class ProblemFile:
     jobs: int | None
     tol: float | None
     seed: int | None
+    batch: int | None
+    starts: int | Array | None
 
     @property
     def start(self) -> Array:
@@ -112,7 +120,7 @@ def _read(path: Path) -> ProblemFile:
         if not name.strip() or name != name.strip():
             raise BadInput(f"the name {name!r} is empty, or has spaces at an end. Remove them.")
     rows = np.array([_variable(name, entry) for name, entry in variables.items()])
-    keys = ("goal", "min", "max", "equals", *READING_KEYS)
+    keys = ("goal", "min", "max", "equals", *READING_KEYS, *TARGET_KEYS)
     tables = {
         name: Table(entry, f"outputs.{name}", keys, '{ goal = "minimize" } or { min = 40 }')
         for name, entry in outputs.items()
@@ -129,9 +137,16 @@ def _read(path: Path) -> ProblemFile:
             f'outputs.{goal} has a value for each row, but a goal is one number. Take "max" '
             'or "mean".'
         )
+    targets = read_targets(tables, program.tables, path.parent)
+    if goal and targets:
+        raise BadInput(
+            f"outputs: {goal} has a goal, and {targets[0].name} a target. Targets make a fit, "
+            "which has no other goal. Remove the goal. To hold an output at a value, write equals."
+        )
     limits = {name: table.limits() for name, table in tables.items()}
-    for name in (name for name in (goal, *program.tables) if name and limits[name] == (-inf, inf)):
-        del limits[name]
+    for name in {goal or "", *program.tables, *(target.name for target in targets)}:
+        if limits.get(name) == (-inf, inf):
+            del limits[name]
     doubts = [
         f"{name} = {entry} under [variables] is free to change, from that start. If it is to stay, "
         "move it to [constants]"
@@ -146,6 +161,7 @@ def _read(path: Path) -> ProblemFile:
         np.flatnonzero(rows[:, 4]).tolist(),
         goal,
         maximize,
+        targets,
         limits,
         {name: _rule(name, entry, program, rows[:, 0]) for name, entry in constraints.items()},
         doubts + program.doubts(),
@@ -154,7 +170,25 @@ def _read(path: Path) -> ProblemFile:
         solver.whole("jobs", 1),
         solver.positive("tol"),
         solver.whole("seed", 0),
+        solver.whole("batch", 1),
+        _starts(solver, list(variables), rows),
     )
+
+
+def _starts(solver: Table, names: list[str], variables: Array) -> int | Array | None:
+    """A count, or a table for each further start. A variable left out has its usual start."""
+    if not isinstance(given := solver.entries.get("starts"), list):
+        return solver.whole("starts", 1)
+    rows = []
+    for number, entry in enumerate(given, 1):
+        table = Table(entry, f"solver.starts[{number}]", names, f"[{{ {names[0]} = 2.5 }}]")
+        rows.append(list(map(table.number, names, variables[:, 0])))
+        for name, value, (low, high, _, log) in zip(names, rows[-1], variables[:, 1:], strict=True):
+            if not low <= value <= high or (log and value <= 0):
+                raise table.wrong(
+                    name, "within the variable's min and max" + ", above 0" * bool(log)
+                )
+    return np.array(rows) if rows else None
 
 
 def _rule(name: str, entry: object, program: ExternalProgram, start: Array) -> Rule:

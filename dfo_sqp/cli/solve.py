@@ -7,8 +7,6 @@ from contextlib import closing, suppress
 from math import inf
 from typing import Any
 
-import numpy as np
-
 from noise_estimation.types import Array
 
 from ..evaluation.backends import Record
@@ -23,27 +21,21 @@ from ..external.templates import Overflow
 from ..optimize import drive, timed
 from ..problem.exchange import Outcome, Request
 from ..problem.settings import checked_settings
-from ..report.answer import (
-    OUTPUT_COLUMNS,
-    VARIABLE_COLUMNS,
-    in_file_words,
-    output_rows,
-    variable_rows,
-)
+from ..report.answer import answer_tables, by_output, in_file_words
 from ..result import Result, build_result
-from ..views.labels import printable
+from ..views.labels import constraint_noise, objective_of, printable
 from ..views.progress import Progress
 from . import exits
 from .console import print_json, print_table, side_by_side, warn
 from .posing import Posed
-from .problem_file import best_beside, journal_beside, read_problem, runs_beside
+from .problem_file import NO_GOAL, best_beside, journal_beside, read_problem, runs_beside
 
 
 def run(options: Namespace) -> int:
     """Optimize, or resume."""
     posed = Posed(file := read_problem(options.problem))
-    if file.goal is None:
-        raise exits.BadInput(f'{file.path}: outputs has no goal. Give one goal = "minimize".')
+    if file.goal is None and not file.targets:
+        raise exits.BadInput(f"{file.path}: {NO_GOAL}.")
     interrupted, driver = False, None
     try:
         with side_by_side(file, options) as parallelism, closing(driver := _driver(posed, options)):
@@ -67,7 +59,7 @@ def run(options: Namespace) -> int:
             f"the run at the start failed: {driver.failures[-1][2] if driver.failures else ''}\n"
             "Mend that, or choose another start; `dfo-sqp check` tries one run."
         ) from None
-    result = build_result(driver)
+    result = build_result(driver, posed.labels.variables)
     result.message = in_file_words(result.message)
     written = driver.has_good_run and _write_design(posed, result.x)
     if options.json:
@@ -120,6 +112,8 @@ def _driver(posed: Posed, options: Namespace) -> Driver:
             file.seed,
             seeded=file.program.seeded,
             maxtime=options.max_time or file.max_time,
+            batch=options.batch or file.batch,
+            starts=options.starts or posed.starts,
         )
         header = header_record(posed.problem, settings, posed.about)
         record = open_record(path, header, options.reuse, options.trust)
@@ -160,40 +154,51 @@ def _write_design(posed: Posed, x: Array) -> bool:
 
 def _as_json(posed: Posed, driver: Driver, result: Result) -> dict[str, Any]:
     labels = posed.labels
-    sizes = driver.sizes if labels.tables and driver.sizes else [1] * result.constr.size
 
-    def by_output(objective: float, others: Array) -> dict[str, Any]:
-        parts = np.split(others, np.cumsum(sizes, dtype=int)[:-1])
+    def variables(values: Array) -> dict[str, float]:
+        return dict(zip(labels.variables, values.tolist(), strict=True))
+
+    def outputs(objective: float, others: Array) -> dict[str, Any]:
         named = {
             name: part.tolist() if name in posed.file.program.tables else float(part[0])
-            for name, part in zip(labels.outputs[1:], parts, strict=False)
+            for name, part in by_output(driver, labels, others)
         }
-        return {labels.outputs[0]: objective} | named | {labels.outputs[0]: objective}
+        return {labels.outputs[0]: float(objective)} | named | {labels.outputs[0]: float(objective)}
 
-    return {
-        "x": dict(zip(labels.variables, posed.values(result.x).tolist(), strict=True)),
-        "outputs": by_output(labels.sign * result.fun, result.constr),
+    def point(record: Any) -> dict[str, Any]:
+        value = labels.sign * objective_of(record)[0]
+        return {"x": variables(posed.values(record.x)), "outputs": outputs(value, record.constr)}
+
+    _, error, noise = objective_of(result)
+    answer = point(result) | {
         "success": result.success,
         "status": result.status.name.lower(),
         "message": result.message,
         "runs": result.nfev,
         "failed_runs": result.nfail,
-        "objective_error": result.fun_error,
+        "objective_error": error,
         "violation": result.maxcv,
-        "noise": by_output(float(result.noise[0]), result.noise[1:]),
+        "noise": outputs(noise, constraint_noise(result)),
+        "minima": list(map(point, result.minima)),
         "journal": str(journal_beside(posed.file.path)),
     }
+    if labels.targets:
+        covariance = labels.errors(result.x, labels.errors(result.x, result.covariance).T)
+        answer["x_error"] = variables(labels.errors(result.x, result.x_error))
+        answer["covariance"] = covariance.tolist()
+        for key in ("undetermined", "at_bound"):
+            answer[key] = [labels.variables[index] for index in result[key]]
+    return answer
 
 
 def _print_answer(posed: Posed, driver: Driver, result: Result, written: bool) -> None:
     path = posed.file.path
     print(f"\n{printable(result.message)}\n")
-    if driver.has_good_run:
-        print_table(VARIABLE_COLUMNS, variable_rows(driver, result, posed.labels))
+    for columns, rows in answer_tables(driver, result, posed.labels) * driver.has_good_run:
+        print_table(columns, rows)
         print()
-        print_table(OUTPUT_COLUMNS, output_rows(driver, result, posed.labels))
     kept = f" (up to {folders.MOST_KEPT} kept in {runs_beside(path)})" * runs_beside(path).exists()
     failed = f", {result.nfail} failed{kept}" if result.nfail else ""
-    print(printable(f"\n{result.nfev} runs{failed}. Journal: {journal_beside(path)}"))
+    print(printable(f"{result.nfev} runs{failed}. Journal: {journal_beside(path)}"))
     if written:
         print(printable(f"The inputs at the answer: {best_beside(path)}"))

@@ -164,6 +164,8 @@ class Journal:
         ]
         if _goal(contents.header) != _goal(header):
             changed.insert(0, "goal")
+        if _targets(contents.header) != _targets(header):
+            changed.insert(0, "data of the fit")
         if changed and is_solve(header):
             raise OtherProblem(
                 f"The journal {self.path} belongs to a different problem: the {changed[0]} "
@@ -205,6 +207,11 @@ class Journal:
 def _goal(header: dict[str, Any]) -> list[Any]:
     names = header.get("names") or {}
     return [names.get("outputs"), bool(names.get("maximize")), names.get("logarithmic") or []]
+
+
+def _targets(header: dict[str, Any]) -> list[Any]:
+    targets = (header.get("names") or {}).get("targets", ())
+    return [(target["name"], target["data"], target["sigma"]) for target in targets]
 
 
 def _sync(descriptor: int) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ..problem.exchange import Outcome
+from ..problem.exchange import Outcome, cost_of
+from ..problem.targets import Target, by_target
 from .journal import Journal, OtherProblem, OtherSimulator, require_same_simulator, set_aside
 from .journal_format import Contents, JournalError, is_solve, job_of, run_record
 from .journal_runs import load
@@ -104,9 +105,32 @@ def _renamed(
     parts = np.split(run.values, np.cumsum([1, *sizes])[:-1])
     parts[0] = -parts[0] if old.get("maximize") else parts[0]
     named = dict(zip(old["outputs"], parts, strict=True))
+    if new.get("targets"):
+        run = replace(run, residuals=(residuals := _refitted(run, old, new, path)))
+        named[new["outputs"][0]] = np.array([cost_of(residuals)])
     if missing := [name for name in new["outputs"] if name not in named]:
         raise JournalError(f"The runs of {path} have no value for {missing[0]!r}. Leave it out.")
     first, *others = (named[name] for name in new["outputs"])
     blocks = tuple(map(len, others)) if new.get("tables") else (len(others),) * bool(others)
     values = np.concatenate([-first if new.get("maximize") else first, *others])
     return x, replace(run, values=values, sizes=blocks)
+
+
+def _refitted(run: Outcome, old: dict[str, Any], new: dict[str, Any], path: Path) -> Array:
+    """A run's residuals from the new data, by way of the outputs that gave the old ones."""
+    assert run.residuals is not None
+    if old["targets"] == new["targets"]:
+        return run.residuals
+    outputs = {
+        one.name: one.simulated(own) for one, own in by_target(old["targets"], run.residuals)
+    }
+    parts = []
+    for target in map(Target.stored, new["targets"]):
+        rows = outputs.get(target.name, np.empty(0))
+        if rows.size != target.data.size or np.isnan(rows[target.measured]).any():
+            raise JournalError(
+                f"The runs of {path} lack values of {target.name!r} that the new data need. Move "
+                "the journal away."
+            )
+        parts.append(target.residuals(rows))
+    return np.concatenate(parts)

@@ -1,15 +1,21 @@
 """The answer as rows of text, shared by the terminal and the page."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..evaluation.driver import Driver
-from ..sqp.status import MESSAGES, Status
-from ..views.labels import Labels
+from noise_estimation.types import Array
 
-VARIABLE_COLUMNS = ("variable", "start", "answer", "bounds", "state")
-OUTPUT_COLUMNS = ("output", "start", "answer", "noise", "wanted", "state", "multiplier")
+from ..evaluation.driver import Driver
+from ..problem.targets import by_target
+from ..sqp.status import MESSAGES, Status
+from ..views.labels import Labels, constraint_noise, objective_of
+
+_VARIABLE_COLUMNS = ("variable", "start", "answer", "bounds", "state")
+_TARGET_COLUMNS = ("fitted", "target", "answer", "misfit", "over sigma", "noise")
+_MOST_SHOWN = 8
+_OUTPUT_COLUMNS = ("output", "start", "answer", "noise", "wanted", "state", "multiplier")
 Rows = list[tuple[str, ...]]
 # The library's advice names its own arguments.
 _IN_FILE_WORDS = {
@@ -35,57 +41,92 @@ def in_file_words(message: str) -> str:
     return message
 
 
-def variable_rows(driver: Driver, result: Any, labels: Labels) -> Rows:
-    """Each variable, and whether a bound holds it."""
+def answer_tables(driver: Driver, result: Any, labels: Labels) -> list[tuple[Sequence[str], Rows]]:
+    """The heads and rows of each table that this answer has."""
+    shown = labels.variables[:_MOST_SHOWN]
+    minima: Rows = [
+        (
+            str(number),
+            f"{labels.sign * objective_of(one)[0]:.8g}",
+            str(one.starts),
+            *(f"{value:.6g}" for value in labels.values(one.x)[:_MOST_SHOWN]),
+        )
+        for number, one in enumerate(result.minima, 1)
+    ]
+    tables: list[tuple[Sequence[str], Rows]] = [
+        (_VARIABLE_COLUMNS, _variable_rows(driver, result, labels)),
+        (_TARGET_COLUMNS, _target_rows(result, labels)),
+        (_OUTPUT_COLUMNS, _output_rows(driver, result, labels)),
+        (("minimum", labels.outputs[0], "starts", *shown), minima * (len(minima) > 1)),
+    ]
+    return [table for table in tables if table[1]]
+
+
+def by_output(driver: Driver, labels: Labels, values: Array) -> Iterator[tuple[str, Array]]:
+    """Each output after the objective, with its rows of `values`."""
+    sizes = driver.sizes if labels.tables and driver.sizes else [1] * len(values)
+    parts = np.split(values, np.cumsum(sizes, dtype=int)[:-1])
+    return zip(labels.outputs[1:], parts, strict=False)
+
+
+def _variable_rows(driver: Driver, result: Any, labels: Labels) -> Rows:
+    """Each variable, with its error if it was fitted, and whether a bound holds it."""
     problem = driver.problem
     table = np.array([problem.start, result.x, problem.lower, problem.upper])
     rows: Rows = []
-    for name, (_, value, low, high), shown, step in zip(
-        labels.variables,
-        table.T,
-        labels.values(table).T,
-        problem.smallest_steps(result.x),
-        strict=True,
+    errors = labels.errors(result.x, result.get("x_error", np.nan * result.x))
+    for index, (name, (_, value, low, high), shown, step) in enumerate(
+        zip(
+            labels.variables,
+            table.T,
+            labels.values(table).T,
+            problem.smallest_steps(result.x),
+            strict=True,
+        )
     ):
         near = step / 2 + 1e-9 * max(abs(value), high - low if np.isfinite(high - low) else 0.0)
         state = "at min" if value - low <= near else "at max" if high - value <= near else ""
         bounds = np.where(abs(shown[2:]) > 1e299, np.copysign(np.inf, shown[2:]), shown[2:])
         wanted = _limits(-np.inf if 0 < bounds[0] < 1e-299 else bounds[0], bounds[1])
-        rows.append(
-            (name, f"{shown[0]:.8g}", f"{shown[1]:.8g}", wanted, "fixed" if low == high else state)
-        )
+        answer = f"{shown[1]:.8g}" + f" +/- {errors[index]:.2g}" * bool(np.isfinite(errors[index]))
+        state = "UNDETERMINED" if index in result.get("undetermined", ()) else state
+        rows.append((name, f"{shown[0]:.8g}", answer, wanted, "fixed" if low == high else state))
     return rows
 
 
-def output_rows(driver: Driver, result: Any, labels: Labels) -> Rows:
+def _target_rows(result: Any, labels: Labels) -> Rows:
+    """Each fitted output. Of a table, the misfit is the root of the mean square."""
+    rows: Rows = []
+    if not labels.targets:
+        return rows
+    table = np.column_stack([result.fun, result.noise[: result.fun.size]])
+    for target, part in by_target(labels.targets, table):
+        (residuals, noise), sigma = part.T, target.sigma[target.measured]
+        values = f"{residuals.size} rows", ""
+        if target.data.size == 1:
+            values = f"{target.data[0]:.8g}", f"{target.simulated(residuals)[0]:.8g}"
+        misfit, weighed, bound = (
+            _number(float(np.mean(one**2)) ** 0.5, 2)
+            for one in (sigma * residuals, residuals, sigma * noise)
+        )
+        rows.append((target.name, *values, misfit, weighed * bool((sigma != 1).any()), bound))
+    return rows
+
+
+def _output_rows(driver: Driver, result: Any, labels: Labels) -> Rows:
     """The objective, then each constraint and whether it binds; of a table, the tightest row."""
     first = driver.first_run()
-    start = (
-        np.full(result.noise.size, np.nan)
-        if first is None or first.values is None
-        else first.values
-    )
-    value = f"{labels.sign * result.fun:.8g} +/- {result.fun_error:.2g}"
+    start = np.full(1 + result.constr.size, np.nan)
+    start = start if first is None or first.values is None else first.values
+    value, error, noise = objective_of(result)
+    answer = f"{labels.sign * value:.8g} +/- {error:.2g}"
     goal = "maximize" if labels.maximize else "minimize"
     rows: Rows = [
-        (
-            labels.outputs[0],
-            _number(labels.sign * start[0]),
-            value,
-            f"{result.noise[0]:.2g}",
-            goal,
-            "",
-            "",
-        )
+        (labels.outputs[0], _number(labels.sign * start[0]), answer, f"{noise:.2g}", goal, "", "")
     ]
-    low, high = driver.limits
-    table = np.column_stack(
-        [start[1:], result.constr, result.noise[1:], low, high, labels.sign * result.multipliers]
-    )
-    sizes = driver.sizes if labels.tables and driver.sizes else [1] * len(table)
-    for name, part in zip(
-        labels.outputs[1:], np.split(table, np.cumsum(sizes, dtype=int)[:-1]), strict=False
-    ):
+    pulls = labels.sign * result.multipliers
+    table = [start[1:], result.constr, constraint_noise(result), *driver.limits, pulls]
+    for name, part in by_output(driver, labels, np.column_stack(table)):
         row = int(np.minimum(part[:, 1] - part[:, 3], part[:, 4] - part[:, 1]).argmin())
         rows.append(
             _row(name if len(part) == 1 else f"{name} (row {row + 1} of {len(part)})", *part[row])

@@ -14,14 +14,7 @@ from ..evaluation.journal_runs import runs_of
 from ..result import build_result
 from ..sqp.status import Status
 from ..views.labels import Labels, printable
-from .answer import (
-    OUTPUT_COLUMNS,
-    VARIABLE_COLUMNS,
-    Rows,
-    in_file_words,
-    output_rows,
-    variable_rows,
-)
+from .answer import Rows, answer_tables, in_file_words
 
 _MOST_FAILURES = 200
 _STYLE = """
@@ -47,9 +40,10 @@ def journal_page(contents: Contents, title: str) -> str:
     driver = Driver(stored_problem(contents.header), settings, contents)
     if driver.has_good_run:
         driver.ask()
-    result, runs = build_result(driver), runs_of(contents)
-    names = contents.header.get("names")
-    labels = Labels(**names) if names else Labels(runs.variable_names, runs.output_names)
+    runs, names = runs_of(contents), contents.header.get("names")
+    outputs = ["cost", *runs.output_names[1:]] if driver.problem.fit else runs.output_names
+    labels = Labels(**names) if names else Labels(runs.variable_names, outputs)
+    result = build_result(driver, labels.variables)
     message = in_file_words(result.message) if names else result.message
     if result.status in (Status.MAXFEV, Status.RUNNING):
         message = "Not finished: the solve was stopped, or spent its budget. Run it again to go on."
@@ -61,11 +55,11 @@ def journal_page(contents: Contents, title: str) -> str:
     if driver.has_good_run:
         parts += [
             "<h2>Answer</h2>",
-            _table(VARIABLE_COLUMNS, variable_rows(driver, result, labels)),
-            _table(OUTPUT_COLUMNS, output_rows(driver, result, labels)),
+            *(_table(*table) for table in answer_tables(driver, result, labels)),
             "<p>Values are denoised. Noise bounds the error of one run. A multiplier is the change "
             "in the objective when an active limit rises by 1.</p>",
-            "<h2>Progress</h2>",
+            "<p>A fitted variable has its standard error. The cost is half the sum of the squared "
+            "residuals.</p>" * driver.problem.fit,
             _plots(result, labels),
         ]
     parts += ["<h2>Failed runs</h2>", _failures(result, labels)]
@@ -110,17 +104,26 @@ def _failures(result: Any, labels: Labels) -> str:
 
 def _plots(result: Any, labels: Labels) -> str:
     try:
-        from ..views.plots import PLOTS, Figure  # type: ignore[attr-defined]
+        from ..views.plots import PLOTS, fit_plots
     except ImportError as error:
         return f"<p>{_text(str(error))}</p>"
-    images = []
-    for description, draw in PLOTS.items():
-        figure, buffer = Figure(figsize=(6, 3.6), layout="constrained"), io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            draw(figure.add_subplot(), result, labels)
-            figure.savefig(buffer, format="svg")
-        # As an image, nothing in a plot can run as a script.
-        data = base64.b64encode(buffer.getvalue()).decode()
-        images.append(f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">')
-    return f'<div class="plots">{"".join(images)}</div>'
+    return "".join(
+        f'<h2>{title}</h2><div class="plots">'
+        + "".join(_image(description, draw, result, labels) for description, draw in plots.items())
+        + "</div>"
+        for title, plots in (("Fit", fit_plots(result, labels)), ("Progress", PLOTS))
+        if plots
+    )
+
+
+def _image(description: str, draw: Any, result: Any, labels: Labels) -> str:
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure(figsize=(6, 3.6), layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(figure.add_subplot(), result, labels)
+        figure.savefig(buffer, format="svg")
+    # As an image, nothing in a plot can run as a script.
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{_text(description)}" src="data:image/svg+xml;base64,{data}">'

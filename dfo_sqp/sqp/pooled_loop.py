@@ -123,6 +123,8 @@ class PooledDescent:
             noise,
             -step.weights[1:],
             excess,
+            model.residuals,
+            step.normals if model.residuals else None,
         )
         tolerance = np.minimum(3 * noise, np.maximum(2 * model.value_error, noise * self._exact))
         tolerance += TOLERATED_SHARE * model.sizes()
@@ -167,7 +169,7 @@ class PooledDescent:
             # Twins that share a seed show no noise, so only the first runs tell what is exact.
             self._noise = np.where(self._exact, self._noise, sigma)
         elif good[:2].all():
-            twins = self._repeats * (values[0] - values[1]) ** 2 / 2
+            twins = self._repeats * (values[0] - values[1])[: sigma.size] ** 2 / 2
             twins = np.minimum(twins, (_WILD * self._noise) ** 2)
             self._noise = np.minimum(
                 np.sqrt(self._noise**2 + (twins - self._noise**2) / _MEMORY), sigma

@@ -15,12 +15,19 @@ class Labels:
     logarithmic: list[int] = field(default_factory=list)  # variables whose logarithm it sees
     tables: bool = False  # whether each output is a block of its own, with a value for each row
     rules: list[tuple[str, float]] = field(default_factory=list)  # each linear row's name, offset
+    targets: list[dict[str, Any]] = field(default_factory=list)  # of a fit, as records
 
     def values(self, x: Any) -> Any:
         """Points in the user's units, from the solver's."""
         x = x.copy()
         x[..., self.logarithmic] = e ** x[..., self.logarithmic]
         return x
+
+    def errors(self, x: Any, errors: Any) -> Any:
+        """The errors of a point in the user's units, to first order."""
+        errors = errors.copy()
+        errors[..., self.logarithmic] *= self.values(x)[..., self.logarithmic]
+        return errors
 
     @property
     def sign(self) -> float:
@@ -44,4 +51,5 @@ def objective_of(record: Any) -> tuple[float, float, float]:
 
 
 def constraint_noise(record: Any) -> Any:
+    """The noise bounds that follow the objective's, or the residuals'."""
     return record.noise[record.noise.size - record.constr.size :]

@@ -1,11 +1,13 @@
-"""The plots of a solve, each against the runs spent."""
+"""The plots of a solve: its course against the runs spent, and a fit beside its data."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .labels import Labels, printable
+from ..problem.targets import Target, by_target
+from .labels import Labels, constraint_noise, objective_of, printable
 
 try:
     from matplotlib.axes import Axes
@@ -13,12 +15,16 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install 'dfo-sqp[plot]'") from error
 
+Drawing = Callable[[Axes, Any, Labels], None]
 _MOST_NAMED = 12
+# More marks than this are drawn as an image, to keep a page small.
+_MOST_MARKS = 1000
 
 
-def _series(result: Any, key: str) -> Any:
+def _series(result: Any, of: Callable[[Any], Any] | str) -> Any:
     """One value for each iterate, and the answer last."""
-    return np.array([record[key] for record in (*result.history, result)])
+    records = *result.history, result
+    return np.array([record[of] if isinstance(of, str) else of(record) for record in records])
 
 
 def _name(text: str) -> str:
@@ -28,8 +34,8 @@ def _name(text: str) -> str:
 
 def draw_objective(axes: Axes, result: Any, labels: Labels) -> None:
     """The denoised objective, inside the band in which single runs fall."""
-    runs, values = _series(result, "nfev"), labels.sign * _series(result, "fun")
-    noise = _series(result, "noise")[:, 0]
+    runs, (values, _, noise) = _series(result, "nfev"), _series(result, objective_of).T
+    values = labels.sign * values
     axes.plot(runs, values, "o-", markersize=3, label="denoised value")
     axes.fill_between(runs, values - noise, values + noise, alpha=0.25, label="noise band")
     axes.set(title=_name(labels.outputs[0]), xlabel="runs")
@@ -38,14 +44,14 @@ def draw_objective(axes: Axes, result: Any, labels: Labels) -> None:
 
 def draw_gap(axes: Axes, result: Any, labels: Labels) -> None:
     """The way still to go, on a scale that shows the noise."""
-    gap = np.abs(_series(result, "fun") - result.fun)
-    _against_noise(axes, _series(result, "nfev"), gap, _series(result, "noise")[:, 0])
+    values, _, noise = _series(result, objective_of).T
+    _against_noise(axes, _series(result, "nfev"), np.abs(values - values[-1]), noise)
     axes.set_title(f"{_name(labels.outputs[0])}: distance from the final value")
 
 
 def draw_violation(axes: Axes, result: Any, labels: Labels) -> None:
     """The worst violation, with the noise of the noisiest constraint."""
-    noise = _series(result, "noise")[:, 1:].max(axis=1, initial=0.0)
+    noise = _series(result, constraint_noise).max(axis=1, initial=0.0)
     _against_noise(axes, _series(result, "nfev"), _series(result, "maxcv"), noise)
     axes.set_title("largest constraint violation")
 
@@ -77,7 +83,66 @@ def draw_variables(axes: Axes, result: Any, labels: Labels) -> None:
     axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-PLOTS: dict[str, Callable[[Axes, Any, Labels], None]] = {
+def draw_fit(target: Target, residuals: Any, axes: Axes, *_: Any) -> None:
+    """One output's data, with their errors if they were given, and the simulator's values."""
+    order, dense = np.argsort(target.against, kind="stable"), residuals.size > _MOST_MARKS
+    order = order[target.measured[order]]
+    along, data, sigma = target.against[order], target.data[order], target.sigma[order]
+    bars = None if dense or (sigma == 1).all() else sigma
+    axes.errorbar(along, data, bars, fmt=".", label="data", rasterized=dense, zorder=1)
+    axes.plot(along, target.simulated(residuals)[order], label="fit", rasterized=dense)
+    axes.set(title=_name(target.name), xlabel=_name(target.axis))
+    axes.legend(loc="upper right" if dense else "best")
+
+
+def draw_residuals(target: Target | None, axes: Axes, result: Any, labels: Labels) -> None:
+    """One output's residuals, or all, inside the band that the simulator's noise can explain."""
+    table = np.column_stack([result.fun, result.noise[: result.fun.size]])
+    along, title, axis = np.asarray(np.arange(len(table)) + 1, float), "residuals", "number"
+    if target:
+        table = next(
+            part for one, part in by_target(labels.targets, table) if one.name == target.name
+        )
+        along, axis = target.against[target.measured], _name(target.axis)
+        title = f"{_name(target.name)}: fit less data" + ", over sigma" * bool(
+            (target.sigma != 1).any()
+        )
+    order, dense = np.argsort(along, kind="stable"), along.size > _MOST_MARKS
+    along, (residuals, noise) = along[order], table[order].T
+    axes.plot(along, residuals, ".", rasterized=dense)
+    axes.fill_between(along, -noise, noise, alpha=0.25, label="noise band", rasterized=dense)
+    axes.axhline(0, color="grey", linewidth=0.8)
+    axes.set(title=title, xlabel=axis)
+    axes.legend(loc="upper right")
+
+
+def draw_single_targets(axes: Axes, result: Any, labels: Labels) -> None:
+    """The outputs that are one number each: how far each misses its target."""
+    singles = [pair for pair in by_target(labels.targets, result.fun) if pair[0].data.size == 1]
+    names = [
+        f"{_name(target.name)}: {target.simulated(own)[0]:.4g} for {target.data[0]:.4g}"
+        for target, own in singles
+    ]
+    axes.barh(range(len(names)), [own[0] for _, own in singles], tick_label=names)
+    axes.invert_yaxis()
+    axes.set(title="fit and data", xlabel="fit less data, over sigma")
+
+
+def fit_plots(result: Any, labels: Labels) -> dict[str, Drawing]:
+    """The plots that a fit has beside `PLOTS`."""
+    if not labels.targets:
+        return {"The residuals": partial(draw_residuals, None)} if "cost" in result else {}
+    plots: dict[str, Drawing] = {}
+    for target, residuals in by_target(labels.targets, result.fun):
+        if target.data.size == 1:
+            plots["The outputs beside their targets"] = draw_single_targets
+        else:
+            plots[f"The data and the fit of {target.name}"] = partial(draw_fit, target, residuals)
+            plots[f"The residuals of {target.name}"] = partial(draw_residuals, target)
+    return plots
+
+
+PLOTS: dict[str, Drawing] = {
     "The objective against runs": draw_objective,
     "The objective's distance from its final value": draw_gap,
     "The violation against runs": draw_violation,
@@ -86,10 +151,15 @@ PLOTS: dict[str, Callable[[Axes, Any, Labels], None]] = {
 
 
 def result_figure(result: Any) -> Figure:
-    """All four plots in one pyplot figure."""
+    """All plots in one pyplot figure."""
     from matplotlib import pyplot
 
-    figure, grid = pyplot.subplots(2, 2, figsize=(11, 7), layout="constrained")
-    for axes, draw in zip(grid.flat, PLOTS.values(), strict=True):
-        draw(axes, result, Labels.numbered(result.x.size))
+    labels = Labels.numbered(result.x.size, "cost" in result)
+    rows = [[*PLOTS][:2], [*PLOTS][2:]] + [[name] * 2 for name in fit_plots(result, labels)]
+    mosaic: Any = rows
+    figure, grid = pyplot.subplot_mosaic(
+        mosaic, figsize=(11, 3.5 * len(rows)), layout="constrained"
+    )
+    for name, draw in (PLOTS | fit_plots(result, labels)).items():
+        draw(grid[name], result, labels)
     return figure

@@ -13,22 +13,20 @@ import numpy as np
 
 from noise_estimation.types import Array
 
+from ...problem.exchange import cost_of
 from ..geometry.frame import Frame
+from .pooling import LEVEL, REST, Rows, mean_residuals, solve
+from .residuals import Residuals
 
 # Beyond this many variables, only the Hessian's diagonal is fitted.
 _MOST_FOR_CROSS_TERMS = 24
-_LEVEL, _SLOPE, _REST = range(3)
-# A row counts less beyond this many standard deviations, so that a rare wild run does no harm.
-_HUBER = 5.0
-# How many rows' worth of belief holds each variance at its last value.
-_INERTIA = 2.0
 # How unlike the level of one stencil and the value at the centre may be, over the stencil's rise.
 _SHAPE_ERROR = 0.01
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The good runs of one stencil around `centre`."""
+    """The good runs of one stencil around `centre`. A fit's residuals follow the outputs."""
 
     centre: Array
     points: Array
@@ -39,33 +37,35 @@ class PooledModel:
     """Values, gradients and Hessians at the centre, as `Planner` takes them."""
 
     inner_iterations = 4
+    residuals: Residuals | None = None  # of a fit
     _wariness = 2.0
 
     def __init__(self, values: Array, sigma: Array) -> None:
         self.value, self.value_error = values.copy(), sigma.copy()
         self._variances, self._runs = np.tile(sigma**2, (3, 1)), 1
+        self._residual_variances = np.zeros(3)
 
     @property
     def sigma(self) -> Array:
         """One run's noise."""
-        return np.asarray(np.sqrt(self._variances[_REST] + self.shared**2))
+        return np.asarray(np.sqrt(self._variances[REST] + self.shared**2))
 
     @property
     def shared(self) -> Array:
         """The part of the noise that the runs of a stencil have in common."""
         return np.asarray(
-            np.sqrt(np.maximum(self._variances[_LEVEL] - self._variances[_REST], 0) / self._runs)
+            np.sqrt(np.maximum(self._variances[LEVEL] - self._variances[REST], 0) / self._runs)
         )
 
     @property
     def unshared(self) -> Array:
         """The noise that is left between the runs of one stencil."""
-        return np.asarray(np.sqrt(self._variances[_REST]))
+        return np.asarray(np.sqrt(self._variances[REST]))
 
     def fit(self, frame: Frame, batches: list[Batch], metric: Array) -> None:
         """Fit to the stencils, each by its distance in the `metric` in which an arm is 1."""
         size, outputs = frame.size, self.value.size
-        root = np.linalg.cholesky(metric)
+        root: Array = np.linalg.cholesky(metric).astype(float)
         self._metric, self._runs = metric, len(batches[-1].points)
         offsets = frame.steps(np.array([batch.centre for batch in batches])) @ root
         # The model is as local as the stencils themselves are.
@@ -73,7 +73,10 @@ class PooledModel:
         nearness /= nearness.max()
         self.pooled = float(nearness.sum())
         parts = [
-            (*_split(frame.steps(batch.points) @ root, batch.values - self.value), weight)
+            (
+                *_split(frame.steps(batch.points) @ root, batch.values - batches[-1].values[0]),
+                weight,
+            )
             for batch, weight in zip(batches, nearness, strict=True)
             if weight > 1e-3
         ]
@@ -81,16 +84,16 @@ class PooledModel:
         weights = np.concatenate([np.full(len(part[2]), part[3]) for part in parts])
         kinds_of = np.arange(3)[:, None] == kinds
         grams = [(design[rows].T * weights[rows]) @ design[rows] for rows in kinds_of]
+        rows = Rows(size, design, kinds.astype(np.intp), weights, grams)
         # Until the runs say otherwise, curvature may lift an arm by as much as its slope or noise.
-        rises = np.sqrt(np.mean(parts[-1][1][1:] ** 2, axis=0))
+        rises = np.mean(parts[-1][1][1:] ** 2, axis=0)
+        self.value = batches[-1].values[0, :outputs].copy()
         self.gradient, self._hessians = np.empty((outputs, size)), np.empty((outputs, size, size))
         self._covariances, self._doubts = np.empty_like(self._hessians), np.empty(outputs)
         for output in range(outputs):
-            prior = np.full(design.shape[1], 1 / (rises[output] ** 2 + 1e-200))
-            prior[: size + 1] *= 1e-8
-            terms, covariance = self._solve(
-                design, values[:, output], kinds, weights, grams, prior, output
-            )
+            found = solve(rows, values[:, [output]], rises[output], self._variances[:, output])
+            terms, covariance = found.terms[:, 0], found.covariance
+            self._variances[:, output] = found.variances
             self.value[output] += terms[0]
             self.value_error[output] = np.hypot(
                 covariance[0, 0] ** 0.5,
@@ -101,9 +104,22 @@ class PooledModel:
             slopes = covariance[1 : size + 1, 1 : size + 1]
             self._covariances[output] = root @ slopes @ root.T
             self._doubts[output] = np.trace(slopes) ** 0.5
+        if values.shape[1] > outputs:
+            # The mean cost would count the residuals' noise too, so a fit takes their means.
+            values, rise = values[:, outputs:], float(rises[outputs:].mean())
+            before = self._residual_variances + 1e-6 * rise * (self.residuals is None)
+            found, origin = solve(rows, values, rise, before), batches[-1].values[0, outputs:]
+            fitted, self.value_error[0] = mean_residuals(frame, root, rows, values, origin, found)
+            self.residuals, self._residual_variances = fitted, found.variances
+            self.value[0], self.gradient[0] = cost_of(fitted.value), fitted.gradient
+            self._hessians[0], self._covariances[0] = fitted.normal, fitted.covariance
+            self._doubts[0] = 0.0
 
     def take_centre(self, seen: Array, sigma: Array) -> None:
         """Weigh in a run at the centre. A miss far beyond its noise is the model's own."""
+        seen = seen[: self.value.size].copy()
+        if self.residuals:  # one run's cost is too high by its noise
+            seen[0], sigma = self.value[0], np.append(1e3 * self.value_error[0], sigma[1:])
         miss = np.abs(seen - self.value)
         doubt = np.maximum(self.value_error, miss * (miss > 3 * sigma))
         share = doubt**2 / (doubt**2 + sigma**2 + 1e-200)
@@ -118,38 +134,6 @@ class PooledModel:
 
     def move(self, step: Array) -> None:
         self.value, self.gradient = self.predict(step)
-
-    def _solve(
-        self,
-        design: Array,
-        values: Array,
-        kinds: Array,
-        weights: Array,
-        grams: list[Array],
-        prior: Array,
-        output: int,
-    ) -> tuple[Array, Array]:
-        variances, trusted = self._variances[:, output], values
-        least = 1e-14 * np.mean(values**2) + 1e-200
-        counts = np.bincount(kinds, weights, 3)
-        for _ in range(3):
-            variances = np.maximum(variances, max(least, 1e-8 * variances.max()))
-            precision = sum(
-                gram / variance for gram, variance in zip(grams, variances, strict=True)
-            )
-            covariance = _inverse(precision + np.diag(prior))
-            terms = covariance @ (design.T @ (weights * trusted / variances[kinds]))
-            residuals = values - design @ terms
-            squares = np.bincount(kinds, weights * residuals**2, 3)
-            limit = _HUBER * np.sqrt(np.maximum(variances, squares / (counts + 1e-100)))[kinds]
-            trusted = values - residuals + np.clip(residuals, -limit, limit)
-            spent = np.array([(gram * covariance).sum() for gram in grams]) / variances
-            spare = np.maximum(counts - spent, 0.0)
-            variances = (squares + _INERTIA * self._variances[:, output]) / (spare + _INERTIA)
-            # Whatever disturbs the rest disturbs a slope, and whatever disturbs that, the level.
-            variances = np.maximum.accumulate(variances[::-1])[::-1]
-        self._variances[:, output] = variances
-        return terms, covariance
 
     def predict(self, step: Array) -> tuple[Array, Array]:
         turn = self._hessians @ step
@@ -186,7 +170,7 @@ def _split(steps: Array, values: Array) -> tuple[Array, Array, Array]:
         rows, columns = np.triu_indices(size)
         squares = steps[:, rows] * steps[:, columns] * np.where(rows == columns, 0.5, 0.5**0.5)
     turn = np.linalg.qr(linear, mode="complete")[0].T
-    kinds = np.minimum(np.ceil(np.arange(count) / size), _REST).astype(np.intp)
+    kinds = np.minimum(np.ceil(np.arange(count) / size), REST).astype(np.intp)
     return turn @ np.hstack([linear, squares]), turn @ values, kinds
 
 
@@ -196,8 +180,3 @@ def _hessian(terms: Array, size: int) -> Array:
     upper = np.zeros((size, size))
     upper[np.triu_indices(size)] = terms
     return np.asarray((upper + upper.T) * np.where(np.eye(size), 0.5, 0.5**0.5))
-
-
-def _inverse(precision: Array) -> Array:
-    units = np.outer(*(precision.diagonal() ** -0.5,) * 2)
-    return np.asarray(units * np.linalg.inv(units * precision + 1e-13 * np.eye(len(units))))

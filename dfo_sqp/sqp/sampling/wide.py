@@ -57,6 +57,8 @@ def first_metric(curvature: Array, noise: float) -> Array:
 def wide_metric(model: PooledModel, weights: Array, sigma: Array, paired: bool) -> Array:
     """The same from a pooled model, for the outputs so weighed."""
     noise = float(np.linalg.norm(weights * sigma))
+    if model.residuals:  # the change in all of them must stand clear of the noise in all of them
+        noise = max(noise, _RISE * float(model.residuals.sigma @ model.residuals.sigma))
     metric = first_metric(model.hessian(weights), noise)
     slopes = weights[:, None] * model.gradient / (_RISE * noise)
     levels, axes = np.linalg.eigh(metric + slopes.T @ slopes)

@@ -1,0 +1,111 @@
+"""An output's `target` and `sigma`: numbers, lists, or columns of a data file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..external.numbers import Unreadable, read_number
+from ..external.tables import column
+from ..problem.exchange import MOST_RESIDUALS
+from ..problem.targets import Target
+from .exits import BadInput
+from .fields import Table
+
+KEYS = ("target", "sigma")
+_EXAMPLE = '{ file = "data.csv", column = "temperature" }'
+_MISSING = re.compile(r"|-+|\?|#?n/?a|nan|null|none", re.IGNORECASE)
+_MOST_BYTES = 100_000_000
+
+
+def read_targets(outputs: dict[str, Table], tables: set[str], folder: Path) -> list[Target]:
+    """The targets of the outputs that have one. `tables` have a value for each row."""
+    targets = []
+    for name, table in outputs.items():
+        if "target" in table.entries:
+            targets.append(_target(name, table, name in tables, folder))
+        elif "sigma" in table.entries:
+            raise BadInput(f"{table.where} has a sigma but no target. Add the value measured.")
+    if (count := sum(int(target.measured.sum()) for target in targets)) > MOST_RESIDUALS:
+        raise BadInput(
+            f"the targets have {count} values, and a fit takes {MOST_RESIDUALS}. Thin them out."
+        )
+    return targets
+
+
+def _target(name: str, table: Table, has_rows: bool, folder: Path) -> Target:
+    given = table.entries["target"]
+    source = given if isinstance(given, dict) else {}
+    data = _values(table, "target", {}, folder)
+    if data.size > 1 and not has_rows:
+        raise BadInput(
+            f"{table.where}.target has {data.size} rows, but the output is one number. Add take = "
+            '"all" to it.'
+        )
+    if has_rows and not isinstance(given, dict | list):
+        raise table.wrong("target", f"a value for each row: a list, or {_EXAMPLE}")
+    if np.isnan(data).all():
+        raise BadInput(f"{table.where}.target has no value in any row. Is it the right column?")
+    sigma = _values(table, "sigma", source, folder) if "sigma" in table.entries else np.ones(1)
+    against, axis = np.arange(1.0, data.size + 1), source.get("against", "row")
+    if "against" in source:
+        own = Table(source, f"{table.where}.target", None, _EXAMPLE)
+        against = _column(own, "against", folder)
+    for key, rows in (("sigma", sigma.size), ("target.against", against.size)):
+        if rows not in (data.size, 1 if key == "sigma" else None):
+            raise BadInput(
+                f"{table.where}.{key} has {rows} rows, and the target {data.size}. Give as many."
+            )
+    sigma = np.resize(sigma, data.size)
+    for row in np.flatnonzero(~(sigma > 0) & ~np.isnan(data)):
+        raise BadInput(
+            f"{table.where}.sigma must be above 0, but is {sigma[row]:g}"
+            + f" in row {row + 1}" * (data.size > 1)
+            + ". It is the error of the measurement."
+        )
+    return Target(name, data, sigma, against, axis)
+
+
+def _values(table: Table, key: str, defaults: dict[str, Any], folder: Path) -> Array:
+    """`defaults` are the target's own file and decimal mark, which its sigma may share."""
+    given, where = table.entries[key], f"{table.where}.{key}"
+    if isinstance(given, dict):
+        keys = ("file", "column", "decimal", *["against"] * (key == "target"))
+        shared = {name: defaults[name] for name in ("file", "decimal") if name in defaults}
+        return _column(Table(shared | given, where, keys, _EXAMPLE), "column", folder)
+    if isinstance(given, list) and given:
+        rows = Table({f"{row}": one for row, one in enumerate(given, 1)}, where, None, "")
+        return np.array([rows.number(row, 0.0) for row in rows.entries])
+    if isinstance(given, str | list):
+        raise table.wrong(key, f"a number, a list of numbers, or {_EXAMPLE}")
+    return np.array([table.number(key, 0.0)])
+
+
+def _column(source: Table, key: str, folder: Path) -> Array:
+    file, name, decimal = source.text("file"), source.text(key), source.text("decimal") or "."
+    if file is None or name is None:
+        raise BadInput(f"{source.where} needs a file and a column, as in {_EXAMPLE}")
+    if decimal not in (".", ","):
+        raise source.wrong("decimal", '"." or ","')
+    path = folder / file.replace("\0", "")
+    path = path if path.is_file() else folder / file.replace("\0", "").replace("\\", "/")
+    if not path.is_file():
+        raise BadInput(f"{source.where}: there is no file {path}. Paths start beside this file.")
+    if path.stat().st_size > _MOST_BYTES or path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise BadInput(
+            f"{source.where}: {file} must be text, such as CSV, of up to {_MOST_BYTES // 10**6} MB."
+        )
+    values: list[float] = []
+    cells = []
+    try:
+        cells = column(path, name)
+        for cell, _ in cells:
+            missing = _MISSING.fullmatch(cell.strip())
+            values.append(np.nan if missing else read_number(cell, decimal == ",")[0])
+    except Unreadable as error:
+        row = f" in row {len(values) + 1}" * bool(cells)
+        raise BadInput(f"{source.where}: {name!r}{row} {error}.") from None
+    return np.array(values)
