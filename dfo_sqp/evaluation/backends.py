@@ -45,8 +45,7 @@ def _owned(name: str, run: Run, job: _Job) -> _Reply:
 def jobs_of(request: Request) -> list[_Job]:
     """Each run's row, its point, whether the user's derivatives are wanted there, and its seed."""
     return [
-        (row, x, request.slopes and row == 0, request.seed(row))
-        for row, x in enumerate(request.points)
+        (row, x, row < request.slopes, request.seed(row)) for row, x in enumerate(request.points)
     ]
 
 

@@ -248,7 +248,10 @@ class Driver:
         self.status = status
         self.close()
         if status == Status.SIMULATOR_FAILING and self.best() is None:
-            _, x, error = self.failures[-1]
+            start = [
+                failure for failure in self.failures if (failure[1] == self.problem.start).all()
+            ]
+            _, x, error = (start or self.failures)[-1]
             raise StartFailed(
                 f"The simulator failed at the start, x0 = {x.tolist()}. Give a start at which it "
                 f"works, or mend the cause: {error}"

@@ -46,6 +46,11 @@ class Parallelism:
         seconds = None if timeout is None else inputs.positive(timeout, "timeout")
         return cls(*inputs.checked_parallelism(n_jobs, workers), seconds)
 
+    @property
+    def count(self) -> int:
+        """How many runs go at once; 1 if only the user's map knows."""
+        return self.threads or (1 if self.mapper else int(joblib.effective_n_jobs(self.n_jobs)))
+
 
 @contextmanager
 def open_pool(simulator: Run, parallelism: Parallelism, linger: bool = False) -> Iterator[Pool]:
@@ -153,7 +158,7 @@ class _MapTask:
     """What `workers` maps. In this process it records at once; a map may hold results back."""
 
     run: Run
-    slopes_at: bytes | None
+    slopes_at: set[bytes]
     at_once: Callable[[Any, Outcome], None] | None
     errors: list[Exception] = field(default_factory=list)
 
@@ -166,7 +171,7 @@ class _MapTask:
         if self.errors:
             return None
         try:
-            outcome = self.run(x, _name(item) == self.slopes_at, seed)
+            outcome = self.run(x, _name(item) in self.slopes_at, seed)
         except Exception as error:  # raised here, it would cost the runs in flight
             if not self.at_once:
                 return Raised.capture(error)
@@ -203,7 +208,7 @@ def _through_map(mapper: Any, run: Run, request: Request, record: Record) -> Non
         recorded.add(id(outcome))
         once(x, outcome)
 
-    task = _MapTask(run, _name(points[0]) if request.slopes else None, at_once)
+    task = _MapTask(run, set(map(_name, points[: request.slopes])), at_once)
     try:
         for x, outcome in zip(points, mapper(task, points), strict=False):
             if isinstance(outcome, Raised):

@@ -16,10 +16,10 @@ MOST_RESIDUALS = 100_000
 
 @dataclass(frozen=True)
 class Request:
-    """Points to run. With `slopes`, the first also needs the derivatives that the user gives."""
+    """Points to run. The first `slopes` of them also need the derivatives that the user gives."""
 
     points: Array
-    slopes: bool = False
+    slopes: int = 0
     seeds: tuple[int, ...] | None = None  # one for each point, if the simulator takes them
 
     def seed(self, row: int) -> int | None:
@@ -28,7 +28,7 @@ class Request:
     def part(self, rows: list[int]) -> "Request":
         """The request for these rows alone."""
         seeds = None if self.seeds is None else tuple(self.seeds[row] for row in rows)
-        return Request(self.points[rows], self.slopes and rows[0] == 0, seeds)
+        return Request(self.points[rows], sum(row < self.slopes for row in rows), seeds)
 
 
 @dataclass(slots=True)

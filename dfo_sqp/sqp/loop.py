@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ..problem.exchange import Runs
+from .evidence.abreast import abreast
 from .models.site import Site
 from .sampling.sampler import Sampler
 from .status import Status
@@ -14,7 +15,11 @@ from .steps.plan import Footing, Plan
 from .steps.restoration import restore
 from .steps.stepper import Pace, Stepper
 from .verdict.breaks import BreakTest
+from .verdict.check import look_around
 from .verdict.stopping import StopTest
+
+# The last step and the check overturn a verdict if the model then has this many floors to gain.
+_OVERTURNED = 2.0
 
 
 class Watcher(Protocol):
@@ -34,15 +39,17 @@ class Ending:
     status: Status
     footing: Footing
     plan: Plan | None = None
-    checked: bool = False  # whether runs around the point have been made to test it
+    checked: bool = False  # whether its noise has been told from shape, and saddles ruled out
 
 
 class Descent:
     """The parts of one descent from a site."""
 
-    def __init__(self, site: Site, rng: np.random.Generator, pace: Pace, coarsest: float) -> None:
+    def __init__(
+        self, site: Site, rng: np.random.Generator, pace: Pace, coarsest: float, batch: int
+    ) -> None:
         self.site = site
-        self.sampler = Sampler(site, rng)
+        self.sampler = Sampler(site, rng, batch)
         self.stepper = Stepper(site, self.sampler, pace, coarsest)
         self._breaks = BreakTest(site, rng)
 
@@ -65,13 +72,18 @@ class Descent:
                 plan, _ = yield from restore(site, stepper, plan)
             if status not in (Status.RUNNING, Status.CONVERGED):
                 return Ending(status, plan.footing, plan)
-            # Search the line under the relaxed test, and move.
-            if not (yield from leap(site, plan)):
-                yield from stepper.search(plan, last=status == Status.CONVERGED)
+            # Search the line under the relaxed test, and move. The last step goes with the check.
+            if status == Status.CONVERGED:
+                yield from abreast(
+                    stepper.search(plan, last=True), look_around(site, sampler, plan)
+                )
+            elif not (yield from leap(site, plan)):
+                yield from stepper.search(plan, last=False)
             plan, finished = (yield from stepper.plan()), False
             watcher.planned(site, plan.footing)
             if status == Status.CONVERGED:
                 plan, finished = yield from restore(site, stepper, plan)
+                finished &= plan.step.left <= _OVERTURNED * plan.floor or not site.model.remembers
                 watcher.planned(site, plan.footing)
             watcher.iterated(plan.footing)
             if finished:

@@ -19,7 +19,7 @@ from ..models.terrain import MOST_VARIABLES
 from ..rough_loop import RoughDescent
 from ..status import Status
 from ..steps.plan import Footing
-from ..verdict.check import is_shape, look_around
+from ..verdict.check import is_shape
 from ..verdict.saddle import way_off_saddle
 from ..verdict.scoreboard import Scoreboard
 from ..verdict.selection import better_run
@@ -49,7 +49,6 @@ def pursue(
                 descent = yield from descent_from(site, footing.estimate.x, True)
                 ending = yield from descent.run(board)
                 continue
-            yield from look_around(site, descent.sampler, plan)
         if status == Status.UNBOUNDED:
             if footing.feasible:
                 break

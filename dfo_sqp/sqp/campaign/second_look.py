@@ -63,3 +63,18 @@ class Challenge:
     def iterated(self, footing: Footing) -> None:
         if self.ahead(footing):
             self._board.iterated(footing)
+
+
+class Scout:
+    """The `Watcher` of a second descent that goes beside the first, before there is a minimum."""
+
+    exhausted = False
+
+    def planned(self, site: Site, footing: Footing) -> None:
+        """Its points take no lead. Its runs, like all others, can overrule an answer."""
+
+    def gives_up(self, site: Site, plan: Plan) -> bool:
+        return plan.near_floor
+
+    def iterated(self, footing: Footing) -> None:
+        """Its iterates are not the solve's."""

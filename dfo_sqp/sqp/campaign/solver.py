@@ -1,4 +1,4 @@
-"""A whole solve: the start, a descent, a second look, and averaging below the floor."""
+"""A solve from one start: the survey, a descent, a second look, and averaging below the floor."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -11,6 +11,7 @@ from noise_estimation.types import Array
 from ...problem.exchange import SEEDS, Outcome, Request, Runs
 from ...problem.settings import Settings, noise_of_fit, noise_per_output
 from ...problem.standard import Problem
+from ..evidence.abreast import with_spare_places
 from ..evidence.archive import Archive, FailingEverywhere
 from ..evidence.noise import NoiseLevels
 from ..geometry.frame import Frame
@@ -24,8 +25,8 @@ from ..verdict.scoreboard import Scoreboard, Standing
 from ..verdict.selection import best_estimate, best_run, better_run
 from .averaging import Averaging
 from .pursuit import pursue
-from .second_look import Challenge
-from .start import MOST_FOR_REGRESSION, StartMarked, survey
+from .second_look import Challenge, Scout
+from .start import MOST_FOR_REGRESSION, StartMarked, opening_points, survey
 
 # The floor is set this far under `tol`, since a model only estimates what is left to gain.
 _TOL_SHARE = 0.3
@@ -40,14 +41,20 @@ class Solver:
     """`run` yields requests for runs and returns a status. `best` may be asked at any time.
 
     The path depends on the outcomes alone, never on the budget, so a journal can replay it.
+    A `further` start, and its number, takes the place of the problem's own.
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, known: list[tuple[Array, Outcome]]
+        self,
+        problem: Problem,
+        settings: Settings,
+        known: list[tuple[Array, Outcome]],
+        further: tuple[int, Array] | None = None,
     ) -> None:
         self.problem, self.settings = problem, settings
         self.board = Scoreboard(settings.maxiter)
-        self._rng = np.random.default_rng(settings.seed)
+        number, self.start = further or (0, problem.start)
+        self._rng = np.random.default_rng([settings.seed, number] if further else settings.seed)
         self._seed = settings.seed % SEEDS if settings.seeded else None
         self._known = [
             (x, run)
@@ -55,6 +62,7 @@ class Solver:
             if run.values is not None and run.seed == self._seed and problem.admits(x)
         ]
         self._warm = bool(self._known)
+        self._looks_again = not (self._warm or further)
         self.first_run: Outcome | None = None
         self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
 
@@ -87,7 +95,13 @@ class Solver:
             board.planned(descent.site, footing)
             if (yield from averaging.wanted(descent.site, footing)):
                 return (yield from averaging.run(descent.site, footing))
-        ending = yield from descent.run(averaging)
+        first, scout = descent.run(averaging), None
+        if self.settings.batch > 1 and self._looks_again and descent.site.model.remembers:
+            scout = yield from self._descent(
+                descent.site.frame, Pace.SHORT, descent.site.noise, False, 1
+            )
+            first = with_spare_places(first, scout.run(Scout()), self.settings.batch)
+        ending = yield from first
         if ending.status == Status.RUNNING:  # heavy noise hides the way on
             if (yield from averaging.wanted(descent.site, ending.footing)):
                 return (yield from averaging.run(descent.site, ending.footing))
@@ -101,9 +115,9 @@ class Solver:
             ending.status == Status.CONVERGED
             and ending.plan
             and descent.site.model.remembers
-            and not self._warm
+            and self._looks_again
         ):
-            descent, ending = yield from self._look_again(frame, descent, ending)
+            descent, ending = yield from self._look_again(frame, descent, ending, scout)
         if self.problem.fit and ending.plan is None and ending.status == Status.CONVERGED:
             # A rough descent knows no Jacobian, which the error bars need.
             frame = descent.site.frame_at(ending.footing.estimate.x)
@@ -130,13 +144,18 @@ class Solver:
         return pursue(descent, ending, self.board, descent_from, self._rng)
 
     def _look_again(
-        self, frame: Frame, first: Descent, minimum: Ending
+        self, frame: Frame, first: Descent, minimum: Ending, scout: Descent | None
     ) -> Runs[tuple[Descent, Ending]]:
         """Descend again in short steps, and keep the lower of the two minima."""
         challenge = Challenge(self.board, first.site, minimum.footing, frame.centre)
         self.board.lead(minimum.footing, Standing.SETTLED)
-        second = yield from self._descent(frame, Pace.SHORT)
-        ending = yield from second.run(challenge)
+        second = scout or (yield from self._descent(frame, Pace.SHORT))
+        if scout:
+            scout.site.distrust()  # it may have been cut off in the middle of a probe
+            plan = yield from scout.stepper.plan()
+            ending = Ending(Status.RUNNING, plan.footing)
+        if not (scout and challenge.gives_up(scout.site, plan)):
+            ending = yield from second.run(challenge)
         if ending.status != Status.RUNNING and challenge.ahead(ending.footing):
             second, ending = yield from self._pursue(second, ending)
             if ending.footing.feasible and challenge.ahead(ending.footing):
@@ -151,27 +170,32 @@ class Solver:
         scale = (
             first_scale(problem, problem.start) if settings.x_scale is None else settings.x_scale
         )
-        start = Frame(problem, problem.start, scale).nearest_feasible()
+        start = Frame(problem, self.start, scale).nearest_feasible()
         possible = start is not None
         if start is None:
             self.board.note("The linear constraints and the bounds contradict each other.")
             if problem.linear.strict.any():  # no run at all is allowed
                 return Status.INFEASIBLE
-            start = problem.start
+            start = self.start
         self.first_run = next((run for x, run in self._known if (x == start).all()), None)
+        beside: list[tuple[Array, Outcome]] = []
         if self.first_run is None:
-            (first,) = yield Request(
-                start[None], True, None if self._seed is None else (self._seed,)
-            )
+            points, frame = start[None], self._frame_at(start, scale)
+            if settings.batch > 1 and possible and frame.size and not self._warm:
+                points = np.vstack(
+                    [start, opening_points(frame, settings.seed, settings.batch - 1)]
+                )
+            seeds = None if self._seed is None else (self._seed,) * len(points)
+            (_, first), *beside = zip(points, (yield Request(points, 1, seeds)), strict=True)
             if first.values is not None:
                 self.first_run = first
                 self._known.append((start, first))
             elif not self._known:
                 return Status.SIMULATOR_FAILING
         start, archive, noise, limits = self._open()
-        if settings.x_scale is None:
-            scale = np.maximum(scale, np.minimum(np.abs(start), problem.upper - problem.lower))
-        frame = Frame(problem, start, scale)
+        for x, run in beside:
+            archive.add(x, run)
+        frame = self._frame_at(start, scale)
         if not possible:
             return Status.INFEASIBLE
         if frame.size == 0:
@@ -181,8 +205,19 @@ class Solver:
             return Status.MAXITER
         return frame
 
+    def _frame_at(self, start: Array, scale: Array) -> Frame:
+        problem = self.problem
+        if self.settings.x_scale is None:
+            scale = np.maximum(scale, np.minimum(np.abs(start), problem.upper - problem.lower))
+        return Frame(problem, start, scale)
+
     def _descent(
-        self, frame: Frame, pace: Pace, known: NoiseLevels | None = None, rescale: bool = True
+        self,
+        frame: Frame,
+        pace: Pace,
+        known: NoiseLevels | None = None,
+        rescale: bool = True,
+        batch: int = 0,
     ) -> Runs[Descent]:
         """A descent from the frame's centre. `known` is an earlier descent's noise."""
         assert self._opened
@@ -190,15 +225,18 @@ class Solver:
         # Each descent has its own belief, since the noise may differ from place to place.
         noise = deepcopy(known or noise)
         noise.expire()
+        batch = batch or settings.batch
         rescale = rescale and settings.x_scale is None
         while True:
             try:
-                frame, model = yield from survey(frame, archive, noise, settings.seed, rescale)
+                frame, model = yield from survey(
+                    frame, archive, noise, settings.seed, rescale, batch
+                )
                 break
             except StartMarked:
                 frame = frame.moved_to(archive.points[best_run(archive.values, limits)].copy())
         site = Site(frame, model, archive, noise, limits)
-        return Descent(site, self._rng, pace, _TOL_SHARE * (settings.tol or 0.0))
+        return Descent(site, self._rng, pace, _TOL_SHARE * (settings.tol or 0.0), batch)
 
     def _open(self) -> tuple[Array, Archive, NoiseLevels, Limits]:
         """Take in the runs known so far. The best of them is the start."""

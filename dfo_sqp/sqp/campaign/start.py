@@ -7,6 +7,7 @@ from noise_estimation.types import Array, Indices
 
 from ...differences.stencil import Stencil
 from ...problem.exchange import Runs
+from ..evidence.abreast import spare_places
 from ..evidence.archive import Archive, key_of
 from ..evidence.noise import NoiseLevels
 from ..geometry.frame import Frame
@@ -16,6 +17,7 @@ from ..models.secant import SecantModel
 from ..models.squares import QuadraticSquares, SecantSquares
 from ..sampling.arms import fit_arms
 from ..sampling.calibration import SHORTER, Arms, Calibration
+from ..sampling.company import cross_steps
 from ..sampling.noise_probe import RIGHT_BESIDE, rough_steps, screened_line
 
 # Long enough to stand clear of heavy noise, whose level is not known yet.
@@ -30,8 +32,22 @@ class StartMarked(Exception):
     """The value at the start has proved to be a marker of failure."""
 
 
+def opening_points(frame: Frame, seed: int, places: int) -> Array:
+    """As many of the first survey's runs as can go beside the start's, and then cross terms."""
+    region = frame.region()
+    stencil, rough = _first_stencil(frame), rough_steps(region, np.random.default_rng(seed))
+    steps = np.vstack([stencil.steps(), rough])
+    if frame.size <= MOST_FOR_REGRESSION:
+        steps = np.vstack([steps, cross_steps(stencil.arms, region, places)])
+    return frame.points(steps[:places])
+
+
+def _first_stencil(frame: Frame) -> Stencil:
+    return fit_arms(_FIRST_ARM * np.eye(frame.size), frame.region(), central=True)
+
+
 def survey(
-    frame: Frame, archive: Archive, noise: NoiseLevels, seed: int, rescale: bool
+    frame: Frame, archive: Archive, noise: NoiseLevels, seed: int, rescale: bool, batch: int
 ) -> Runs[tuple[Frame, Model]]:
     """Look around the start. Returns the frame to work in, and a model ready for its first fit."""
     problem, start = frame.problem, frame.centre
@@ -42,15 +58,17 @@ def survey(
     calibration, change = Calibration(problem, frame.scale), noise.sigma
     for round_number in range(_MOST_ROUNDS):
         frame = Frame(problem, start, calibration.scale.copy())
-        region = frame.region()
-        stencil = fit_arms(_FIRST_ARM * np.eye(frame.size), region, central=True)
+        region, stencil = frame.region(), _first_stencil(frame)
         points = frame.points(stencil.steps()[: 0 if all_given else None])
         unknown = not noise.stated and (round_number == 0 or calibration.shrank)
         # The same seed each time, so that a second descent finds these runs already made.
         rough = frame.points(
             rough_steps(region, np.random.default_rng(seed))[: None if unknown else 0]
         )
-        yield from archive.evaluate(np.concatenate([points, rough]))
+        wanted = np.concatenate([points, rough])
+        spare = spare_places(sum(not archive.knows(x) for x in wanted), batch) * (not large)
+        crosses = frame.points(cross_steps(stencil.arms, region, spare))
+        yield from archive.evaluate(np.concatenate([wanted, crosses]))
         if len(rough):
             on_line = np.vstack([start, rough[1:]])
             line = yield from screened_line(archive, on_line)

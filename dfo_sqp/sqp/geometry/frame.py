@@ -46,6 +46,9 @@ class Frame:
         moved.centre = centre
         return moved
 
+    def coincides(self, other: "Frame") -> bool:
+        return self.scale is other.scale and bool((self.centre == other.centre).all())
+
     def points(self, steps: Array) -> Array:
         """Points for steps, one to a row; always within the bounds."""
         moves = steps if self._basis is None else steps @ self._basis.T

@@ -38,11 +38,21 @@ def rough_steps(region: Region, rng: np.random.Generator) -> Array:
     )
 
 
-def measure_noise(site: Site, line: Line, extra: Array, watched: Mask, long: bool) -> Runs[Array]:
-    """Probe at the centre. `extra` points share the first batch; their values are returned."""
+def first_steps(line: Line) -> Array:
+    """The runs with which a short probe on this line begins."""
+    steps = next(probe(line, *_layout(line, False)))
+    return np.asarray(steps[steps.any(axis=1)])
+
+
+def _layout(line: Line, long: bool) -> tuple[float, int]:
     spacing = max(FIRST_SPACING / float(np.abs(line.direction).max()), _SPACING_OVER_ARM)
     length = _LONG_PROBE_LENGTH if long else _PROBE_LENGTH
-    spacing *= _PROBE_LENGTH / length
+    return spacing * (_PROBE_LENGTH / length), length
+
+
+def measure_noise(site: Site, line: Line, extra: Array, watched: Mask, long: bool) -> Runs[Array]:
+    """Probe at the centre. `extra` points share the first batch; their values are returned."""
+    spacing, length = _layout(line, long)
     method = probe(line, spacing, length, 1 if site.model.given.all() else 3, accept=_SETTLED)
     widest, extra_values = yield from _run_probe(site, method, extra)
     widest = yield from _confirmed(site, line, widest)

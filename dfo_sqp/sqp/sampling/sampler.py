@@ -6,19 +6,30 @@ from typing import TypeVar
 
 import numpy as np
 
+from noise_estimation.probe import Line
 from noise_estimation.types import Array
 
 from ...differences.stencil import RETRY_SHARE, Stencil
 from ...problem.exchange import Runs
+from ..evidence.abreast import spare_places
+from ..geometry.frame import Frame
 from ..geometry.qp import Region
 from ..models.site import FINEST, Coverage, Site
 from .arms import build_stencil
 from .need import Need
-from .noise_probe import measure_noise, probe_line
+from .noise_probe import first_steps, measure_noise, probe_line
 
 # No difference interval is longer than this, in units of the variables' scales.
 _LONGEST_ARM = 0.4
-# A step goes ahead on old runs while their errors would cost less than this share of its gain.
+# A step costs one run and a stencil many, so a step goes ahead on old runs while their errors
+# would cost less than this many times its gain. Each miss cuts that credit to a share.
+_FIRST_CREDIT, _AFTER_A_MISS = 2.0, 0.3
+# With less credit than this, each step needs a stencil.
+_LEAST_CREDIT = 0.3
+# A step that would gain this share of the floor is taken before the runs that are to confirm the
+# end, so that those are made at the better point. That happens only so often.
+_WORTH_TAKING, _MOST_POSTPONED = 0.3, 2
+# Forward differences will do while they put no more than this share of the gain in doubt.
 _TOLERABLE_DOUBT = 0.3
 # A forward difference is biased by as much as it is noisy, and the doubt counts only the noise.
 _FORWARD_BIAS = 2.0
@@ -37,10 +48,25 @@ N = TypeVar("N", bound=Need)
 class Sampler:
     """Keeps the model at a site as good as the step in hand needs it."""
 
-    def __init__(self, site: Site, rng: np.random.Generator) -> None:
-        self._site, self._rng = site, rng
+    def __init__(self, site: Site, rng: np.random.Generator, batch: int) -> None:
+        self._site, self._rng, self.batch = site, rng, batch
+        self._credit, self._postponed = _FIRST_CREDIT, 0
+        self._ahead: tuple[Frame, Line] | None = None  # a probe whose first runs are made
         self.reach = 1.0  # how many times their scales the longest stencil arms may span
         self._forward_doubt = 0.0  # the merit that plain forward differences last put in doubt
+
+    @property
+    def wary(self) -> bool:
+        """Whether the next step will need a stencil, which may as well go with this one."""
+        return self._credit < _LEAST_CREDIT and self._site.model.remembers
+
+    @property
+    def lavish(self) -> bool:
+        """Whether every trial has a stencil beside it, so that none need wait for one."""
+        return self.batch > self._site.frame.size and self._site.model.remembers
+
+    def missed(self) -> None:
+        self._credit *= _AFTER_A_MISS
 
     def reach_further(self, factor: float) -> None:
         self.reach *= factor
@@ -48,14 +74,23 @@ class Sampler:
     def refreshed(self, plan: N, replan: Callable[[], Runs[N]]) -> Runs[N]:
         """The plan, made again after whatever runs it needs to be trusted."""
         site = self._site
+        remembers = site.model.remembers
         for _ in range(2):  # new runs may show that the floor is nearer than it seemed
+            worth_it = plan.gain > max(_WORTH_TAKING * plan.aim, plan.doubt / max(self._credit, 1))
+            if (
+                remembers
+                and site.moves
+                and plan.at_floor
+                and worth_it
+                and self._postponed < _MOST_POSTPONED
+            ):
+                self._postponed += 1
+                break
             coarse = self._forward_doubt > _TOLERABLE_DOUBT * plan.gain
-            wanted = Coverage.CENTRAL if plan.near_floor or coarse else Coverage.FORWARD
-            arms = site.coverage < wanted and (
-                plan.at_floor
-                or not site.model.remembers
-                or plan.doubt > _TOLERABLE_DOUBT * plan.gain
-            )
+            fine = plan.at_floor if remembers else plan.near_floor or coarse
+            wanted = Coverage.CENTRAL if fine else Coverage.FORWARD
+            doubted = not remembers or (plan.doubt > self._credit * plan.gain and not self.lavish)
+            arms = site.coverage < wanted and (plan.at_floor or doubted)
             overdue = site.moves >= _MOVES_BEFORE_PROBE and not site.noise.probed
             probe = overdue or (plan.at_floor and not site.noise.current)
             if site.model.given.all():  # then the noise only says when to stop: one probe will do
@@ -66,7 +101,7 @@ class Sampler:
                 break
             yield from self.sample(plan, wanted if arms else Coverage.NONE, probe)
             plan = yield from replan()
-            if site.coverage == Coverage.FORWARD and not site.model.remembers:
+            if site.coverage == Coverage.FORWARD and not remembers:
                 self._forward_doubt = _FORWARD_BIAS * plan.doubt
         return plan
 
@@ -74,8 +109,12 @@ class Sampler:
         """Run a stencil at the current point, a noise probe, or both in one batch."""
         site, frame, archive = self._site, self._site.frame, self._site.archive
         move = plan.move * (not plan.at_floor)
+        if coverage and spare_places(frame.size, self.batch) >= frame.size:
+            coverage = Coverage.CENTRAL
         stencil = self.design(plan, site.region, coverage != Coverage.FORWARD, move)
         line = probe_line(stencil.arms, site.region, self._rng) if probe else None
+        if probe and self._ahead and self._ahead[0].coincides(frame):
+            line, self._ahead = self._ahead[1], None
         points = frame.points(stencil.steps())
         # With every derivative given, only the runs that average the value are of use.
         skipped = len(points) - 2 * stencil.cloud if site.model.given.all() else 0
@@ -89,10 +128,28 @@ class Sampler:
             values = yield from archive.evaluate(needed)
         if coverage:
             values = np.vstack([np.full((skipped, values.shape[1]), np.nan), values])
-            if not skipped:
-                values = yield from self._screened(stencil, values)
-                stencil, values = yield from self._mended(stencil, values)
-            site.observe(stencil, values, coverage)
+            if skipped:
+                site.observe(stencil, values, coverage)
+            else:
+                yield from self.take(stencil, coverage)
+
+    def take(self, stencil: Stencil, coverage: Coverage) -> Runs[None]:
+        """Give the model a stencil that has been run at the current point."""
+        site = self._site
+        values = site.archive.values_at(site.frame.points(stencil.steps()))
+        values = yield from self._screened(stencil, values)
+        site.observe(*(yield from self._mended(stencil, values)), coverage)
+
+    def probe_ahead(
+        self, plan: Need, there: Frame, region: Region, arms: Array, room: int
+    ) -> Array:
+        """The steps of the probe that a trial's point will need, if there is room for them."""
+        due = room and plan.near_floor and not self._site.noise.current
+        line = probe_line(arms, region, self._rng) if due else None
+        if line is None or len(steps := first_steps(line)) > room:
+            return arms[:0]
+        self._ahead = there, line
+        return steps
 
     def design(self, plan: Need, region: Region, central: bool, move: Array) -> Stencil:
         """A stencil whose intervals balance noise and curvature in the Lagrangian."""

@@ -1,7 +1,7 @@
 """Plan steps, and take them by the relaxed line search, on a path that bends as trials teach."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...problem.exchange import Runs
 from ..evidence.trust import Suspect
 from ..evidence.wall import Wall
 from ..models.site import FINEST, Coverage, Site
+from ..sampling.company import Company, company
 from ..sampling.sampler import Sampler
 from .line_search import Trial, backtrack
 from .plan import Footing, Plan
@@ -22,8 +23,9 @@ _log = logging.getLogger("dfo_sqp")
 _LEAST_IMPORTANCE = 0.03
 # A change of the noise's size over a whole variable's scale does not deserve a step.
 _FLATTEST = 2.0
-# The share of the predicted gain that a step must win to be taken, to count as fair, and as good.
-_ARMIJO, _FAIR, _GOOD = 0.01, 0.2, 0.6
+# The share of the predicted gain that a step must win to be taken, to count as fair, to keep the
+# model's credit, and to count as good.
+_ARMIJO, _FAIR, _EXPECTED, _GOOD = 0.01, 0.2, 0.4, 0.6
 _MOST_TRIALS = 5
 _TOO_GOOD = 5.0
 # What the move limit becomes, over the step's length, after a miss and after a good step.
@@ -42,12 +44,12 @@ class Pace(Enum):
 
 @dataclass(frozen=True)
 class _Tried:
-    """A plan, the point that it led to, the outputs there, and the stencil run around it."""
+    """A plan, the point that it led to, the outputs there, and the runs around it."""
 
     plan: Plan
     x: Array
     values: Array
-    coverage: Coverage
+    around: Company | None
 
 
 class Stepper:
@@ -63,9 +65,8 @@ class Stepper:
         self._radius, self._largest_radius = pace.value
         self._scale = site.frame.scale
         self._wall = Wall()
-        self.misses: list[
-            tuple[Array, Array]
-        ] = []  # the ends of short steps that the model misjudged
+        # The ends of short steps that the model misjudged.
+        self.misses: list[tuple[Array, Array]] = []
         self._on_track = False  # whether the last step was accepted at once
 
     def plan(self) -> Runs[Plan]:
@@ -120,18 +121,21 @@ class Stepper:
     def search(self, plan: Plan, last: bool) -> Runs[None]:
         """Move to an acceptable point if one is found, and set the move limit by how it went."""
         # While steps succeed, the next stencil shares the trial's batch and saves a round.
-        look_ahead = self._on_track and self._site.model.remembers and not last
-        look_ahead &= self._site.model.residuals is None
+        site, sampler = self._site, self._sampler
+        look_ahead = self._on_track and sampler.wary
         tried: list[_Tried] = []
 
         def attempt(number: int) -> Runs[Trial[_Tried]]:
             current = (yield from self._retreat(tried[-1], again=number > 1)) if number else plan
-            trial = yield from self._try(current, look_ahead and not number)
+            runs = company(site, sampler, current, look_ahead and not number, last)
+            trial = yield from self._try(current, runs)
             tried.append(trial.point)
             return trial
 
         trial = yield from backtrack(attempt, _ARMIJO, _MOST_TRIALS)
         self._on_track = trial is not None and len(tried) == 1
+        if not (trial and self._on_track and trial.acceptable(_EXPECTED)):
+            sampler.missed()
         if trial is None:
             self._radius *= _BACKTRACK
             self._site.distrust()
@@ -142,16 +146,14 @@ class Stepper:
         elif not trial.acceptable(_FAIR):
             self._radius = max(0.7 * taken.plan.length, 0.3 * self._radius)
         self.planner.remember(taken.plan.step)
-        self._site.move_to(taken.x, taken.coverage)
+        around, scale = taken.around, site.frame.scale
+        site.move_to(taken.x, around.coverage if around and site.model.remembers else Coverage.NONE)
+        if around and around.stencil and not site.model.remembers and site.frame.scale is scale:
+            yield from sampler.take(around.stencil, around.coverage)
 
-    def _try(self, plan: Plan, look_ahead: bool) -> Runs[Trial[_Tried]]:
-        site, move = self._site, plan.move
-        steps, coverage = move[None], Coverage.NONE
-        if look_ahead:
-            stencil = self._sampler.design(plan, site.region.seen_from(move), plan.near_floor, move)
-            steps = np.vstack([steps, move + stencil.steps()])
-            coverage = Coverage.CENTRAL if stencil.central else Coverage.FORWARD
-        points = site.frame.points(steps)
+    def _try(self, plan: Plan, runs: Company) -> Runs[Trial[_Tried]]:
+        """Run the step. Another length of it takes its place if that does clearly better."""
+        site, points = self._site, runs.points
         values = yield from site.archive.evaluate(points, slopes=True)
         # A regression doubts a run that looks too good by itself. Another model would just follow.
         if not site.model.remembers and values[0, 0] < plan.step.outputs[0] - _TOO_GOOD * (
@@ -161,13 +163,19 @@ class Stepper:
             values = site.archive.values_at(points)
         failed = np.isnan(values[:, 0])
         self._wall.note_trial(bool(failed[0]))
-        coverage = coverage if failed.mean() <= 0.25 else Coverage.NONE
+        around = runs if failed.mean() <= 0.25 else None
         merit = plan.step.merit
         relaxation = merit.relaxation(site.noise.bound * plan.watched)
         decrease = merit(site.model.value) - merit(values[0])
-        trial = Trial(_Tried(plan, points[0], values[0], coverage), decrease, plan.gain, relaxation)
+        trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
         if plan.length <= _SHORT and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
             self.misses.append((site.frame.centre, points[0]))
+        for share, x, seen in zip(runs.shares, points[1:], values[1:], strict=False):
+            fall, gain = merit(site.model.value) - merit(seen), min(share, 1.0) * plan.gain
+            # The first length has its stencil, which is worth a part of the gain.
+            if fall > max(np.nan_to_num(trial.decrease), 0) + relaxation + _FAIR * gain:
+                other = replace(plan, step=replace(plan.step, move=share * plan.move, gain=gain))
+                trial = Trial(_Tried(other, x, seen, None), fall, gain, relaxation)
         return trial
 
     def _retreat(self, missed: _Tried, again: bool) -> Runs[Plan]:
@@ -180,7 +188,10 @@ class Stepper:
             share = 1.0  # only the constraints' curvature is at fault: a second-order correction
         site.model.reject(plan.move, missed.values)
         probe = again and not failed and not site.noise.current
-        if probe or not (site.coverage or failed or site.model.given.all()):
+        informed = site.coverage or failed or site.model.given.all()
+        # The miss itself mends a model that remembers it, if it was the first.
+        mended = not again and site.model.remembers and (share == 1 or self._sampler.lavish)
+        if probe or not (informed or mended):
             coverage = Coverage.CENTRAL if plan.near_floor or again else Coverage.FORWARD
             yield from self._sampler.sample(plan, coverage, probe)
         self._radius = share * min(self._radius, max(plan.length, 1e-3 * self._radius))

@@ -13,11 +13,10 @@ from ..steps.stepper import Stepper
 
 # A pass: after a central stencil, the objective has no more than this many floors left to gain.
 _STATIONARY = 0.5
-# Passes in a row needed for success: when the gradients' errors could hide less than a floor, and
-# when they could hide more, as they always can along a flat direction.
-_PASSES = 2
-_PASSES_IN_DOUBT = 6
-_DOUBT = 1.0
+# The more floors the gradients' errors could hide, the more passes in a row are needed. Along a
+# flat direction they always could. The check of the answer counts as one, if the model keeps it.
+_DOUBT_PER_PASS = 0.5
+_PASSES, _PASSES_IN_DOUBT = 2, 6
 _MENDABLE = 1.0
 # Beyond this many floors, noise in one stencil is no longer an excuse for a gain that is left.
 _MOST_JITTER = 3.0
@@ -64,9 +63,9 @@ class StopTest:
         passed = informed and mendable and not held_back and not plan.walled
         passed = passed and step.left <= _STATIONARY * plan.aim + jitter
         self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
-        if self._passes >= _PASSES_IN_DOUBT or (
-            self._passes >= _PASSES and plan.doubt <= _DOUBT * plan.aim
-        ):
+        sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim
+        enough = self._passes and self._passes + site.model.remembers >= _PASSES
+        if self._passes >= _PASSES_IN_DOUBT or (enough and sure):
             return Status.CONVERGED
 
         violation = step.merit(site.model.value) - site.model.value[0]
