@@ -175,7 +175,9 @@ def solve(
         if disp:
             from .views.progress import Progress  # rich is slow to load
 
-            watchers.insert(0, stack.enter_context(Progress(driver)).show)
+            watchers.insert(
+                0, stack.enter_context(Progress(driver, workers=parallelism.count)).show
+            )
         drive(driver, pool, watchers)
     return driver
 

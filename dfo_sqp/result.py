@@ -72,6 +72,12 @@ def iterate_record(driver: Driver, estimate: Estimate, nit: int, nfev: int, nfai
     return record
 
 
+def _minimum(driver: Driver, estimate: Estimate, starts: int) -> Any:
+    record = iterate_record(driver, estimate, 0, 0, 0)
+    kept = {key: value for key, value in record.items() if key not in ("nit", "nfev", "nfail")}
+    return OptimizeResult(kept, starts=starts)
+
+
 def build_result(driver: Driver, names: list[str] | None = None) -> Result:
     """The result so far; the final one once the driver has finished. `names` are the variables'."""
     best = driver.best()
@@ -95,6 +101,6 @@ def build_result(driver: Driver, names: list[str] | None = None) -> Result:
             iterate_record(driver, estimate, nit, nfev, nfail)
             for nit, (estimate, nfev, nfail) in enumerate(driver.history, 1)
         ],
-        minima=[],
+        minima=[_minimum(driver, *one) for one in driver.minima()],
         failures=[OptimizeResult(run=run, x=x.copy(), error=error) for run, x, error in failures],
     )

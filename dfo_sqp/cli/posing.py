@@ -13,7 +13,9 @@ from ..evaluation.simulator import assemble
 from ..external.program import Reading
 from ..problem.constraints import Block, LinearRows
 from ..problem.exchange import Outcome
+from ..problem.settings import MOST_STARTS
 from ..problem.standard import Problem, standard_problem
+from ..sqp.campaign.spread import spread_starts
 from ..sqp.geometry.frame import Frame
 from ..sqp.geometry.scales import first_scale
 from ..views.labels import Labels
@@ -90,10 +92,19 @@ class Posed:
         given[log] = np.log1p(given[log] / self.file.start[log])
         return np.where(np.isnan(given), np.where(guess > 0, guess, 1.0), given)
 
-    @property
-    def starts(self) -> int | Array | None:
-        starts = self.file.starts
-        return self._to_solver(starts) if isinstance(starts, np.ndarray) else starts
+    def starts(self, count: int | None) -> int | Array | None:
+        """The file's, unless a `count` is given."""
+        starts, problem = count or self.file.starts, self.problem
+        if isinstance(starts, np.ndarray):
+            return self._to_solver(starts)
+        sides = np.array([problem.lower, problem.upper])
+        unbounded = (np.abs(sides) == _LOG_RANGE) & np.isin(np.arange(sides.shape[1]), self._log)
+        if not (starts and 1 < starts <= MOST_STARTS and unbounded.any()):
+            return starts
+        # The range of a float is no range to spread starts over.
+        lower, upper = np.where(unbounded, np.copysign(inf, sides), sides)
+        opened = replace(problem, lower=lower, upper=upper)
+        return spread_starts(opened, self.scale, starts - 1, self.file.seed or 0)
 
     @property
     def about(self) -> dict[str, Any]:

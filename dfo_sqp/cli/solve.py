@@ -42,7 +42,10 @@ def run(options: Namespace) -> int:
             warn(file.doubts)
             with (
                 Progress(
-                    driver, posed.labels, sys.stderr if options.json else sys.stdout
+                    driver,
+                    posed.labels,
+                    sys.stderr if options.json else sys.stdout,
+                    parallelism.count,
                 ) as progress,
                 open_pool(timed(posed, driver.settings), parallelism) as pool,
             ):
@@ -113,7 +116,7 @@ def _driver(posed: Posed, options: Namespace) -> Driver:
             seeded=file.program.seeded,
             maxtime=options.max_time or file.max_time,
             batch=options.batch or file.batch,
-            starts=options.starts or posed.starts,
+            starts=posed.starts(options.starts),
         )
         header = header_record(posed.problem, settings, posed.about)
         record = open_record(path, header, options.reuse, options.trust)

@@ -15,6 +15,7 @@ from noise_estimation.types import Array
 from ..problem.exchange import Outcome, Request
 from ..problem.settings import Settings
 from ..problem.standard import Problem
+from ..sqp.campaign.many_starts import ManyStarts
 from ..sqp.campaign.solver import Solver
 from ..sqp.models.site import Estimate
 from ..sqp.status import Status
@@ -74,6 +75,7 @@ class Driver:
             self.notes.append(_CODE_CHANGED)
             warnings.warn(_CODE_CHANGED, UserWarning, stacklevel=3)
         self._open_rows: list[int] = []
+        self.rounds: list[int] = []  # the size of each batch handed out
         self._begin(past.restart)
 
     @property
@@ -83,29 +85,29 @@ class Driver:
     @property
     def failures(self) -> list[tuple[int, Array, str]]:
         """Each failed run's number, point and cause; also those that gave a marker."""
-        archive, book = self.solver.archive, self._book
-        if archive is None or not archive.marked:
+        book, archives = self._book, self.solver.archives
+        marked = [(book.number_of(x), x, cause) for one in archives for x, cause in one.marked]
+        if not marked:
             return book.failures
-        marked = [(book.number_of(x), x, cause) for x, cause in archive.marked]
         return sorted([*book.failures, *marked], key=lambda failure: failure[0])
 
     @property
     def remarks(self) -> list[str]:
         """What the user should know beside the status."""
-        archive, remarks = self.solver.archive, [*self.solver.board.notes, *self.notes]
+        archives, remarks = self.solver.archives, [*self.solver.board.notes, *self.notes]
         remarks += filter(None, [self.solver.board.remark])
         if self.replayed:
             remarks.append(f"{self.replayed} runs were replayed from the journal.")
         if self.reused:
             remarks.append(f"{self.reused} runs of earlier problems were reused.")
-        if archive and archive.marked:
+        if marked := [cause for archive in archives for _, cause in archive.marked]:
             remarks.append(
-                f"{len(archive.marked)} of the runs gave a value that marks a failure, and count "
-                f"as failed: {archive.marked[0][1]}."
+                f"{len(marked)} of the runs gave a value that marks a failure, and count "
+                f"as failed: {marked[0]}."
             )
-        if archive and archive.wild:
+        if wild := sum(len(archive.wild) for archive in archives):
             remarks.append(
-                f"{len(archive.wild)} of the runs disagreed with a run right beside them, and "
+                f"{wild} of the runs disagreed with a run right beside them, and "
                 "were set aside as wild."
             )
         return remarks
@@ -142,6 +144,7 @@ class Driver:
                 self._finish(Status.CONVERGED if self.solver.converged else Status.MAXTIME)
             else:
                 self._open_rows = rows = missing[: self.settings.maxfev - self.nfev]
+                self.rounds.append(len(rows))
                 return self._book.request.part(rows)
         return None
 
@@ -170,8 +173,8 @@ class Driver:
         for point, run in (*self._book.answered(), *past.reused, *past.runs):
             if run.residuals is not None and (point == x).all():
                 return run.residuals
-        archive = self.solver.archive
-        return archive.residuals_at(x[None])[0] if archive and archive.knows(x) else None
+        archives = self.solver.archives
+        return next((one.residuals_at(x[None])[0] for one in archives if one.knows(x)), None)
 
     def first_run(self) -> Outcome | None:
         """The run at the start, if there is a good one."""
@@ -192,13 +195,20 @@ class Driver:
         with np.errstate(all="ignore"):
             return self.solver.best(self.status, self._book.answered())
 
+    def minima(self) -> list[tuple[Estimate, int]]:
+        """The distinct minima, the lowest first, and how many starts led to each."""
+        with np.errstate(all="ignore"):
+            return self.solver.minima(self.status)
+
     def close(self) -> None:
         self._book.close()
 
     def _begin(self, known: int) -> None:
         """Start the solver, knowing the first `known` recorded runs and replaying the rest."""
         past = self._book.past
-        self.solver = Solver(self.problem, self.settings, [*past.reused, *past.runs[:known]])
+        kind = Solver if self.settings.start_count == 1 else ManyStarts
+        with np.errstate(all="ignore"):
+            self.solver = kind(self.problem, self.settings, [*past.reused, *past.runs[:known]])
         self._steps = self.solver.run()
         self._reported = 0
         self._book.rewind(known)

@@ -30,6 +30,10 @@ class Settings:
     batch: int = 1
     starts: int | Array = 1  # a count, or the points after x0
 
+    @property
+    def start_count(self) -> int:
+        return self.starts if isinstance(self.starts, int) else 1 + len(self.starts)
+
 
 def checked_settings(
     problem: Problem,

@@ -11,7 +11,7 @@ from .models.site import Site
 from .sampling.sampler import Sampler
 from .status import Status
 from .steps.leap import leap
-from .steps.plan import Footing, Plan
+from .steps.plan import Coarsest, Footing, Plan
 from .steps.restoration import restore
 from .steps.stepper import Pace, Stepper
 from .verdict.breaks import BreakTest
@@ -46,7 +46,7 @@ class Descent:
     """The parts of one descent from a site."""
 
     def __init__(
-        self, site: Site, rng: np.random.Generator, pace: Pace, coarsest: float, batch: int
+        self, site: Site, rng: np.random.Generator, pace: Pace, coarsest: Coarsest, batch: int
     ) -> None:
         self.site = site
         self.sampler = Sampler(site, rng, batch)

@@ -23,7 +23,7 @@ from .sampling.noise_probe import measure_aside
 from .sampling.poll import axis_steps, cluster_steps, poll_steps
 from .status import Status
 from .steps.facet_step import FacetStep, facet_step
-from .steps.plan import Footing
+from .steps.plan import Coarsest, Footing
 from .verdict.selection import better_run
 from .verdict.stopping import ran_away
 
@@ -52,7 +52,9 @@ _NULL_STEP = 0.85
 class RoughDescent:
     """Owns its radius, its clusters and its penalties. The site lends its frame and its noise."""
 
-    def __init__(self, site: Site, start: Array, rng: np.random.Generator, coarsest: float) -> None:
+    def __init__(
+        self, site: Site, start: Array, rng: np.random.Generator, coarsest: Coarsest
+    ) -> None:
         self._site, self._rng, self._coarsest = site, rng, coarsest
         self._frame = site.frame_at(start)
         site.noise.set_rounding(EPSILON * np.abs(site.archive.value_at(start)))
@@ -191,7 +193,8 @@ class RoughDescent:
         )
         # Where facets nearly oppose each other, a single step's multipliers can be far too large.
         self._floors = [*self._floors[-4:], float(np.abs(step.weights) @ terrain.sigma)]
-        floor = max(min(self._floors[-1], float(np.median(self._floors))), self._coarsest)
+        floor = min(self._floors[-1], float(np.median(self._floors)))
+        floor = max(floor, self._coarsest(terrain.values[0]))
         return Footing(estimate, step.merit, floor, 3 * terrain.sigma[1:])
 
     def _try(self, terrain: Terrain, step: FacetStep, footing: Footing) -> Runs[bool]:

@@ -15,14 +15,22 @@ from rich.text import Text
 from ..evaluation.driver import Driver
 from .labels import Labels, objective_of, printable
 
+# Fewer workers than this have too little to gain from a fuller batch.
+_FEWEST_WORKERS = 4
+
 
 class Progress:
     """Pass `show` each iterate. The live view also follows the runs between them."""
 
     def __init__(
-        self, driver: Driver, labels: Labels | None = None, stream: TextIO | None = None
+        self,
+        driver: Driver,
+        labels: Labels | None = None,
+        stream: TextIO | None = None,
+        workers: int = 1,
     ) -> None:
         self._driver, self._labels = driver, labels or Labels.numbered(0, driver.problem.fit)
+        self._workers, self._option = workers, "--batch " if labels else "batch="
         self._stream = stream or sys.stdout
         self._began, self._latest = time.monotonic(), None
         self._live = None
@@ -43,6 +51,16 @@ class Progress:
 
     def show(self, iterate: Any) -> None:
         self._latest = iterate
+        if self._mostly_idle():
+            hint = (
+                f"Most of the {self._workers} workers are idle. With {self._option}{self._workers} "
+                "they get runs that shorten the solve."
+            )
+            self._workers = 1
+            if self._live:
+                self._live.console.print(Text(hint))
+            else:
+                print(hint, file=self._stream)
         if self._live:
             return
         print(
@@ -53,6 +71,13 @@ class Progress:
             file=self._stream,
             flush=True,
         )
+
+    def _mostly_idle(self) -> bool:
+        workers, rounds = self._workers, self._driver.rounds
+        if workers < max(_FEWEST_WORKERS, 2 * self._driver.settings.batch):
+            return False
+        places = sum(runs + -runs % workers for runs in rounds)
+        return len(rounds) > 2 and 2 * sum(rounds) < places
 
     def _view(self) -> Table:
         driver, latest = self._driver, self._latest

@@ -30,6 +30,8 @@ from .start import MOST_FOR_REGRESSION, StartMarked, opening_points, survey
 
 # The floor is set this far under `tol`, since a model only estimates what is left to gain.
 _TOL_SHARE = 0.3
+# A minimum that is not the lowest is found only to this share of its height above that.
+_GAP_SHARE = 0.002
 # Noise alone spreads the values over two noise bounds.
 _FLAT = 2.0
 # One run that its twin contradicts may lie right on a jump. This many show a simulator that lies.
@@ -63,6 +65,9 @@ class Solver:
         ]
         self._warm = bool(self._known)
         self._looks_again = not (self._warm or further)
+        # Starts share the batch.
+        self._batch = max(settings.batch // settings.start_count, 1)
+        self._lowest = np.inf
         self.first_run: Outcome | None = None
         self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
 
@@ -75,8 +80,20 @@ class Solver:
         return better_run(leader, self._trusted()[1]) is None
 
     @property
-    def archive(self) -> Archive | None:
-        return self._opened[0] if self._opened else None
+    def archives(self) -> list[Archive]:
+        return [self._opened[0]] if self._opened else []
+
+    def minima(self, status: Status) -> list[tuple[Estimate, int]]:
+        """The minimum, if one was found, and how many starts led to it."""
+        leader = self.board.leader
+        return [(leader.estimate, 1)] if leader and status == Status.CONVERGED else []
+
+    def trail(self, lowest: float) -> None:
+        """Note the lowest value that another start has reached."""
+        self._lowest = lowest
+
+    def _coarsest(self, objective: float) -> float:
+        return max(_TOL_SHARE * (self.settings.tol or 0.0), _GAP_SHARE * (objective - self._lowest))
 
     def run(self) -> Runs[Status]:
         try:
@@ -96,11 +113,11 @@ class Solver:
             if (yield from averaging.wanted(descent.site, footing)):
                 return (yield from averaging.run(descent.site, footing))
         first, scout = descent.run(averaging), None
-        if self.settings.batch > 1 and self._looks_again and descent.site.model.remembers:
+        if self._batch > 1 and self._looks_again and descent.site.model.remembers:
             scout = yield from self._descent(
                 descent.site.frame, Pace.SHORT, descent.site.noise, False, 1
             )
-            first = with_spare_places(first, scout.run(Scout()), self.settings.batch)
+            first = with_spare_places(first, scout.run(Scout()), self._batch)
         ending = yield from first
         if ending.status == Status.RUNNING:  # heavy noise hides the way on
             if (yield from averaging.wanted(descent.site, ending.footing)):
@@ -181,10 +198,8 @@ class Solver:
         beside: list[tuple[Array, Outcome]] = []
         if self.first_run is None:
             points, frame = start[None], self._frame_at(start, scale)
-            if settings.batch > 1 and possible and frame.size and not self._warm:
-                points = np.vstack(
-                    [start, opening_points(frame, settings.seed, settings.batch - 1)]
-                )
+            if self._batch > 1 and possible and frame.size and not self._warm:
+                points = np.vstack([start, opening_points(frame, settings.seed, self._batch - 1)])
             seeds = None if self._seed is None else (self._seed,) * len(points)
             (_, first), *beside = zip(points, (yield Request(points, 1, seeds)), strict=True)
             if first.values is not None:
@@ -225,7 +240,7 @@ class Solver:
         # Each descent has its own belief, since the noise may differ from place to place.
         noise = deepcopy(known or noise)
         noise.expire()
-        batch = batch or settings.batch
+        batch = batch or self._batch
         rescale = rescale and settings.x_scale is None
         while True:
             try:
@@ -236,7 +251,7 @@ class Solver:
             except StartMarked:
                 frame = frame.moved_to(archive.points[best_run(archive.values, limits)].copy())
         site = Site(frame, model, archive, noise, limits)
-        return Descent(site, self._rng, pace, _TOL_SHARE * (settings.tol or 0.0), batch)
+        return Descent(site, self._rng, pace, self._coarsest, batch)
 
     def _open(self) -> tuple[Array, Archive, NoiseLevels, Limits]:
         """Take in the runs known so far. The best of them is the start."""
@@ -276,29 +291,34 @@ class Solver:
         extra = self._known * (self._opened is None) + extra
         points, values = [x for x, _ in extra], [run.values for _, run in extra]
         if self._opened:
-            archive, _, limits = self._opened
+            archive = self._opened[0]
             points, values = [*archive.points, *points], [*archive.values, *values]
-        elif extra:
-            limits = Limits(*self.problem.limits(extra[0][1].sizes))
-        else:
+        elif not extra:
             return None
         table = np.array(values)
-        row, unknown = best_run(table, limits), np.full(table.shape[1], np.nan)
+        row, unknown = best_run(table, self.limits(extra)), np.full(table.shape[1], np.nan)
         sigma = self._opened[1].sigma if self._opened and self._opened[1].known else unknown
         return Estimate(points[row], table[row], sigma, sigma, unknown[1:])
 
+    def limits(self, runs: list[tuple[Array, Outcome]]) -> Limits:
+        """The limits on the outputs, whose number the first good run shows."""
+        if self._opened:
+            return self._opened[2]
+        sizes = next(run.sizes for _, run in (*self._known, *runs) if run.values is not None)
+        return Limits(*self.problem.limits(sizes))
+
     def _trusted(self, unseen: Sequence[tuple[Array, Outcome]] = ()) -> tuple[Array, Array]:
         """The runs that may be returned. Of a simulator that lies, only confirmed ones may."""
-        assert self.archive
-        points, values = self.board.rivals(self.archive)
-        if len(self.archive.wild) < _LIES:
+        (archive,) = self.archives
+        points, values = self.board.rivals(archive)
+        if len(archive.wild) < _LIES:
             for x, run in unseen:
                 if (
                     run.values is not None
                     and run.seed == self._seed
-                    and self.archive.ordinary(run.values)
+                    and archive.ordinary(run.values)
                 ):
                     points, values = np.vstack([points, x]), np.vstack([values, run.values])
             return points, values
-        kept = [row == 0 or self.archive.vouched(x) for row, x in enumerate(points)]
+        kept = [row == 0 or archive.vouched(x) for row, x in enumerate(points)]
         return points[kept], values[kept]

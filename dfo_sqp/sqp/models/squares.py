@@ -27,6 +27,8 @@ _LINE_WEIGHT = 3.0
 _FLOOR_SHARE = 0.2
 # While a step wins this share of the cost, the residuals are small enough for Gauss-Newton.
 _GAUSS_NEWTON = 0.2
+# A run is beyond reason if it misses by this many times the residuals and their expected change.
+_BEYOND_REASON = 10.0
 # The corrected matrix is used while it keeps this share of the Gauss-Newton one.
 _CONVEX = 0.3
 
@@ -102,10 +104,13 @@ class QuadraticSquares(QuadraticModel):
         left = seen - seen[0]
         left -= steps @ prior.slopes
         self._own_variances[2] = self._felt / height**2
+        # No quadratic reaches a run beside a pole, so what is beyond all reason counts as noise.
+        usual = np.linalg.norm(seen[0]) + np.linalg.norm(sizes) * np.linalg.norm(steps, axis=1)
+        absurd = np.maximum(np.linalg.norm(left, axis=1) - _BEYOND_REASON * usual, 0.0)
         known = condition(
             steps @ root,
             left @ basis / height,
-            1 + (EPSILON**2 * archive.values[nearest, 0]) / self._felt,
+            1 + (EPSILON**2 * archive.values[nearest, 0] + absurd**2) / self._felt,
             self._own_variances,
             np.array([lowest, 30 * probed]) / height**2,
         )

@@ -66,7 +66,9 @@ class Sampler:
         return self.batch > self._site.frame.size and self._site.model.remembers
 
     def missed(self) -> None:
-        self._credit *= _AFTER_A_MISS
+        """A fit keeps some credit: each run mends its whole Jacobian along the step."""
+        least = _LEAST_CREDIT if self._site.model.residuals else 0.0
+        self._credit = max(self._credit * _AFTER_A_MISS, least)
 
     def reach_further(self, factor: float) -> None:
         self.reach *= factor

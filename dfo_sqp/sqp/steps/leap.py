@@ -16,8 +16,14 @@ _LONG_STEP = 0.3
 def leap(site: Site, plan: Plan) -> Runs[bool]:
     """Now and then, run a very wide stencil. True if its best point is better, and was moved to."""
     due = site.moves and site.moves % _MOVES_BETWEEN == 0 and site.model.remembers
-    # On a curved constraint no blind leap lands, and near the floor there is no need.
-    if not due or plan.watched[1:].any() or plan.near_floor or plan.length > _LONG_STEP:
+    # On a curved constraint no blind leap lands, and a fit or a descent near the floor needs none.
+    if (
+        not due
+        or site.model.residuals
+        or plan.watched[1:].any()
+        or plan.near_floor
+        or plan.length > _LONG_STEP
+    ):
         return False
     stencil = fit_arms(_DISTANCE * np.eye(site.frame.size), site.region, central=True)
     points = site.frame.points(stencil.steps())

@@ -1,5 +1,6 @@
 """A step, with all that is needed to judge it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,9 @@ _AT_FLOOR = 3.0
 BEYOND_LUCK = 5.0
 # A step's penalties barely favour feasibility. An answer should, clearly.
 _FEASIBILITY_FIRST = 5.0
+
+# The accuracy that is wanted at most, given the objective's value.
+Coarsest = Callable[[float], float]
 
 
 @dataclass(frozen=True)

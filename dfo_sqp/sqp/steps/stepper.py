@@ -15,7 +15,7 @@ from ..models.site import FINEST, Coverage, Site
 from ..sampling.company import Company, company
 from ..sampling.sampler import Sampler
 from .line_search import Trial, backtrack
-from .plan import Footing, Plan
+from .plan import Coarsest, Footing, Plan
 from .subproblem import Planner
 
 _log = logging.getLogger("dfo_sqp")
@@ -55,10 +55,10 @@ class _Tried:
 class Stepper:
     """Owns the move limit, the multipliers and the penalties.
 
-    No floor is taken to be under `coarsest`, which the user's tolerance sets.
+    No floor is taken to be under what `coarsest` gives for the objective's value.
     """
 
-    def __init__(self, site: Site, sampler: Sampler, pace: Pace, coarsest: float) -> None:
+    def __init__(self, site: Site, sampler: Sampler, pace: Pace, coarsest: Coarsest) -> None:
         self._site, self._sampler, self.coarsest = site, sampler, coarsest
         self.planner = Planner(site.limits.lower.size, pace == Pace.FEASIBLE_FIRST)
         self._importance = self.planner.weights
@@ -92,6 +92,7 @@ class Stepper:
         least = watched * _LEAST_IMPORTANCE * sizes[0] / sizes
         self._importance = np.maximum(np.abs(step.weights), least)
         floor = float(np.abs(step.weights) @ site.sigma + FINEST * sizes[0])
+        coarsest = self.coarsest(model.value[0])
         site.noise.follow(model.value, watched)
         _log.debug(
             "gain %.1e, floor %.1e, step %.1e of %.1e, %s%s",
@@ -102,7 +103,7 @@ class Stepper:
             Footing(
                 site.estimate(step.weights, step.normals),
                 step.merit,
-                max(floor, self.coarsest),
+                max(floor, coarsest),
                 site.tolerance,
             ),
             step,
@@ -111,7 +112,7 @@ class Stepper:
             model.covariance(self._importance),
             watched,
             bool(walled),
-            max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), self.coarsest),
+            max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), coarsest),
         )
 
     def restoring_move(self) -> Array | None:

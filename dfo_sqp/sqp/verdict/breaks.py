@@ -38,7 +38,9 @@ class BreakTest:
             return False
         if site.told_no:
             return True
-        self._strains += bool((site.noise.strained & plan.watched).any())
+        # A fit's cost is modelled through its residuals, so its own quadratic may well misfit.
+        strained = (site.noise.strained & plan.watched)[site.model.residuals is not None :].any()
+        self._strains += bool(strained)
         signs = len(misses) + self._strains
         if signs >= self._due:
             self._due = 2 * signs + _FIRST_LOOK
@@ -49,7 +51,7 @@ class BreakTest:
                 )
         elif not (last and signs):
             return False
-        elif signs > _FIRST_LOOK and (site.noise.strained & plan.watched).any():
+        elif signs > _FIRST_LOOK and strained:
             return True  # it has come to rest only by taking its own errors for noise
         # A model that has settled on a kink takes it for sharp curvature across it.
         levels, axes = np.linalg.eigh(site.model.hessian(plan.step.weights))

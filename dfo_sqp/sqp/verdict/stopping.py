@@ -64,7 +64,9 @@ class StopTest:
         passed = passed and step.left <= _STATIONARY * plan.aim + jitter
         self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
         sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim
-        enough = self._passes and self._passes + site.model.remembers >= _PASSES
+        # A fit's error bars need the second stencil in any case.
+        by_check = site.model.remembers and not site.model.residuals
+        enough = self._passes and self._passes + by_check >= _PASSES
         if self._passes >= _PASSES_IN_DOUBT or (enough and sure):
             return Status.CONVERGED
 
@@ -92,7 +94,8 @@ class StopTest:
     def _reach_further(self, plan: Plan) -> bool:
         """Lengthen the stencil if a free direction is so flat that the scales may be too short."""
         site = self._site
-        if self._sampler.reach >= _FURTHEST or self._passes or plan.floor == self._stepper.coarsest:
+        content = plan.floor == self._stepper.coarsest(site.model.value[0])
+        if self._sampler.reach >= _FURTHEST or self._passes or content:
             return False
         levels, _ = plan.step.free_curvature(plan.covariance)
         noise = float(np.abs(plan.step.weights) @ site.model.finest(site.sigma))
