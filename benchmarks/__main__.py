@@ -11,6 +11,9 @@ NAMES = (
     "cutest",
     "rough",
     "stochastic",
+    "fits",
+    "valleys",
+    "starts",
     "ablation",
     "timing",
     "real_noise",
@@ -18,6 +21,7 @@ NAMES = (
     "scale",
     "noise",
     "derivatives",
+    "hessians",
     "parallel",
 )
 

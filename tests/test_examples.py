@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import calibrate
 import help_desk
 import numpy as np
 import oscillator
@@ -35,6 +36,15 @@ def test_oscillator_is_solved_where_slsqp_fails():
 )
 def test_example_runs(script, shown):
     assert shown in python(EXAMPLES / script, check=True).stdout
+
+
+def test_calibration_agrees_with_the_accurate_simulator():
+    ours, _, accurate = calibrate.fit_all()
+    variance = 2 * accurate.cost / (accurate.fun.size - 4)
+    errors = np.sqrt(variance * np.linalg.inv(accurate.jac.T @ accurate.jac).diagonal())
+    assert ours.success
+    assert (abs(ours.x - accurate.x) < 0.3 * errors).all()
+    np.testing.assert_allclose(ours.x_error, errors, rtol=0.15)
 
 
 def test_paper_tables_and_figure(tmp_path):

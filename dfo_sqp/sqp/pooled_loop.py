@@ -38,6 +38,8 @@ _MOST_CORRECTIONS = 4
 _MOST_SETBACKS = 2
 _WILD = 5.0
 _CLOUD = 0.05
+# In floors of the best point.
+_EXPLODED = 100.0
 # The noise between twins is remembered over about this many stencils.
 _MEMORY = 6.0
 # An output is exact if its noise is this many times less than the model's errors in it.
@@ -103,10 +105,7 @@ class PooledDescent:
                 self._best = footing
             self._setbacks = 0
         else:
-            footing, self._setbacks = (
-                self._best,
-                self._setbacks + (_upper(footing, -2.0) > _upper(self._best)),
-            )
+            footing, self._setbacks = self._best, self._setbacks + _higher(footing, self._best)
         if self._setbacks >= _MOST_SETBACKS:
             self._retreat()
         else:
@@ -233,7 +232,9 @@ class PooledDescent:
         misfit = np.linalg.norm(weights * model.unshared) > _MISFIT * np.linalg.norm(
             weights * noise
         )
-        self._widening = widened(self._widening, old, self._metric, bool(misfit))
+        # A fit's cost does not show when the residuals' own model begins to misfit.
+        misfit = bool(misfit or model.residuals)
+        self._widening = widened(self._widening, old, self._metric, misfit)
         # The arms change slowly, since the curvature that sets them is itself uncertain.
         self._metric = _toward(self._metric, wide_metric(model, step.weights, noise, self._paired))
         if (new := sized(self._scales, old.centre, self._widening)).size == old.size:
@@ -252,7 +253,12 @@ def _upper(footing: Footing, errors: float = 2.0) -> float:
 
 def _worse(footing: Footing, best: Footing) -> bool:
     """Whether a point is beyond doubt worse than the best one, which must be feasible to count."""
-    return best.feasible and (not footing.feasible or _upper(footing, -2.0) > _upper(best))
+    return best.feasible and (not footing.feasible or _higher(footing, best))
+
+
+def _higher(footing: Footing, best: Footing) -> bool:
+    """A model whose errors have exploded cannot plead them."""
+    return max(_upper(footing, -2.0), _upper(footing) - _EXPLODED * best.floor) > _upper(best)
 
 
 def _toward(metric: Array, wanted: Array) -> Array:

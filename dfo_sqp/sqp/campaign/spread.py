@@ -43,4 +43,13 @@ def spread_starts(problem: Problem, scale: Array | None, count: int, seed: int) 
         return edges
     middle = edges.mean(axis=0)
     drawn_in = middle + rng.uniform(0.5, 1.0, (len(edges), 1)) * (edges - middle)
-    return np.vstack([points[inside], drawn_in])[:count]
+    return _farthest_first(np.vstack([points[inside], drawn_in]), problem.start, units)[:count]
+
+
+def _farthest_first(points: Array, start: Array, units: Array) -> Array:
+    """Points that were moved are no longer even, so each next one is the furthest from the rest."""
+    gaps, order = np.linalg.norm((points - start) / units, axis=1), []
+    for _ in points:
+        order.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm((points - points[order[-1]]) / units, axis=1))
+    return points[order]

@@ -1,0 +1,61 @@
+"""`hessian` against exact second derivatives."""
+
+import numdifftools
+import numpy as np
+import pytest
+from support import Rounds, Watched, frozen_noise, never_run
+
+from dfo_sqp import hessian
+
+ROWS, X = np.random.default_rng(0).normal(0, 0.5, (12, 3)), np.array([0.7, 1.3, -0.4])
+TRUTH = (ROWS.T * np.exp(ROWS @ X)) @ ROWS
+
+
+def likelihood(x, noise=1e-7):
+    return np.sum(np.exp(ROWS @ x) - ROWS @ x) + noise * frozen_noise(x)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-8, 1e-4])
+def test_errors_bound_the_truth_in_a_third_of_the_peers_runs(noise):
+    peer, rounds = Watched(lambda x: likelihood(x, noise)), Rounds()
+    theirs = numdifftools.Hessian(peer)(X)
+    found = hessian(likelihood, X, args=(noise,), workers=rounds)
+    assert (abs(found.value - TRUTH) <= found.error).all()
+    assert found.error.max() < max(20 * noise**0.75, 1e-7)
+    assert abs(found.value - TRUTH).max() < max(3 * abs(theirs - TRUTH).max(), 1e-9)
+    assert (found.value == found.value.T).all()
+    assert found.nfev <= len(peer.calls) / 2.9 and len(rounds.sizes) < 10
+
+
+def test_no_run_leaves_the_bounds():
+    fun = Watched(likelihood)
+    found = hessian(fun, X, bounds=[(0.7, 2), (0, 1.3), (-1, 1)])
+    assert fun.points[:, 0].min() >= 0.7 and fun.points[:, 1].max() <= 1.3
+    np.testing.assert_allclose(found.value, TRUTH, atol=0.01)
+
+
+def test_failed_runs_are_made_up_for():
+    found = hessian(lambda x: np.nan if frozen_noise(-x) > 1.5 else likelihood(x), X)
+    np.testing.assert_allclose(found.value, TRUTH, atol=0.01)
+
+
+def test_mean_over_seeds():
+    def random(x, seed):
+        return likelihood(x, 0) * np.random.default_rng(seed).normal(1, 0.1)
+
+    found = hessian(random, X, seeded=True)
+    assert (abs(found.value - TRUTH) <= found.error).all()
+    assert (found.error <= 0.2 * abs(TRUTH) + 1e-3).all()
+
+
+def test_journal_and_workers_give_the_same_bits(tmp_path):
+    first = hessian(likelihood, X, n_jobs=2, journal=tmp_path / "runs.jsonl")
+    again = hessian(likelihood, X, workers=never_run, journal=tmp_path / "runs.jsonl")
+    assert first.value.tolist() == again.value.tolist() == hessian(likelihood, X).value.tolist()
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="limit for a Hessian is 100"):
+        hessian(never_run, np.ones(101))
+    with pytest.raises(ValueError, match="needs one output"):
+        hessian(np.exp, X)
