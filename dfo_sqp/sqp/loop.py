@@ -19,7 +19,7 @@ from .verdict.check import look_around
 from .verdict.stopping import StopTest
 
 # The last step and the check overturn a verdict if the model then has this many floors to gain.
-_OVERTURNED = 2.0
+_OVERTURNED = 1.0
 
 
 class Watcher(Protocol):

@@ -15,8 +15,8 @@ from ..verdict.scoreboard import Scoreboard, Standing
 # A descent this close to the first one's path, as a share of the way there, will end where that
 # did.
 _SAME_BASIN = 0.15
-# The first few points of that path prove nothing: the two may still part.
-_EARLY_POINTS = 4
+# The early points of that path, in number or in share, prove nothing: the two may still part.
+_EARLY_POINTS, _EARLY_SHARE = 4, 0.6
 # To be ahead, it must be lower by this many floors, with its violations weighed this heavily.
 _LEAD = 5.0
 _FEASIBILITY_FIRST = 3.0
@@ -29,7 +29,10 @@ class Challenge:
 
     def __init__(self, board: Scoreboard, site: Site, minimum: Footing, start: Array) -> None:
         self._board, self._frame, self._minimum = board, site.frame, minimum
-        path = board.iterates[_EARLY_POINTS:] or board.iterates[-1:]
+        path = (
+            board.iterates[max(_EARLY_POINTS, int(_EARLY_SHARE * len(board.iterates))) :]
+            or board.iterates[-1:]
+        )
         self._path = site.frame.steps(np.array([iterate.x for iterate in path]))
         self._ways = np.linalg.norm(self._path - site.frame.steps(start), axis=1)
         self._last_run = (1 + _ALLOWANCE) * site.archive.runs

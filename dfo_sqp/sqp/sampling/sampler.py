@@ -22,8 +22,9 @@ from .noise_probe import first_steps, measure_noise, probe_line
 # No difference interval is longer than this, in units of the variables' scales.
 _LONGEST_ARM = 0.4
 # A step costs one run and a stencil many, so a step goes ahead on old runs while their errors
-# would cost less than this many times its gain. Each miss cuts that credit to a share.
-_FIRST_CREDIT, _AFTER_A_MISS = 2.0, 0.3
+# would cost less than this many times its gain. That credit wears off with each step, since a
+# long descent is a hard one, and faster with each miss.
+_FIRST_CREDIT, _AFTER_A_STEP, _AFTER_A_MISS = 2.0, 0.85, 0.3
 # With less credit than this, each step needs a stencil.
 _LEAST_CREDIT = 0.3
 # A step that would gain this share of the floor is taken before the runs that are to confirm the
@@ -65,10 +66,10 @@ class Sampler:
         """Whether every trial has a stencil beside it, so that none need wait for one."""
         return self.batch > self._site.frame.size and self._site.model.remembers
 
-    def missed(self) -> None:
+    def stepped(self, well: bool) -> None:
         """A fit keeps some credit: each run mends its whole Jacobian along the step."""
         least = _LEAST_CREDIT if self._site.model.residuals else 0.0
-        self._credit = max(self._credit * _AFTER_A_MISS, least)
+        self._credit = max(self._credit * (_AFTER_A_STEP if well else _AFTER_A_MISS), least)
 
     def reach_further(self, factor: float) -> None:
         self.reach *= factor
@@ -91,7 +92,9 @@ class Sampler:
             coarse = self._forward_doubt > _TOLERABLE_DOUBT * plan.gain
             fine = plan.at_floor if remembers else plan.near_floor or coarse
             wanted = Coverage.CENTRAL if fine else Coverage.FORWARD
-            doubted = not remembers or (plan.doubt > self._credit * plan.gain and not self.lavish)
+            # Constraints that seem to conflict may only be out of date.
+            doubted = plan.doubt > self._credit * plan.gain or plan.elastic
+            doubted = not remembers or (doubted and not self.lavish)
             arms = site.coverage < wanted and (plan.at_floor or doubted)
             overdue = site.moves >= _MOVES_BEFORE_PROBE and not site.noise.probed
             probe = overdue or (plan.at_floor and not site.noise.current)

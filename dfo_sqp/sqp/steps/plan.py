@@ -107,6 +107,10 @@ class Plan:
         return self.step.gain
 
     @property
+    def elastic(self) -> bool:
+        return self.step.elastic
+
+    @property
     def length(self) -> float:
         return float(np.abs(self.move).max())
 

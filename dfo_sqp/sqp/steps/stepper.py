@@ -30,7 +30,7 @@ _MOST_TRIALS = 5
 _TOO_GOOD = 5.0
 # What the move limit becomes, over the step's length, after a miss and after a good step.
 _BACKTRACK, _GROWTH = 0.4, 2.5
-# A smooth function seldom misleads over a step this short, by this many floors.
+# A smooth function seldom misleads a fresh stencil over a step this short, by this many floors.
 _SHORT, _CLEAR_MISS = 0.2, 3.0
 
 
@@ -135,8 +135,7 @@ class Stepper:
 
         trial = yield from backtrack(attempt, _ARMIJO, _MOST_TRIALS)
         self._on_track = trial is not None and len(tried) == 1
-        if not (trial and self._on_track and trial.acceptable(_EXPECTED)):
-            sampler.missed()
+        sampler.stepped(well=bool(trial and self._on_track and trial.acceptable(_EXPECTED)))
         if trial is None:
             self._radius *= _BACKTRACK
             self._site.distrust()
@@ -169,7 +168,8 @@ class Stepper:
         relaxation = merit.relaxation(site.noise.bound * plan.watched)
         decrease = merit(site.model.value) - merit(values[0])
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
-        if plan.length <= _SHORT and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
+        short = site.coverage and plan.length <= _SHORT
+        if short and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
             self.misses.append((site.frame.centre, points[0]))
         for share, x, seen in zip(runs.shares, points[1:], values[1:], strict=False):
             fall, gain = merit(site.model.value) - merit(seen), min(share, 1.0) * plan.gain

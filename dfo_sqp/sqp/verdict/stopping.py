@@ -64,8 +64,8 @@ class StopTest:
         passed = passed and step.left <= _STATIONARY * plan.aim + jitter
         self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
         sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim
-        # A fit's error bars need the second stencil in any case.
-        by_check = site.model.remembers and not site.model.residuals
+        # A fit's error bars need the second stencil in any case, and so does a hard descent.
+        by_check = site.model.remembers and not site.model.residuals and not self._sampler.wary
         enough = self._passes and self._passes + by_check >= _PASSES
         if self._passes >= _PASSES_IN_DOUBT or (enough and sure):
             return Status.CONVERGED
