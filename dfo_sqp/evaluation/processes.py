@@ -55,11 +55,13 @@ class Tree:
                 env=os.environ | (env or {}) | {_MARK: marks},
                 **options,
             )
+            _guardian.tell(self._mark, self.process.pid)
+            _trees.add(self)
         except BaseException:
+            # Ctrl-C may come when the process has started and is not known yet, but for its mark.
+            _end(lambda: _offspring(self._mark, 0, self._older, False), None)
             _guardian.tell(self._mark, None)
             raise
-        _guardian.tell(self._mark, self.process.pid)
-        _trees.add(self)
 
     def wait(self, deadline: float | None) -> int | None:
         """The exit code, or None if the monotonic clock reaches `deadline` first."""

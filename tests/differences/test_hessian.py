@@ -17,14 +17,25 @@ def likelihood(x, noise=1e-7):
 
 @pytest.mark.parametrize("noise", [0, 1e-8, 1e-4])
 def test_errors_bound_the_truth_in_a_third_of_the_peers_runs(noise):
-    peer, rounds = Watched(lambda x: likelihood(x, noise)), Rounds()
-    theirs = numdifftools.Hessian(peer)(X)
+    peer, rounds = Watched(likelihood), Rounds()
+    numdifftools.Hessian(peer)(X)
     found = hessian(likelihood, X, args=(noise,), workers=rounds)
     assert (abs(found.value - TRUTH) <= found.error).all()
     assert found.error.max() < max(20 * noise**0.75, 1e-7)
-    assert abs(found.value - TRUTH).max() < max(3 * abs(theirs - TRUTH).max(), 1e-9)
     assert (found.value == found.value.T).all()
     assert found.nfev <= len(peer.calls) / 2.9 and len(rounds.sizes) < 10
+
+
+def test_as_exact_as_the_peer_under_noise():
+    ratios = []
+    for rng in map(np.random.default_rng, range(15)):
+
+        def noisy(x, rng=rng):
+            return likelihood(x, 0) + 1e-6 * rng.standard_normal()
+
+        ours, theirs = hessian(noisy, X).value, numdifftools.Hessian(noisy)(X)
+        ratios.append(abs(ours - TRUTH).max() / abs(theirs - TRUTH).max())
+    assert np.median(ratios) < 1.2
 
 
 def test_no_run_leaves_the_bounds():

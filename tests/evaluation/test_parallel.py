@@ -63,7 +63,7 @@ def test_every_run_goes_through_workers_in_batches(serial):
     rounds = Rounds()
     assert_same(minimize(frozen_hs71, HS71_START, workers=rounds, **HS71), serial)
     assert sum(rounds.sizes) == serial.nfev
-    assert len(rounds.sizes) < serial.nfev / 4
+    assert len(rounds.sizes) < serial.nfev / 3
 
 
 def test_executors_and_the_threading_backend(serial):

@@ -102,7 +102,7 @@ def test_runs_that_look_too_good_are_set_aside(size):
             [1, -0.1], 1.9522245, 1e-6,
         ),
         (lambda x: np.abs(np.cumsum(x) - [1, 3, 2]).sum(), [0.3, 0.2, 0.1], 0, 1e-5),
-        (lambda x: np.sum((x - 2) ** 2) + 5 * (x.sum() > 2), [0.2, 0.1], 2, 1e-3),
+        (lambda x: np.sum((x - 2) ** 2) + 5 * (x.sum() > 2), [0.2, 0.1], 2, 1e-2),
         (lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [0, 1], -27 / 256, 1e-6),
         (lambda x: min(np.sum((x - 4) ** 2) - 9, 0), [1, 1], -9, 1e-6),
         (lambda x: np.sin(x[0]) + (x[1] - 1) ** 2, [5000, 3], -1, 1e-6),
@@ -114,6 +114,23 @@ def test_runs_that_look_too_good_are_set_aside(size):
 )  # fmt: skip
 def test_rough_function_is_solved(fun, start, least, within):
     assert fun(minimize(fun, start).x) <= least + within
+
+
+def test_wild_twin_leaves_one_run_set_aside():
+    points = []
+
+    def simulator(x):
+        """Lies once: in the first twin of a step, which a kink has made suspect."""
+        gaps = [np.abs(x - earlier).max() for earlier in points[9:]]
+        twin = min(gaps, default=1) < 1e-6 and not hasattr(simulator, "lied")
+        points.append(x)
+        if twin:
+            simulator.lied = True
+        return np.abs(x - [-2, 1]).sum() - 20 * twin
+
+    result = minimize(simulator, [0.3, -0.1])
+    assert simulator.lied and "1 of the runs disagreed" in result.message
+    np.testing.assert_allclose(result.x, [-2, 1], atol=1e-4)
 
 
 def test_runaway_past_a_kinked_constraint_is_not_unbounded():

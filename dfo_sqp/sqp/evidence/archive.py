@@ -21,6 +21,8 @@ _COUSIN = 0.01
 _APART = 1e-9
 # A twin confirms a suspect if it has come back less than this share of the way to the prediction.
 _AGREEMENT = 0.3
+# Noise may part twins by this many median deviations of the runs around them, over that share.
+_SCATTER = 20.0
 # A repeated value can be a marker if it is this many times the size of the values around it.
 _MARKED = 30.0
 
@@ -260,7 +262,12 @@ class Archive:
         value = float(own[output])
         if np.isnan(value):  # another suspect has shown it to be a marker
             return
-        confirmed = abs(beside[output] - value) <= _AGREEMENT * abs(value - suspect.expected)
+        # A wild run spoils the prediction too, so the nearest runs limit how far off it counts.
+        near = self.values[np.argsort(self._distances(x))[: 2 * x.size + 4], output]
+        middle = np.median(near)
+        usual = max(abs(value - middle), _SCATTER * np.median(np.abs(near - middle)))
+        surprise = min(abs(value - suspect.expected), usual)
+        confirmed = abs(beside[output] - value) <= _AGREEMENT * surprise
         if self._could_mark(x, output, value):
             # No true value this far out is the same at two points that are well apart.
             apart = np.count_nonzero(self.values[:, output] == value) > 1 + (
@@ -279,11 +286,21 @@ class Archive:
             self._vouched |= {key_of(x), key_of(twin)}
             return
         self._remove((self.points == x).all(axis=1))
-        self.wild.append((x, own))
         expected = abs(beside[output] - suspect.expected) <= abs(value - suspect.expected) / 2
-        self._seen[key_of(x)] = beside if expected else self._missing
-        if expected and self.width:
-            self._residuals[key_of(x)] = self._residuals[key_of(twin)]
+        # As a twin it may have condemned an honest run, which its own twin now bears out.
+        near = _TWIN * np.ptp(self.points, axis=0)
+        cleared = [
+            run
+            for run in self.wild
+            if (np.abs(run[0] - x) <= near).all()
+            and abs(run[1][output] - beside[output]) < _AGREEMENT * abs(value - beside[output])
+        ]
+        self.wild = [run for run in self.wild if not any(run is one for one in cleared)]
+        self.wild.append((x, own))
+        for point in (x, *(point for point, _ in cleared)):
+            self._seen[key_of(point)] = beside if expected or cleared else self._missing
+            if (expected or cleared) and self.width:
+                self._residuals[key_of(point)] = self._residuals[key_of(twin)]
         self.slopes.pop(key_of(x), None)
         self.jacobians.pop(key_of(x), None)
 

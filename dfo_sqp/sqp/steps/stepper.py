@@ -65,8 +65,8 @@ class Stepper:
         self._radius, self._largest_radius = pace.value
         self._scale = site.frame.scale
         self._wall = Wall()
-        # The ends of short steps that the model misjudged.
-        self.misses: list[tuple[Array, Array]] = []
+        # Short steps that the model misjudged: how steeply the merit rose, and their ends.
+        self.misses: list[tuple[float, Array, Array]] = []
         self._on_track = False  # whether the last step was accepted at once
 
     def plan(self) -> Runs[Plan]:
@@ -170,7 +170,7 @@ class Stepper:
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
         short = site.coverage and plan.length <= _SHORT
         if short and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
-            self.misses.append((site.frame.centre, points[0]))
+            self.misses.append((-decrease / (plan.length or np.inf), site.frame.centre, points[0]))
         for share, x, seen in zip(runs.shares, points[1:], values[1:], strict=False):
             fall, gain = merit(site.model.value) - merit(seen), min(share, 1.0) * plan.gain
             # The first length has its stencil, which is worth a part of the gain.

@@ -24,14 +24,14 @@ _LIFT, _SHARP = 3000.0, 0.3
 
 
 class BreakTest:
-    """Runs a line along the last step that missed, once misses have piled up."""
+    """Runs a line along the step that missed worst, once misses have piled up."""
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         self._rng = rng
         self._site, self._due = site, _FIRST_LOOK
         self._looked_at = self._strains = 0
 
-    def found(self, misses: list[tuple[Array, Array]], plan: Plan, last: bool) -> Runs[bool]:
+    def found(self, misses: list[tuple[float, Array, Array]], plan: Plan, last: bool) -> Runs[bool]:
         """`last` says that the descent would end here."""
         site = self._site
         if site.frame.size > MOST_VARIABLES:  # nothing else could take over
@@ -45,10 +45,10 @@ class BreakTest:
         if signs >= self._due:
             self._due = 2 * signs + _FIRST_LOOK
             if len(misses) > self._looked_at:
-                self._looked_at, frame = len(misses), site.frame.moved_to(misses[-1][0])
-                return (
-                    yield from self._broken(frame, frame.steps(misses[-1][1]), 0.5, plan.watched)
-                )
+                # A break spoils the model, so most misses lie beside it. The steepest crosses it.
+                _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
+                self._looked_at, frame = len(misses), site.frame.moved_to(start)
+                return (yield from self._broken(frame, frame.steps(end), 0.5, plan.watched))
         elif not (last and signs):
             return False
         elif signs > _FIRST_LOOK and strained:
