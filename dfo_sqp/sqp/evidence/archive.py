@@ -286,7 +286,7 @@ class Archive:
             self._vouched |= {key_of(x), key_of(twin)}
             return
         self._remove((self.points == x).all(axis=1))
-        expected = abs(beside[output] - suspect.expected) <= abs(value - suspect.expected) / 2
+        expected = abs(beside[output] - suspect.expected) <= abs(value - suspect.expected) / 10
         # As a twin it may have condemned an honest run, which its own twin now bears out.
         near = _TWIN * np.ptp(self.points, axis=0)
         cleared = [

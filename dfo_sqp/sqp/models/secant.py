@@ -15,6 +15,8 @@ from .updates import secant_update, stretched
 
 # Curvature is taken to be at least this share of the gradient, for choosing intervals.
 _GRADIENT_SHARE = 0.1
+# A run this many standard deviations from the others is left out of a mean.
+_WILD = 20.0
 
 
 class SecantModel(Model):
@@ -80,6 +82,8 @@ class SecantModel(Model):
             count = 2 * stencil.cloud
             close = values[-count:] - stencil.steps()[-count:] @ self.gradient.T
             close = np.vstack([centre, close[np.isfinite(close[:, 0])]])
+            usual = (np.abs(close - np.median(close, axis=0)) <= _WILD * self._sigma).all(axis=1)
+            close = close[usual] if usual.sum() > len(close) / 2 else close
             self.value, self._averaged = centre + (close - centre).mean(axis=0), len(close)
         return bends
 

@@ -39,7 +39,9 @@ def best_estimate(
         return not footing.holds(estimate.outputs), float(footing.scores(estimate.outputs)) + doubt
 
     best = min((current, *earlier), key=rank)
-    row = better_run(replace(footing, estimate=best), values)
+    # The noise that counts is that of the point returned.
+    floor = footing.floor if best is current else min(footing.floor, float(weights @ best.sigma))
+    row = better_run(replace(footing, estimate=best, floor=floor), values)
     if row is None:
         return best
     return Estimate(points[row], values[row], current.sigma, current.sigma, current.multipliers)
