@@ -265,8 +265,8 @@ class Archive:
         # A wild run spoils the prediction too, so the nearest runs limit how far off it counts.
         near = self.values[np.argsort(self._distances(x))[: 2 * x.size + 4], output]
         middle = np.median(near)
-        usual = max(abs(value - middle), _SCATTER * np.median(np.abs(near - middle)))
-        surprise = min(abs(value - suspect.expected), usual)
+        scatter = _SCATTER * np.median(np.abs(near - middle))
+        surprise = min(abs(value - suspect.expected), max(abs(value - middle), scatter))
         confirmed = abs(beside[output] - value) <= _AGREEMENT * surprise
         if self._could_mark(x, output, value):
             # No true value this far out is the same at two points that are well apart.
@@ -286,7 +286,9 @@ class Archive:
             self._vouched |= {key_of(x), key_of(twin)}
             return
         self._remove((self.points == x).all(axis=1))
-        expected = abs(beside[output] - suspect.expected) <= abs(value - suspect.expected) / 10
+        # The twin stands in for it unexamined, so only if that is beyond all doubt.
+        expected = abs(beside[output] - suspect.expected) <= abs(value - suspect.expected) / 2
+        expected &= abs(beside[output] - middle) <= scatter
         # As a twin it may have condemned an honest run, which its own twin now bears out.
         near = _TWIN * np.ptp(self.points, axis=0)
         cleared = [
