@@ -287,7 +287,9 @@ class Solver:
         extra = [(x, run) for x, run in unseen if run.values is not None]
         if leader:
             tentative = board.standing == Standing.TENTATIVE and status != Status.UNBOUNDED
-            return best_estimate(leader, board.iterates * tentative, *self._trusted(extra))
+            wild = {x.tobytes() for x, _ in self.archives[0].wild}
+            earlier = [one for one in board.iterates * tentative if one.x.tobytes() not in wild]
+            return best_estimate(leader, earlier, *self._trusted(extra))
         extra = self._known * (self._opened is None) + extra
         points, values = [x for x, _ in extra], [run.values for _, run in extra]
         if self._opened:

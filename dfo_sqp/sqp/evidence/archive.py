@@ -20,8 +20,8 @@ _TWIN = 1e-7
 _COUSIN = 0.01
 _APART = 1e-9
 # A twin confirms a suspect if it has come back less than this share of the way to the prediction.
-_AGREEMENT = 0.3
-# Noise may part twins by this many median deviations of the runs around them, over that share.
+_AGREEMENT, _CLOSE_AGREEMENT = 0.3, 0.003
+# Noise may part twins by this many median deviations of the runs around them.
 _SCATTER = 20.0
 # A repeated value can be a marker if it is this many times the size of the values around it.
 _MARKED = 30.0
@@ -138,11 +138,11 @@ class Archive:
         if not suspects or self._size < 2:
             return False
         twins = np.array([self._beside(one.x, _TWIN) for one in suspects])
-        before = len(self.wild) + len(self.marked)
+        before = len(self.marked)
         yield from self._run(twins)
         for suspect, twin in zip(suspects, twins, strict=True):
             yield from self._judge(suspect, twin)
-        return len(self.wild) + len(self.marked) > before
+        return len(self.marked) > before or not all(self.vouched(one.x) for one in suspects)
 
     def sample(
         self, points: Array, repeats: int, rng: np.random.Generator, paired: bool = True
@@ -267,7 +267,9 @@ class Archive:
         middle = np.median(near)
         scatter = _SCATTER * np.median(np.abs(near - middle))
         surprise = min(abs(value - suspect.expected), max(abs(value - middle), scatter))
-        confirmed = abs(beside[output] - value) <= _AGREEMENT * surprise
+        # Two wild runs may be alike by chance, but hardly as alike as the runs around them are.
+        alike = min(_AGREEMENT * surprise, max(_CLOSE_AGREEMENT * surprise, scatter))
+        confirmed = abs(beside[output] - value) <= alike
         if self._could_mark(x, output, value):
             # No true value this far out is the same at two points that are well apart.
             apart = np.count_nonzero(self.values[:, output] == value) > 1 + (
