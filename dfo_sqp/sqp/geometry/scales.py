@@ -15,7 +15,7 @@ _SHARE_OF_WIDTH_AT_ZERO = 0.3
 SLACK = 2.0
 # A fitted rate or amplitude that falls toward 0 matters on the scale of its own size, down to a
 # share of its first scale.
-_OVER_OWN_SIZE, _LEAST_SHARE = 1.5, 0.1
+_LEAST_SHARE = 0.1
 
 
 def first_scale(problem: Problem, start: Array) -> Array:
@@ -34,7 +34,7 @@ def followed_scale(problem: Problem, x: Array, scale: Array, least: Array) -> Ar
     travelled = np.abs(x - problem.start) + np.minimum(np.abs(problem.start), least)
     wanted = np.maximum(np.minimum(np.minimum(np.abs(x), travelled), width), least)
     if problem.fit:
-        own = np.maximum(_OVER_OWN_SIZE * np.abs(x), _LEAST_SHARE * least)
+        own = np.maximum(np.abs(x), _LEAST_SHARE * least)
         wanted = np.where(x * problem.start > 0, np.minimum(wanted, own), wanted)
     ratio = wanted / scale
     return wanted if ratio.max() > SLACK or ratio.min() < 1 / SLACK else None

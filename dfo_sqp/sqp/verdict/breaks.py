@@ -17,7 +17,8 @@ from ..steps.plan import Plan
 # The misses before the first look. Each look that finds nothing doubles this.
 _FIRST_LOOK = 3
 # While the move limit is above this, the smooth model gains more than a rough descent would.
-_HELD_BACK = 0.05
+# That sees only the sum of a fit, so it waits longer.
+_HELD_BACK, _FIT_HELD_BACK = 0.05, 1e-3
 _RUNS = 10
 _LONG_SPACING = 0.03
 # A line across a minimum is so long that curvature should lift its ends by this many floors. It is
@@ -43,8 +44,9 @@ class BreakTest:
         # A fit's cost is modelled through its residuals, so its own quadratic may well misfit.
         strained = (site.noise.strained & plan.watched)[site.model.residuals is not None :].any()
         self._strains += bool(strained)
+        held_back = _FIT_HELD_BACK if site.model.residuals else _HELD_BACK
         signs = len(misses) + self._strains
-        if signs >= self._due and (last or plan.radius <= _HELD_BACK):
+        if signs >= self._due and (last or plan.radius <= held_back):
             self._due = 2 * signs + _FIRST_LOOK
             if len(misses) > self._looked_at:
                 # A break spoils the model, so most misses lie beside it. The steepest crosses it.
