@@ -101,6 +101,16 @@ def test_parameters_without_an_error_are_named():
     assert "cannot determine x0, x1" in fit.message
 
 
+def test_minimum_at_a_jump_has_the_errors_of_the_smooth_part():
+    data = np.random.default_rng(0).normal(3, 1, 30)
+
+    def residuals(x):
+        return x[0] - data - 1e-3 * (x[0] > data.mean() - 0.05)
+
+    fit = least_squares(residuals, [1.0])
+    assert fit.x_error[0] == pytest.approx(data.std(ddof=1) / 30**0.5, rel=0.05)
+
+
 def test_constraint_with_failed_and_wild_runs():
     def simulator(x):
         luck = frozen_noise(-x)

@@ -19,6 +19,7 @@ from ..geometry.limits import Limits
 from ..geometry.scales import first_scale
 from ..loop import Descent, Ending
 from ..models.site import Estimate, Site
+from ..sampling.across import residuals_across
 from ..status import Status
 from ..steps.stepper import Pace
 from ..verdict.scoreboard import Scoreboard, Standing
@@ -137,9 +138,10 @@ class Solver:
             descent, ending = yield from self._look_again(frame, descent, ending, scout)
         if self.problem.fit and ending.plan is None and ending.status == Status.CONVERGED:
             # A rough descent knows no Jacobian, which the error bars need.
-            frame = descent.site.frame_at(ending.footing.estimate.x)
-            descent = yield from self._descent(frame, Pace.SHORT, descent.site.noise, False)
-            board.lead((yield from descent.stepper.plan()).footing, Standing.TENTATIVE)
+            found, archive = ending.footing.estimate, descent.site.archive
+            fitted = yield from residuals_across(descent.site.frame_at(found.x), archive)
+            footing = replace(ending.footing, estimate=replace(found, residuals=fitted))
+            ending = replace(ending, footing=footing)
         site = descent.site
         board.lead(ending.footing, Standing.TENTATIVE)
         if ending.status != Status.CONVERGED:

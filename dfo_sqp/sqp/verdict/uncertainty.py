@@ -50,6 +50,8 @@ def uncertainty(fitted: Residuals, x: Array, normals: Array | None) -> Uncertain
         # The simulator's noise is part of what scatters, but that part is counted by itself.
         scatter = fitted.value @ fitted.value / freedom - fitted.leftover * np.mean(fitted.sigma**2)
         response = (moves[:, clear] / normal) @ directions[:, clear].T
+        # An unclear direction is at best just too weak to be seen.
+        inverse = inverse + moves[:, ~clear] @ moves[:, ~clear].T / _CLEAR**2
         covariance = max(scatter, 0.0) * inverse + response @ fitted.covariance @ response.T
     else:
         covariance = np.full(inverse.shape, np.inf)
