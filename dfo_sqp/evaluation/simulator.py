@@ -74,7 +74,7 @@ class Simulator:
             )
             for source in self.sources
         ]
-        outcome = assemble(objective, blocks)
+        outcome = assemble(objective, blocks) if blocks else alone
         given = self.jac or any(source.jac for source in self.sources)
         if slopes and given and outcome.values is not None:
             self._add_slopes(x, gradient, outcome)

@@ -32,7 +32,7 @@ class Settings:
 
     @property
     def start_count(self) -> int:
-        return self.starts if isinstance(self.starts, int) else 1 + len(self.starts)
+        return _start_count(self.starts)
 
 
 def checked_settings(
@@ -68,8 +68,7 @@ def checked_settings(
         zero = np.ndim(tol) == 0 and tol == 0
         tol = 0.0 if zero else inputs.positive(tol, "tol")
     starts = _checked_starts(starts, problem)
-    count = starts if isinstance(starts, int) else 1 + len(starts)
-    budget = _DEFAULT_RUNS_PER_VARIABLE * (size + 1) * count
+    budget = _DEFAULT_RUNS_PER_VARIABLE * (size + 1) * _start_count(starts)
     return Settings(
         bound,
         scale,
@@ -82,6 +81,10 @@ def checked_settings(
         1 if batch is None else _within(whole_number(batch, "batch", 1), "batch", MOST_IN_BATCH),
         starts,
     )
+
+
+def _start_count(starts: int | Array) -> int:
+    return starts if isinstance(starts, int) else 1 + len(starts)
 
 
 def _checked_starts(starts: Any, problem: Problem) -> int | Array:

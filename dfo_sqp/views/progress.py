@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..evaluation.driver import Driver
+from ..sqp.evidence.abreast import spare_places
 from .labels import Labels, objective_of, printable
 
 # Fewer workers than this have too little to gain from a fuller batch.
@@ -76,7 +77,7 @@ class Progress:
         workers, rounds = self._workers, self._driver.rounds
         if workers < max(_FEWEST_WORKERS, 2 * self._driver.settings.batch):
             return False
-        places = sum(runs + -runs % workers for runs in rounds)
+        places = sum(runs + spare_places(runs, workers) for runs in rounds)
         return len(rounds) > 2 and 2 * sum(rounds) < places
 
     def _view(self) -> Table:

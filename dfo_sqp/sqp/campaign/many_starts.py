@@ -73,10 +73,8 @@ class ManyStarts:
         self._in_round: list[_Entry] = []
         starts = settings.starts
         if isinstance(starts, int):
-            self._count, draws = starts, (1 + _RESERVES) * (starts - 1)
+            draws = (1 + _RESERVES) * (starts - 1)
             starts = spread_starts(problem, settings.x_scale, draws, settings.seed)
-        else:
-            self._count = 1 + len(starts)
         self._waiting = list(enumerate(starts, 1))
         corners = np.vstack([*start_box(problem, settings.x_scale), starts])
         self._widths = np.ptp(corners, axis=0) + 1e-300
@@ -135,7 +133,7 @@ class ManyStarts:
 
     def _running(self) -> list[_Entry]:
         """The solves under way, with a new one for each start that could not be run."""
-        while self._waiting and self._count > sum(
+        while self._waiting and self._settings.start_count > sum(
             bool(entry.strand.request or entry.solver.archives) for entry in self._entries
         ):
             solver = Solver(self._problem, self._settings, [], self._waiting.pop(0))
