@@ -116,6 +116,12 @@ def test_rough_function_is_solved(fun, start, least, within):
     assert fun(minimize(fun, start).x) <= least + within
 
 
+@pytest.mark.parametrize("turns", [8, 40, 97, 203])
+def test_period_that_divides_the_first_steps_is_found(turns):
+    result = minimize(lambda x: np.sin(x[0]) + (x[1] - 1) ** 2, [200 * np.pi * turns + 1, 3])
+    assert result.fun == pytest.approx(-1, abs=1e-6)
+
+
 def test_wild_twin_leaves_one_run_set_aside():
     points = []
 

@@ -72,9 +72,9 @@ def survey(
         if len(rough):
             on_line = np.vstack([start, rough[1:]])
             line = yield from screened_line(archive, on_line)
-            noise.take_rough(line, archive.values_at(points))
-            noise.take_residuals(on_line, archive.residuals_at(on_line))
             change = archive.value_at(rough[0]) - line[0]
+            noise.take_rough(line, change, archive.values_at(points))
+            noise.take_residuals(on_line, archive.residuals_at(on_line))
         if large and len(points):  # no regression will doubt these runs
             crowd = np.vstack([start, points])
             yield from archive.examine(
@@ -92,16 +92,21 @@ def survey(
         along = frame.steps(rough) @ np.linalg.pinv(stencil.arms) @ np.nan_to_num(slopes)
         misses = np.fmax.reduce(np.abs(archive.values_at(rough) - centre - along), initial=0.0)
         doubted = np.flatnonzero(calibration.doubted(arms, misses, noise.sigma, fine))
-        if doubted.size:
-            short = Stencil(SHORTER * stencil.arms[rows[doubted]], stencil.mirror[rows[doubted]])
+        # A periodic function may pass one test by chance. While the line shows shape, try another.
+        for share in SHORTER[: 1 + (fine < noise.sigma).any()] if doubted.size else ():
+            short = Stencil(share * stencil.arms[rows[doubted]], stencil.mirror[rows[doubted]])
             # Whether an effect is real rests on the finest noise, so that gets two more runs.
             beside = frame.points(RIGHT_BESIDE * np.array([[1.0], [0.5]]) * short.arms[0])
             closer = yield from archive.evaluate(np.vstack([frame.points(short.steps()), beside]))
             fine = noise.finest(
                 np.fmax.reduce(np.abs([change, *(closer[-2:] - centre)])), arms.largest
             )
-            if calibration.compare(arms, doubted, *short.differences(closer, centre)[:2], fine):
-                continue
+            if calibration.compare(
+                arms, doubted, share, *short.differences(closer, centre)[:2], fine
+            ):
+                break
+        if doubted.size and calibration.shrank:
+            continue
         unrounded = _unrounded(np.vstack([values, archive.values_at(rough)]))
         random = unrounded and not noise.vanished(change)[0]
         if not calibration.revise(arms, centre, fine, random, unrounded):

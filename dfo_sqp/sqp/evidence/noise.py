@@ -129,8 +129,11 @@ class NoiseLevels:
         extra = np.minimum(relative * excess, self._largest[:, None]) + EPSILON * excess
         return np.asarray(1 + (extra / self.sigma[:, None]) ** 2)
 
-    def take_rough(self, values: Array, others: Array) -> None:
-        """Set first levels from the centre and the rough steps: upper bounds, but cheap ones."""
+    def take_rough(self, values: Array, change: Array, others: Array) -> None:
+        """Set first levels from the centre and the rough steps: upper bounds, but cheap ones.
+
+        `change` is that to the run right beside the centre.
+        """
         positions = np.flatnonzero(np.isfinite(values[:, 0]))
         if positions.size < 3:
             return
@@ -139,7 +142,9 @@ class NoiseLevels:
             by_order = levels(unit_differences(positions.astype(float), column))
             # So few differences of rounded values may well cancel exactly.
             lattice = quantum(column) if quantum(np.append(column, others[:, output])) else 0.0
-            self.sigma[output] = max(by_order[1], lattice / 12**0.5, self._rounding[output])
+            # A count of rare events may be 0 all along a line, and yet be random.
+            level = by_order[1] if np.ptp(column) else np.nan_to_num(abs(change[output])) / 2
+            self.sigma[output] = max(level, lattice / 12**0.5, self._rounding[output])
         self.read_digits(np.vstack([others, values[positions]]), values[positions[0]])
         self.sigma = np.maximum(self.sigma, self._printed)
         self._measured, self.known = self.sigma.copy(), True

@@ -31,8 +31,8 @@ _MOST_CUTS = 3
 _FAR_FROM_ZERO = 20.0
 # The first noise line is a hundredth of an arm, so the stencil should predict it to this share.
 _LINE_SHARE = 0.004
-# A doubted arm is run again at this share of its length.
-SHORTER = 0.1
+# A doubted arm is run again at these shares of its length.
+SHORTER = (0.1, 0.013)
 
 
 @dataclass(frozen=True)
@@ -77,19 +77,21 @@ class Calibration:
         visible = arms.effects > _OUTSIZED * fine
         return np.asarray((visible & belied).any(axis=1) & ~self._tested[arms.variables])
 
-    def compare(self, long: Arms, rows: Indices, slopes: Array, bends: Array, fine: Array) -> bool:
-        """Shrink the scales whose parabolas the shorter arms belie. True if any."""
+    def compare(
+        self, long: Arms, rows: Indices, share: float, slopes: Array, bends: Array, fine: Array
+    ) -> bool:
+        """Shrink the scales whose parabolas are belied at this `share` of the arm. True if any."""
         effects, variables = long.effects[rows], long.variables[rows]
-        misses = np.abs(slopes / SHORTER - long.slopes[rows]) - _VISIBLE * fine / SHORTER
+        misses = np.abs(slopes / share - long.slopes[rows]) - _VISIBLE * fine / share
         # A second difference falls with the square of the arm, or at a kink with the arm itself.
-        span = np.sort([bends / SHORTER, bends / SHORTER**2], axis=0)
+        span = np.sort([bends / share, bends / share**2], axis=0)
         curved = np.abs(np.clip(long.bends[rows], *span) - long.bends[rows]) / 2
-        curved -= _VISIBLE * fine / SHORTER**2
+        curved -= _VISIBLE * fine / share**2
         belied = (np.fmax(misses, curved) > 0.7 * effects) & (effects > _OUTSIZED * fine)
         # An effect that does not fall with the arm has levelled off, perhaps long before.
         level = (belied & (np.abs(slopes) + np.abs(bends) / 2 > 0.5 * effects)).any(axis=1)
         belied = belied.any(axis=1)
-        factors = np.where(belied, SHORTER ** (1 + level), 1.0)
+        factors = np.where(belied, share * SHORTER[0] ** level, 1.0)
         self.scale[variables] *= factors
         self._first[variables] *= factors
         self._tested[variables[~belied]] = True
