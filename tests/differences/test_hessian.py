@@ -19,7 +19,8 @@ def likelihood(x, noise=1e-7):
 def test_errors_bound_the_truth_in_a_third_of_the_peers_runs(noise):
     peer, rounds = Watched(likelihood), Rounds()
     numdifftools.Hessian(peer)(X)
-    found = hessian(likelihood, X, args=(noise,), workers=rounds)
+    rng = np.random.default_rng(0)  # noise tied to the last bits of x would differ by machine
+    found = hessian(lambda x: likelihood(x, 0) + noise * rng.standard_normal(), X, workers=rounds)
     assert (abs(found.value - TRUTH) <= found.error).all()
     assert found.error.max() < max(20 * noise**0.75, 1e-7)
     assert (found.value == found.value.T).all()
