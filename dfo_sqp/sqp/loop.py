@@ -41,6 +41,11 @@ class Ending:
     plan: Plan | None = None
     checked: bool = False  # whether its noise has been told from shape, and saddles ruled out
 
+    @property
+    def given_up(self) -> bool:
+        """Whether the watcher ended a smooth descent."""
+        return self.status == Status.RUNNING and self.plan is not None
+
 
 class Descent:
     """The parts of one descent from a site."""

@@ -16,7 +16,15 @@ from .geometry.scales import followed_scale
 from .models.pooled import Batch, PooledModel
 from .models.site import TOLERATED_SHARE, Estimate, Site
 from .sampling.noise_probe import RIGHT_BESIDE
-from .sampling.wide import WIDEST, first_metric, sized, wide_metric, wide_stencil, widened
+from .sampling.wide import (
+    WIDEST,
+    first_metric,
+    no_narrower,
+    sized,
+    wide_metric,
+    wide_stencil,
+    widened,
+)
 from .steps.plan import Footing
 from .steps.step import Step
 from .steps.subproblem import Planner
@@ -37,7 +45,10 @@ _MISFIT = 1.6
 _MOST_CORRECTIONS = 4
 _MOST_SETBACKS = 2
 _WILD = 5.0
-_CLOUD = 0.05
+# In arms: how far the runs that pin the centre's value are put, and how far any run counts as one.
+_CLOUD, _CLOSE = 0.05, 0.3
+# A constraint near its limit counts at least as this share of the objective.
+_LEAST_WEIGHT = 0.3
 # In floors of the best point.
 _EXPLODED = 100.0
 # The noise between twins is remembered over about this many stencils.
@@ -57,6 +68,7 @@ class PooledDescent:
         self._frame = sized(self._scales, start.x, self._widening)
         self._model = PooledModel(start.outputs, start.sigma)
         self._noise = start.sigma  # of one run, without the model's own errors
+        self._apart = start.sigma  # what the last twins made of it
         self._planner = Planner(site.limits.lower.size, feasible_first=False)
         weights = np.append(1.0, -np.nan_to_num(start.multipliers))
         known = np.zeros((self._frame.size,) * 2)
@@ -64,6 +76,8 @@ class PooledDescent:
             change = self._frame.change_from(site.frame)
             known = change.T @ site.model.hessian(weights) @ change
         self._metric = first_metric(known, float(np.linalg.norm(weights * start.sigma)))
+        if self._paired:
+            self._metric = no_narrower(self._metric)
         self._origin, self._setbacks = start.x, 0
         self._best: Footing | None = None
         self._batches: list[Batch] = []
@@ -96,7 +110,9 @@ class PooledDescent:
         self._radius = float(np.clip(self._radius * growth, _LEAST_RADIUS, _LARGEST_RADIUS))
         self._last_move = step.move
         footing = self._footing(step, excess)
-        if self._best is None or not _worse(footing, self._best):
+        if self._best is not None and self._supersedes(footing, self._best):
+            self._best = None
+        if self._best is None or not _worse(footing, self._best, step.elastic):
             if (
                 self._best is None
                 or _upper(footing) <= _upper(self._best)
@@ -105,13 +121,25 @@ class PooledDescent:
                 self._best = footing
             self._setbacks = 0
         else:
-            footing, self._setbacks = self._best, self._setbacks + _higher(footing, self._best)
+            footing, self._setbacks = (
+                self._best,
+                self._setbacks + (step.elastic or _higher(footing, self._best)),
+            )
         if self._setbacks >= _MOST_SETBACKS:
             self._retreat()
         else:
             yield from self._move(step.move)
             self._resize(step)
         return footing
+
+    def _supersedes(self, footing: Footing, best: Footing) -> bool:
+        """Whether the model now knows the best point's place better than it did when it was there.
+
+        A point that was only lucky would otherwise keep the lead for ever.
+        """
+        step = self._frame.steps(best.estimate.x)
+        surer = _upper(footing) - _upper(footing, 0.0) < _upper(best) - _upper(best, 0.0)
+        return footing.feasible and surer and bool(step @ self._metric @ step <= 1)
 
     def _footing(self, step: Step, excess: float) -> Footing:
         model, noise = self._model, self._noise
@@ -143,45 +171,53 @@ class PooledDescent:
         frame, model = self._frame, self._model
         steps = wide_stencil(self._metric, frame.region(), self._rng).steps()
         # Only runs at the centre pin the value there, which a noisy constraint at its limit needs.
-        noisy = (
-            (self._planner.weights[1:] != 0)
-            & (model.sigma[1:] < 2 * self._noise[1:])
-            & (
-                model.value_error[1:] * np.abs(self._planner.weights[1:])
-                > model.value_error[0] / 10
-            )
-            & (not self._paired)
-        )
+        errors = model.value_error * np.abs(self._planner.weights)
+        noisy = ((errors > errors[0] / 10) & (_EXACT * self._noise > model.sigma))[1:]
+        # Runs that share a seed measure that value only once between them.
+        self._paired = self._paired and not noisy.any()
         cloud = _CLOUD * self._rng.uniform(0.5, 1, (len(steps), 1)) * steps * noisy.any()
         points = frame.points(
-            np.vstack([RIGHT_BESIDE * steps[[0, -1]], steps, cloud[cloud.any(axis=1)]])
+            np.vstack([0 * steps[0], RIGHT_BESIDE * steps[-1], steps, cloud[cloud.any(axis=1)]])
         )
-        values = yield from self._archive.sample(points, self._repeats, self._rng)
+        alone = 1 if self._paired else len(points)
+        values = yield from self._archive.sample(points, self._repeats, self._rng, alone)
         good = np.isfinite(values[:, 0])
         if good.sum() < frame.size + 2 or not good[:2].any():
             return False
-        batch = Batch(frame.centre, points[good], values[good])
+        if not good[0]:  # no point is returned whose own run has failed
+            frame = self._frame = frame.moved_to(points[1])
+        together = good & (np.arange(good.size) >= self._paired)
+        batch = Batch(frame.centre, points[together], values[together])
         self._batches = [*self._batches[-_MOST_STENCILS:], batch]
         model.fit(frame, self._batches, self._metric)
         sigma = model.sigma * self._repeats**0.5
-        if self._paired:
-            # Twins that share a seed show no noise, so only the first runs tell what is exact.
-            self._noise = np.where(self._exact, self._noise, sigma)
-        elif good[:2].all():
-            twins = self._repeats * (values[0] - values[1])[: sigma.size] ** 2 / 2
-            twins = np.minimum(twins, (_WILD * self._noise) ** 2)
-            self._noise = np.minimum(
-                np.sqrt(self._noise**2 + (twins - self._noise**2) / _MEMORY), sigma
-            )
-        runs = self._repeats * (1 if self._paired else good[:2].sum())
+        if good[:2].all():
+            apart = np.abs(values[0] - values[1])[: sigma.size] * (self._repeats / 2) ** 0.5
+            # One wide gap between twins may be a wild run. Two in a row are noise.
+            believed = np.minimum(apart, _WILD * np.maximum(self._noise, self._apart))
+            level = np.sqrt(self._noise**2 + (believed**2 - self._noise**2) / _MEMORY)
+            self._noise, self._apart = np.minimum(level, sigma), apart
+        if not self._paired:
+            model.take_centre(*self._close_mean())
+        runs = self._repeats * good[:2].sum()
         model.take_centre(np.nanmean(values[:2], axis=0), self._noise / runs**0.5)
         return True
 
+    def _close_mean(self) -> tuple[Array, Array]:
+        """The value at the centre by the runs close to it alone, which no misfit of arms biases."""
+        model = self._model
+        steps = self._frame.steps(np.vstack([batch.points for batch in self._batches]))
+        values = np.vstack([batch.values for batch in self._batches])[:, : model.value.size]
+        close = ((steps @ self._metric) * steps).sum(axis=1) <= _CLOSE**2
+        misses = values[close] - [model.predict(step)[0] for step in steps[close]]
+        spread = np.maximum(misses.std(axis=0), self._noise / self._repeats**0.5)
+        return model.value + misses.mean(axis=0), spread / len(misses) ** 0.5
+
     @property
     def _exact(self) -> Mask:
-        return np.asarray(
-            _EXACT * self._noise < np.maximum(self._model.sigma, 1e-2 * self._model.sizes())
-        ) & (np.arange(self._noise.size) > 0)
+        slopes = np.linalg.norm(self._model.gradient, axis=1)
+        exact = _EXACT * self._noise < np.maximum(self._model.sigma, 1e-2 * slopes)
+        return np.append(False, exact[1:])
 
     def _excess(self, step: Step) -> float:
         """How far above the minimum the point may still be."""
@@ -205,6 +241,8 @@ class PooledDescent:
             if np.isnan(seen[0]):
                 move = -taken / 2
                 continue
+            if corrections:
+                model.turn_slopes(taken, seen, self._noise, exact)
             model.take_centre(seen, self._noise)
             allowed = (
                 np.minimum(self._noise / 2, model.value_error) + TOLERATED_SHARE * model.sizes()
@@ -228,7 +266,11 @@ class PooledDescent:
         if scale is not None:
             self._scales = Frame(old.problem, old.centre, scale)
         noise = model.unshared if self._paired else self._noise / self._repeats**0.5
-        weights = step.weights
+        # A constraint near its limit needs a good gradient even while its multiplier is 0.
+        sizes, slack = model.sizes(), self._site.limits.slack(model.value)
+        near = np.append(True, slack <= (3 * model.sigma + self._radius * sizes)[1:])
+        least = _LEAST_WEIGHT * (near & ~self._exact) * sizes[0] / sizes
+        weights = np.where(step.weights == 0, least, step.weights)
         misfit = np.linalg.norm(weights * model.unshared) > _MISFIT * np.linalg.norm(
             weights * noise
         )
@@ -236,7 +278,7 @@ class PooledDescent:
         misfit = bool(misfit or model.residuals)
         self._widening = widened(self._widening, old, self._metric, misfit)
         # The arms change slowly, since the curvature that sets them is itself uncertain.
-        self._metric = _toward(self._metric, wide_metric(model, step.weights, noise, self._paired))
+        self._metric = _toward(self._metric, wide_metric(model, weights, noise, self._paired))
         if (new := sized(self._scales, old.centre, self._widening)).size == old.size:
             self._frame = new
         if model.pooled > _MOST_STENCILS / 2 and len(self._batches) > _MOST_STENCILS:
@@ -251,9 +293,17 @@ def _upper(footing: Footing, errors: float = 2.0) -> float:
     return float(estimate.outputs[0] + within + errors * error)
 
 
-def _worse(footing: Footing, best: Footing) -> bool:
-    """Whether a point is beyond doubt worse than the best one, which must be feasible to count."""
-    return best.feasible and (not footing.feasible or _higher(footing, best))
+def _worse(footing: Footing, best: Footing, stranded: bool) -> bool:
+    """Whether a point is beyond doubt worse than the best one.
+
+    An infeasible one counts only against a point that is `stranded`: no step can mend it.
+    """
+    if best.feasible:
+        return not footing.feasible or _higher(footing, best)
+    own, least = (one.merit.limits.violation(one.estimate.outputs) for one in (footing, best))
+    return stranded and bool(
+        (own > least + 3 * footing.estimate.sigma[1:]).any() and (own >= least).all()
+    )
 
 
 def _higher(footing: Footing, best: Footing) -> bool:

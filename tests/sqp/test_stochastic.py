@@ -73,9 +73,36 @@ def test_estimated_probability_is_met_in_the_mean():
     assert meets_the_probability(lambda x: capacity(x, rng))
 
 
-@pytest.mark.xfail(strict=True, reason="A stencil on one seed measures a level only once.")
 def test_estimated_probability_is_met_with_shared_seeds():
     assert all(meets_the_probability(capacity, seeded=True, rng=k) for k in range(7))
+
+
+@pytest.mark.parametrize("seeded", [False, True])
+@pytest.mark.parametrize("number", range(4))
+def test_probability_that_starts_at_0_and_ends_at_1_is_met(seeded, number):
+    """Neither end has a slope or any noise, and the objective alone falls for ever."""
+    rng, law = np.random.default_rng(number), stats.norm(100, 45)
+
+    def shortage(x, seed=rng):
+        demand = np.random.default_rng(seed).normal(100, 45, (200, 3))
+        return x.sum(), (demand > x).any(axis=1).mean()
+
+    result = minimize(
+        shortage, [300.0] * 3, constraints=OutputConstraint(ub=0.05), seeded=seeded, rng=number
+    )
+    one_run = (0.05 * 0.95 / 200) ** 0.5
+    assert 1 - law.cdf(result.x).prod() < 0.05 + one_run
+    assert result.x.sum() < 1.05 * 3 * law.ppf(0.95 ** (1 / 3))
+
+
+def test_averaging_returns_no_point_where_the_simulator_fails():
+    for number in range(4):
+        rng = np.random.default_rng(number)
+
+        def fragile(x, rng=rng):
+            return np.nan if x[1] < 16 else stock(x, rng)
+
+        assert minimize(fragile, START, bounds=BOUNDS, rng=number).x[1] >= 16
 
 
 def test_seeded_path_is_the_same_by_every_road(tmp_path):

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from noise_estimation.types import Array
+
 from ...problem.exchange import Runs
+from ..loop import Descent, Ending
 from ..models.site import FINEST, Coverage, Site
 from ..pooled_loop import PooledDescent
 from ..sampling.noise_probe import close_change
@@ -22,7 +25,7 @@ _SHARE_OF_SIZE = 0.1
 # The first stencil is blind if no variable's effect is this many times the noise.
 _BLIND = 3.0
 _DOUBTFUL, _OVERWHELMING = 0.1, 0.03
-_SEED_TRIALS = 3
+_SEED_TRIALS, _SEED_TRACE = 3, 1e-8
 _MOST_FAILED_STENCILS = 6
 
 
@@ -45,14 +48,22 @@ class Averaging:
     def exhausted(self) -> bool:
         return self._board.exhausted
 
-    def measure_seeds(self) -> Runs[None]:
-        """How much the outputs at the start differ from seed to seed, if there are seeds."""
-        site = self._site
-        if site.archive.seed is not None:
-            starts = np.tile(site.frame.centre, (_SEED_TRIALS, 1))
-            values = yield from site.archive.sample(starts, 1, self._rng, paired=False)
-            values = np.vstack([self._start, values[np.isfinite(values[:, 0]), : self._start.size]])
-            self._between_seeds = np.nan_to_num(np.std(values - self._start, axis=0, ddof=1))
+    @property
+    def _seeds_unseen(self) -> bool:
+        """Whether the seed has changed nothing so far, as where an estimated probability is 0."""
+        return self._site.archive.seed is not None and not self._between_seeds.any()
+
+    def measure_seeds(self, x: Array) -> Runs[None]:
+        """How much the outputs at x differ from seed to seed, if there are seeds."""
+        if self._site.archive.seed is not None:
+            archive, copies = self._site.archive, np.tile(x, (_SEED_TRIALS, 1))
+            values = yield from archive.sample(copies, 1, self._rng, alone=_SEED_TRIALS)
+            seen = archive.value_at(x)
+            values = np.vstack([seen, values[np.isfinite(values[:, 0]), : seen.size]])
+            # The copies lie a little apart, which a smooth output shows in its last digits.
+            spread = np.nan_to_num(np.std(values - seen, axis=0, ddof=1))
+            shown = spread > _SEED_TRACE * archive.spread
+            self._between_seeds = np.where(shown, spread, self._between_seeds)
             if self._between_seeds.any():
                 self._random = True
 
@@ -63,22 +74,38 @@ class Averaging:
         alone = not (site.limits.lower.size or site.archive.width)
         return bool(spread < 2 * site.noise.sigma[0] and alone)
 
+    def descend(self, descent: Descent) -> Runs[Ending]:
+        """Run a smooth descent. It is given up if heavy, random noise hides the way on."""
+        site, ending = descent.site, (yield from descent.run(self))
+        if ending.given_up:
+            if (yield from self.wanted(site, ending.footing)):
+                return ending
+            ending = yield from descent.run(self._board)
+        # Under such noise a stall is no sign of a kink, and one seed's kinks are not the mean's.
+        doubted = site.archive.seed is not None or self._heavy(site, ending.footing)
+        stalled = ending.status == Status.STALLED and not site.told_no
+        if stalled and doubted and (yield from self.wanted(site, ending.footing)):
+            return replace(ending, status=Status.RUNNING)
+        return ending
+
     def gives_up(self, site: Site, plan: Plan) -> bool:
+        if self._seeds_unseen and plan.watched[1:].any():
+            return True
         floor = self._floor(plan.footing)
         hidden = plan.gain <= _BLIND * floor and (site.noise.current or self._between_seeds.any())
         # A model that is in doubt by much of its gain follows the noise, however far it sees.
         lost = site.coverage == Coverage.CENTRAL and plan.doubt > _DOUBTFUL * plan.gain
         lost = lost and site.moves > 2 and self._heavy(site, plan.footing, _OVERWHELMING)
         # The price of violation inflates the floor, and so does a kink or an edge that misfits.
-        inflated = (
-            plan.step.elastic or plan.walled or (site.noise.strained & plan.watched)[1:].any()
-        )
+        strained = site.noise.strained & plan.watched & (self._between_seeds == 0)
+        inflated = plan.step.elastic or plan.walled or strained[1:].any()
         if self._random is False or inflated or site.archive.width:
             return False
         return bool(lost or (hidden and self._heavy(site, plan.footing)))
 
     def wanted(self, site: Site, footing: Footing) -> Runs[bool]:
         """Whether the noise is too large for the answer, and of a kind that averaging lowers."""
+        yield from self.measure_seeds(footing.estimate.x)
         below = self._tol is not None and self._floor(footing) > max(
             self._tol, 100 * FINEST * site.model.sizes()[0]
         )
@@ -98,7 +125,10 @@ class Averaging:
             footing, board.iterates, *(table[:1] for table in board.rivals(site.archive))
         )
         sigma = np.maximum(start.sigma, self._between_seeds)
-        descent, failed = PooledDescent(site, replace(start, sigma=sigma), self._rng), 0
+        # An earlier point may have been too far from a limit to show its noise or its price.
+        sigma[1:] = np.maximum(sigma, footing.estimate.sigma)[1:]
+        first = replace(start, sigma=sigma, multipliers=footing.estimate.multipliers)
+        descent, failed = PooledDescent(site, first, self._rng), 0
         board.lead(replace(footing, estimate=start), Standing.REFINED)
         while not board.exhausted:
             if (found := (yield from descent.advance())) is None:

@@ -184,7 +184,7 @@ class ManyStarts:
                 continue
             footing, outputs = entry.footing, estimate.outputs
             missed = float(entry.solver.limits(own).violation(outputs).sum())
-            missed *= not (footing and footing.holds(outputs))
+            missed *= not (footing and footing.admits(estimate))
             luck = BEYOND_LUCK * footing.floor if footing and entry.at_minimum else 0.0
             ranked.append((missed, outputs[0] - luck, index, estimate))
         if not ranked:

@@ -34,12 +34,13 @@ def pursue(
     ending: Ending,
     board: Scoreboard,
     descent_from: Callable[[Site, Array, bool], Runs[Descent]],
+    descend: Callable[[Descent], Runs[Ending]],
     rng: np.random.Generator,
 ) -> Runs[tuple[Descent, Ending]]:
     """The last smooth descent, and the ending that stands."""
     rescalings = _MOST_RESCALINGS
     returns: dict[bytes, int] = {}
-    while ending.status != Status.MAXITER:
+    while ending.status != Status.MAXITER and not ending.given_up:
         site, status, footing = descent.site, ending.status, ending.footing
         unchecked = status == Status.CONVERGED and not ending.checked
         if unchecked and (plan := ending.plan):
@@ -47,7 +48,7 @@ def pursue(
             if rescalings and (yield from is_shape(site, plan, gain, rng)):
                 rescalings -= 1
                 descent = yield from descent_from(site, footing.estimate.x, True)
-                ending = yield from descent.run(board)
+                ending = yield from descend(descent)
                 continue
         if status == Status.UNBOUNDED:
             if footing.feasible:
@@ -68,7 +69,7 @@ def pursue(
             ending = yield from RoughDescent(site, x, rng, descent.stepper.coarsest).run(board)
         else:
             descent = yield from descent_from(site, x, False)
-            ending = yield from descent.run(board)
+            ending = yield from descend(descent)
     return descent, ending
 
 

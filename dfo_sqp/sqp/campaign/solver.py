@@ -107,35 +107,33 @@ class Solver:
         board = self.board
         descent = yield from self._descent(frame, Pace.SHORT if self._warm else Pace.BOLD)
         averaging = Averaging(board, descent.site, self.settings.tol, self._rng)
-        yield from averaging.measure_seeds()
+        yield from averaging.measure_seeds(frame.centre)
         if averaging.blind():
             footing = (yield from descent.stepper.plan()).footing
             board.planned(descent.site, footing)
             if (yield from averaging.wanted(descent.site, footing)):
                 return (yield from averaging.run(descent.site, footing))
-        first, scout = descent.run(averaging), None
+        first, scout = averaging.descend(descent), None
         if self._batch > 1 and self._looks_again and descent.site.model.remembers:
             scout = yield from self._descent(
                 descent.site.frame, Pace.SHORT, descent.site.noise, False, 1
             )
             first = with_spare_places(first, scout.run(Scout()), self._batch)
-        ending = yield from first
-        if ending.status == Status.RUNNING:  # heavy noise hides the way on
-            if (yield from averaging.wanted(descent.site, ending.footing)):
-                return (yield from averaging.run(descent.site, ending.footing))
-            ending = yield from descent.run(board)
-        descent, ending = yield from self._pursue(descent, ending)
+        descent, ending = yield from self._pursue(descent, (yield from first), averaging)
         if ending.status == Status.INFEASIBLE:
             # Bold early steps can end in a trap that short, feasible-first ones avoid.
             descent = yield from self._descent(frame, Pace.FEASIBLE_FIRST)
-            descent, ending = yield from self._pursue(descent, (yield from descent.run(board)))
+            ending = yield from averaging.descend(descent)
+            descent, ending = yield from self._pursue(descent, ending, averaging)
         elif (
             ending.status == Status.CONVERGED
             and ending.plan
             and descent.site.model.remembers
             and self._looks_again
         ):
-            descent, ending = yield from self._look_again(frame, descent, ending, scout)
+            descent, ending = yield from self._look_again(frame, descent, ending, scout, averaging)
+        if ending.given_up:
+            return (yield from averaging.run(descent.site, ending.footing))
         if self.problem.fit and ending.plan is None and ending.status == Status.CONVERGED:
             # A rough descent knows no Jacobian, which the error bars need.
             found, archive = ending.footing.estimate, descent.site.archive
@@ -156,14 +154,21 @@ class Solver:
             return (yield from averaging.run(site, ending.footing))
         return Status.CONVERGED
 
-    def _pursue(self, descent: Descent, ending: Ending) -> Runs[tuple[Descent, Ending]]:
+    def _pursue(
+        self, descent: Descent, ending: Ending, averaging: Averaging
+    ) -> Runs[tuple[Descent, Ending]]:
         def descent_from(site: Site, x: Array, rescale: bool) -> Runs[Descent]:
             return self._descent(site.frame_at(x), Pace.SHORT, site.noise, rescale)
 
-        return pursue(descent, ending, self.board, descent_from, self._rng)
+        return pursue(descent, ending, self.board, descent_from, averaging.descend, self._rng)
 
     def _look_again(
-        self, frame: Frame, first: Descent, minimum: Ending, scout: Descent | None
+        self,
+        frame: Frame,
+        first: Descent,
+        minimum: Ending,
+        scout: Descent | None,
+        averaging: Averaging,
     ) -> Runs[tuple[Descent, Ending]]:
         """Descend again in short steps, and keep the lower of the two minima."""
         challenge = Challenge(self.board, first.site, minimum.footing, frame.centre)
@@ -176,12 +181,12 @@ class Solver:
         if not (scout and challenge.gives_up(scout.site, plan)):
             ending = yield from second.run(challenge)
         if ending.status != Status.RUNNING and challenge.ahead(ending.footing):
-            second, ending = yield from self._pursue(second, ending)
+            second, ending = yield from self._pursue(second, ending, averaging)
             if ending.footing.feasible and challenge.ahead(ending.footing):
                 return second, ending
         # The first minimum has been checked, but not against the second descent's runs.
         self.board.lead(minimum.footing, Standing.SETTLED)
-        return (yield from self._pursue(first, replace(minimum, checked=True)))
+        return (yield from self._pursue(first, replace(minimum, checked=True), averaging))
 
     def _begin(self) -> Runs[Frame | Status]:
         """Move onto the linear constraints, and run the start."""

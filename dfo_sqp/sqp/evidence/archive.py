@@ -70,6 +70,10 @@ class Archive:
         return self._values[: self._size]
 
     @property
+    def spread(self) -> Array:
+        return np.asarray(np.ptp(self.values, axis=0))
+
+    @property
     def runs(self) -> int:
         """How many points have been run."""
         return len(self._seen)
@@ -145,19 +149,19 @@ class Archive:
         return len(self.marked) > before or not all(self.vouched(one.x) for one in suspects)
 
     def sample(
-        self, points: Array, repeats: int, rng: np.random.Generator, paired: bool = True
+        self, points: Array, repeats: int, rng: np.random.Generator, alone: int = 0
     ) -> Runs[Array]:
         """Means of fresh runs, which are not kept. A fit's residuals follow the outputs.
 
-        If `paired`, each repeat shares a seed.
+        The first `alone` points get seeds of their own, and the others share one in each repeat.
         """
         seeds = None
         if self.seed is not None:
-            drawn = rng.integers(SEEDS, size=(repeats, 1 if paired else len(points)))
-            seeds = tuple(np.broadcast_to(drawn, (repeats, len(points))).ravel().tolist())
+            drawn = rng.integers(SEEDS, size=(repeats, alone + 1))
+            seeds = tuple(drawn[:, np.minimum(np.arange(len(points)), alone)].ravel().tolist())
         # Each run gets a point of its own, so that results can be told apart by their points.
         tiled = np.tile(points, (repeats, 1))
-        if repeats > 1 or not paired:
+        if repeats > 1 or len(np.unique(points, axis=0)) < len(points):
             toward = self.points[rng.integers(self._size, size=len(tiled))]
             toward = np.where(
                 (toward == tiled).all(axis=1)[:, None], self.points.mean(axis=0), toward

@@ -20,4 +20,4 @@ class Limits:
 
     def slack(self, outputs: Array) -> Array:
         """The distance to the nearer limit, negative beyond it."""
-        return np.minimum(outputs[1:] - self.lower, self.upper - outputs[1:])
+        return np.minimum(outputs[..., 1:] - self.lower, self.upper - outputs[..., 1:])

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import cost_of
 from ..geometry.frame import Frame
@@ -21,7 +21,7 @@ from .residuals import Residuals
 # Beyond this many variables, only the Hessian's diagonal is fitted.
 _MOST_FOR_CROSS_TERMS = 24
 # How unlike the level of one stencil and the value at the centre may be, over the stencil's rise.
-_SHAPE_ERROR = 0.01
+_SHAPE_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,12 @@ class PooledModel:
         share = doubt**2 / (doubt**2 + sigma**2 + 1e-200)
         self.value = self.value + share * (seen - self.value)
         self.value_error = np.sqrt(share) * sigma
+
+    def turn_slopes(self, step: Array, seen: Array, sigma: Array, outputs: Mask) -> None:
+        """Put the miss at the end of a step down to the slopes along it, as Broyden does."""
+        miss = seen[: self.value.size] - self.value
+        miss = miss * (outputs & (np.abs(miss) > 3 * sigma))
+        self.gradient = self.gradient + np.outer(miss, step) / (step @ step + 1e-200)
 
     def wary(self, wariness: float) -> "PooledModel":
         """The same model with this much `caution`."""

@@ -70,7 +70,9 @@ class Site:
     @property
     def tolerance(self) -> Array:
         """The violation of each constraint that one run cannot tell from none."""
-        return np.asarray(self.noise.bound + TOLERATED_SHARE * self.model.sizes())[1:]
+        # A model that has been carried far may claim a size that no run has shown.
+        sizes = np.minimum(self.model.sizes(), 1e3 * self.archive.spread)
+        return np.asarray(self.noise.bound + TOLERATED_SHARE * sizes)[1:]
 
     @property
     def told_no(self) -> bool:

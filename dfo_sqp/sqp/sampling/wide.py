@@ -61,10 +61,14 @@ def wide_metric(model: PooledModel, weights: Array, sigma: Array, paired: bool) 
         noise = max(noise, _RISE * float(model.residuals.sigma @ model.residuals.sigma))
     metric = first_metric(model.hessian(weights), noise)
     slopes = weights[:, None] * model.gradient / (_RISE * noise)
-    levels, axes = np.linalg.eigh(metric + slopes.T @ slopes)
-    if paired:  # noise that a seed makes smooth would otherwise shrink the arms to nothing
-        levels = np.minimum(levels, 1 / _NARROWEST**2)
-    return np.asarray((axes * levels) @ axes.T)
+    metric = metric + slopes.T @ slopes
+    return no_narrower(metric) if paired else metric
+
+
+def no_narrower(metric: Array) -> Array:
+    """Noise that a seed makes smooth would otherwise shrink the arms to nothing."""
+    levels, axes = np.linalg.eigh(metric)
+    return np.asarray((axes * np.minimum(levels, 1 / _NARROWEST**2)) @ axes.T)
 
 
 def wide_stencil(metric: Array, region: Region, rng: np.random.Generator) -> Stencil:

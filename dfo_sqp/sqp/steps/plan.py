@@ -21,6 +21,8 @@ _AT_FLOOR = 3.0
 BEYOND_LUCK = 5.0
 # A step's penalties barely favour feasibility. An answer should, clearly.
 _FEASIBILITY_FIRST = 5.0
+# One run shows a limit to be met in the mean only by this many times its noise.
+_CLEAR = 2.0
 
 # The accuracy that is wanted at most, given the objective's value.
 Coarsest = Callable[[float], float]
@@ -40,11 +42,20 @@ class Footing:
 
     @property
     def feasible(self) -> bool:
-        return bool(self.holds(self.estimate.outputs))
+        return self.admits(self.estimate)
+
+    def admits(self, estimate: Estimate) -> bool:
+        """Whether a model's values meet the constraints."""
+        return bool((self.merit.limits.violation(estimate.outputs) <= self.tolerance).all())
 
     def holds(self, values: Array) -> Mask:
-        """Whether each run meets the constraints."""
-        return np.asarray((self.merit.limits.violation(values) <= self.tolerance).all(axis=-1))
+        """Whether each run meets the constraints.
+
+        Where averaging has made the tolerance finer than its noise, one run must clear that.
+        """
+        sigma = self.estimate.sigma[1:]
+        needed = np.where(self.tolerance < sigma / 2, _CLEAR * sigma, -self.tolerance)
+        return np.asarray((self.merit.limits.slack(values) >= needed).all(axis=-1))
 
     def scores(self, values: Array) -> Array:
         """The objective of each run, with its violations weighed heavily."""

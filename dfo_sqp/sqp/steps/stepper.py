@@ -28,6 +28,8 @@ _FLATTEST = 2.0
 _ARMIJO, _FAIR, _EXPECTED, _GOOD = 0.01, 0.2, 0.4, 0.6
 _MOST_TRIALS = 5
 _TOO_GOOD = 5.0
+# A violation is unforeseen if it is this many times what the model allows over the step.
+_UNFORESEEN = 3.0
 # What the move limit becomes, over the step's length, after a miss and after a good step.
 _BACKTRACK, _GROWTH = 0.4, 2.5
 # A smooth function seldom misleads a fresh stencil over a step this short, by this many floors.
@@ -167,6 +169,11 @@ class Stepper:
         merit = plan.step.merit
         relaxation = merit.relaxation(site.noise.bound * plan.watched)
         decrease = merit(site.model.value) - merit(values[0])
+        # A violation far beyond all that the model knows of its constraint has no known price.
+        unforeseen = site.limits.violation(values[0]) - site.limits.violation(site.model.value)
+        known = _UNFORESEEN * site.model.sizes() * plan.length + 2 * site.noise.bound
+        if (unforeseen > known[1:]).any():
+            decrease = min(decrease, -plan.gain - 2 * relaxation)
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
         short = site.coverage and plan.length <= _SHORT
         if short and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:

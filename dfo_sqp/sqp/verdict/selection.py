@@ -19,10 +19,8 @@ def better_run(footing: Footing, values: Array) -> int | None:
     better = footing.improved_by(values)
     if not footing.feasible:
         # What counts as no violation here may be far too much elsewhere.
-        for feasible in (
-            footing.holds(values),
-            ~footing.merit.limits.violation(values).any(axis=1),
-        ):
+        held = footing.holds(values)
+        for feasible in (held, held & ~footing.merit.limits.violation(values).any(axis=1)):
             better = np.asarray(feasible) if feasible.any() else better
     return int(np.where(better, footing.scores(values), np.inf).argmin()) if better.any() else None
 
@@ -36,7 +34,7 @@ def best_estimate(
 
     def rank(estimate: Estimate) -> tuple[bool, float]:
         doubt = _OLD_CAUTION * (estimate is not current) * float(weights @ estimate.errors)
-        return not footing.holds(estimate.outputs), float(footing.scores(estimate.outputs)) + doubt
+        return not footing.admits(estimate), float(footing.scores(estimate.outputs)) + doubt
 
     best = min((current, *earlier), key=rank)
     # The noise that counts is that of the point returned.

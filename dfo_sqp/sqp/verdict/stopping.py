@@ -48,6 +48,7 @@ class StopTest:
         self._site, self._sampler, self._stepper = site, sampler, stepper
         self._passes = self._stuck = self._since_progress = 0
         self._record: Estimate | None = None
+        self._last, self._level_moves = site.frame.centre, 0
 
     def judge(self, plan: Plan) -> Status:
         """`CONVERGED` allows one last step; `RUNNING` means go on."""
@@ -75,6 +76,8 @@ class StopTest:
         self._stuck = self._stuck + 1 if no_way_out and not feasible and not held_back else 0
         if self._stuck >= _CONFIRMATIONS and site.coverage and self._stepper.planner.at_top_price:
             return Status.INFEASIBLE
+        if self._stranded():
+            return Status.INFEASIBLE
         if self._stuck:
             self._stepper.planner.raise_price()
 
@@ -83,6 +86,22 @@ class StopTest:
         if plan.radius < _SMALLEST_RADIUS or self._no_progress(plan):
             return Status.INFEASIBLE if step.elastic and not feasible else Status.STALLED
         return Status.RUNNING
+
+    def _stranded(self) -> bool:
+        """Whether long steps keep leaving the violations as they are, as at a probability of 1.
+
+        The objective alone could go on gaining there for ever.
+        """
+        site = self._site
+        last, self._last = self._last, site.frame.centre
+        if np.abs(site.frame.steps(last)).max() >= _FREE_RADIUS:
+            before, now = site.limits.violation(
+                site.archive.values_at(np.array([last, self._last]))
+            )
+            level = (np.abs(now - before) <= site.sigma[1:]).all()
+            self._level_moves += 1
+            self._level_moves *= bool(level and (now > 2 * site.tolerance).any())
+        return self._level_moves >= _CONFIRMATIONS
 
     def _jitter(self, plan: Plan) -> float:
         """What a step seems to gain at the very minimum, from the noise in one stencil alone."""
