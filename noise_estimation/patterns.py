@@ -78,6 +78,8 @@ def is_jump(values: Array) -> bool:
     """Whether equally spaced values step once, and keep their slope."""
     rises = np.diff(values)
     odd = int(np.abs(rises - np.median(rises)).argmax())
+    if odd in (0, rises.size - 1):  # a kink there looks the same
+        return False
     places, others = np.delete(np.arange(rises.size), odd), np.delete(rises, odd)
     trend = np.polynomial.Polynomial.fit(places, others, 1)
     return bool(np.abs(others - trend(places)).max() < 0.1 * abs(rises[odd] - trend(odd)))

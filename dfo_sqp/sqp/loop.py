@@ -40,6 +40,7 @@ class Ending:
     footing: Footing
     plan: Plan | None = None
     checked: bool = False  # whether its noise has been told from shape, and saddles ruled out
+    broken: bool = False  # whether runs have shown a kink or a jump
 
     @property
     def given_up(self) -> bool:
@@ -58,6 +59,10 @@ class Descent:
         self.stepper = Stepper(site, self.sampler, pace, coarsest)
         self._breaks = BreakTest(site, rng)
 
+    def on_break(self, plan: Plan, last: bool) -> Runs[bool]:
+        """Whether runs show a kink or a jump here. `last` says that the descent would end."""
+        return self._breaks.found(self.stepper.misses, plan, last)
+
     def run(self, watcher: Watcher) -> Runs[Ending]:
         site, sampler, stepper = self.site, self.sampler, self.stepper
         stop = StopTest(site, sampler, stepper)
@@ -71,8 +76,8 @@ class Descent:
             if watcher.gives_up(site, plan):
                 return Ending(Status.RUNNING, plan.footing, plan)
             status = stop.judge(plan)
-            if (yield from self._breaks.found(stepper.misses, plan, status != Status.RUNNING)):
-                status = Status.STALLED
+            if (yield from self.on_break(plan, status != Status.RUNNING)):
+                return Ending(Status.STALLED, plan.footing, plan, broken=True)
             if status == Status.UNBOUNDED:
                 plan, _ = yield from restore(site, stepper, plan)
             if status not in (Status.RUNNING, Status.CONVERGED):

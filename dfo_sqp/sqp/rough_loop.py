@@ -15,12 +15,13 @@ from noise_estimation.types import EPSILON, Array, Mask
 from ..problem.exchange import Runs
 from .evidence.trust import Suspect
 from .evidence.wall import parting_plane
+from .geometry.frame import Frame
 from .geometry.qp import Region
 from .loop import Ending, Watcher
 from .models.site import Estimate, Site
 from .models.terrain import Terrain, survey_terrain
 from .sampling.noise_probe import measure_aside
-from .sampling.poll import axis_steps, cluster_steps, poll_steps
+from .sampling.poll import axis_steps, cluster_steps, joint_steps, poll_steps
 from .status import Status
 from .steps.facet_step import FacetStep, facet_step
 from .steps.plan import Coarsest, Footing
@@ -50,12 +51,15 @@ _NULL_STEP = 0.85
 
 
 class RoughDescent:
-    """Owns its radius, its clusters and its penalties. The site lends its frame and its noise."""
+    """Owns its radius, its clusters and its penalties. The site lends its frame and its noise.
+
+    `guess` is the variables' scale before any was cut to where the function is smooth.
+    """
 
     def __init__(
-        self, site: Site, start: Array, rng: np.random.Generator, coarsest: Coarsest
+        self, site: Site, start: Array, guess: Array, rng: np.random.Generator, coarsest: Coarsest
     ) -> None:
-        self._site, self._rng, self._coarsest = site, rng, coarsest
+        self._site, self._guess, self._rng, self._coarsest = site, guess, rng, coarsest
         self._frame = site.frame_at(start)
         site.noise.set_rounding(EPSILON * np.abs(site.archive.value_at(start)))
         self._radius = self._polled = _FIRST_RADIUS
@@ -130,7 +134,10 @@ class RoughDescent:
             distance = np.geomspace(_FREE_RADIUS, nearest, _QUIET_POLLS)[self._quiet - 1]
         own = self._frame.region()
         steps = poll_steps(distance, own, region.rows[len(own.rows) :], self._rng)
-        if not (yield from self._poll(steps, footing, 2 * distance)) and not settled:
+        if (
+            not (yield from self._poll(self._frame.points(steps), footing, 2 * distance))
+            and not settled
+        ):
             self._idle += modelled
             held_back = modelled and step.gain <= footing.floor / 2
             self._radius = min(self._radius * (3 if held_back else 1 / 3), _LARGEST_RADIUS)
@@ -147,6 +154,9 @@ class RoughDescent:
                 yield from self._cluster(offset * direction, terrain, terrain.lacking)
                 terrain = self._terrain()
         return terrain
+
+    def _moved(self, x: Array) -> Frame:
+        return self._frame.followed_to(x, self._site.least_scale)
 
     def _terrain(self) -> Terrain:
         site = self._site
@@ -206,7 +216,7 @@ class RoughDescent:
             yield from archive.examine([Suspect(x, 0, terrain.values[0])])
         share = (merit(terrain.values) - merit(archive.value_at(x)) + footing.floor) / step.gain
         if share > 0.1:
-            self._frame, self._penalties = self._frame.moved_to(x), merit.penalties
+            self._frame, self._penalties = self._moved(x), merit.penalties
             if share > 0.6:
                 self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
                 self._polled = max(self._polled, self._radius)
@@ -228,26 +238,32 @@ class RoughDescent:
 
     def _sweep(self, footing: Footing) -> Runs[None]:
         """Far along each axis, for better ground beyond a jump or a failing patch."""
-        size = self._frame.size
+        own, archive = self._frame, self._site.archive
+        frame = Frame(own.problem, own.centre, np.maximum(own.scale, self._guess))
+        size, region = frame.size, frame.region()
         distances = _SWEEPS[self._sweeps % len(_SWEEPS)] * self._rng.uniform(0.6, 1.6, size)
-        steps = axis_steps(distances, self._frame.region())
-        if (yield from self._poll(steps, footing, max(self._radius, _FIRST_RADIUS))):
+        steps = axis_steps(distances, region)
+        values = yield from archive.evaluate(frame.points(steps))
+        steps = np.vstack(
+            [steps, joint_steps(steps, footing.improved_by(values), footing.scores(values), region)]
+        )
+        if (yield from self._poll(frame.points(steps), footing, max(self._radius, _FIRST_RADIUS))):
             self._failed_sweeps = 0
             return
         self._failed_sweeps, self._sweeps = self._failed_sweeps + 1, self._sweeps + 1
         pause = _BETWEEN_SWEEPS * size * 2 ** (self._failed_sweeps // len(_SWEEPS))
         self._next_sweep = self._site.archive.runs + pause
 
-    def _poll(self, steps: Array, footing: Footing, radius: float) -> Runs[bool]:
-        """Move to the best of these steps and go on at `radius`, if it is better beyond noise."""
-        archive, points = self._site.archive, self._frame.points(steps)
+    def _poll(self, points: Array, footing: Footing, radius: float) -> Runs[bool]:
+        """Move to the best of these points and go on at `radius`, if it is better beyond noise."""
+        archive = self._site.archive
         yield from archive.evaluate(points)
         for _ in range(2):
             values = archive.values_at(points)
             if (row := better_run(footing, values)) is None:
                 break
             if not (yield from archive.examine([footing.suspect(points[row], values[row])])):
-                self._frame, self._quiet = self._frame.moved_to(points[row]), 0
+                self._frame, self._quiet = self._moved(points[row]), 0
                 self._radius = self._polled = min(radius, _LARGEST_RADIUS)
                 return True
         return False

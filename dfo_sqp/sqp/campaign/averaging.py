@@ -77,12 +77,15 @@ class Averaging:
     def descend(self, descent: Descent) -> Runs[Ending]:
         """Run a smooth descent. It is given up if heavy, random noise hides the way on."""
         site, ending = descent.site, (yield from descent.run(self))
-        if ending.given_up:
+        seeded = site.archive.seed is not None  # then a kink may be one seed's, and not the mean's
+        if ending.given_up and ending.plan:
+            if not seeded and (yield from descent.on_break(ending.plan, last=True)):
+                return replace(ending, status=Status.STALLED, broken=True)
             if (yield from self.wanted(site, ending.footing)):
                 return ending
             ending = yield from descent.run(self._board)
-        # Under such noise a stall is no sign of a kink, and one seed's kinks are not the mean's.
-        doubted = site.archive.seed is not None or self._heavy(site, ending.footing)
+        # Under heavy noise a stall alone is no sign of a kink.
+        doubted = seeded or (not ending.broken and self._heavy(site, ending.footing))
         stalled = ending.status == Status.STALLED and not site.told_no
         if stalled and doubted and (yield from self.wanted(site, ending.footing)):
             return replace(ending, status=Status.RUNNING)
@@ -98,13 +101,15 @@ class Averaging:
         lost = lost and site.moves > 2 and self._heavy(site, plan.footing, _OVERWHELMING)
         # The price of violation inflates the floor, and so does a kink or an edge that misfits.
         strained = site.noise.strained & plan.watched & (self._between_seeds == 0)
-        inflated = plan.step.elastic or plan.walled or strained[1:].any()
+        inflated = plan.step.elastic or plan.walled or site.fence.stands or strained[1:].any()
         if self._random is False or inflated or site.archive.width:
             return False
         return bool(lost or (hidden and self._heavy(site, plan.footing)))
 
     def wanted(self, site: Site, footing: Footing) -> Runs[bool]:
         """Whether the noise is too large for the answer, and of a kind that averaging lowers."""
+        if site.fence.stands:  # wide stencils would fail
+            return False
         yield from self.measure_seeds(footing.estimate.x)
         below = self._tol is not None and self._floor(footing) > max(
             self._tol, 100 * FINEST * site.model.sizes()[0]

@@ -35,6 +35,7 @@ def pursue(
     board: Scoreboard,
     descent_from: Callable[[Site, Array, bool], Runs[Descent]],
     descend: Callable[[Descent], Runs[Ending]],
+    guess: Array,
     rng: np.random.Generator,
 ) -> Runs[tuple[Descent, Ending]]:
     """The last smooth descent, and the ending that stands."""
@@ -66,7 +67,9 @@ def pursue(
         if visits > _MOST_RETURNS or (rough and site.frame.size > MOST_VARIABLES):
             return descent, replace(ending, status=Status.STALLED)
         if rough:
-            ending = yield from RoughDescent(site, x, rng, descent.stepper.coarsest).run(board)
+            ending = yield from RoughDescent(site, x, guess, rng, descent.stepper.coarsest).run(
+                board
+            )
         else:
             descent = yield from descent_from(site, x, False)
             ending = yield from descend(descent)

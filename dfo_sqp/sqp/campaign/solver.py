@@ -68,7 +68,7 @@ class Solver:
         self._looks_again = not (self._warm or further)
         # Starts share the batch.
         self._batch = max(settings.batch // settings.start_count, 1)
-        self._lowest = np.inf
+        self._lowest, self._guess = np.inf, np.ones(self.start.size)
         self.first_run: Outcome | None = None
         self._opened: tuple[Archive, NoiseLevels, Limits] | None = None
 
@@ -160,7 +160,9 @@ class Solver:
         def descent_from(site: Site, x: Array, rescale: bool) -> Runs[Descent]:
             return self._descent(site.frame_at(x), Pace.SHORT, site.noise, rescale)
 
-        return pursue(descent, ending, self.board, descent_from, averaging.descend, self._rng)
+        return pursue(
+            descent, ending, self.board, descent_from, averaging.descend, self._guess, self._rng
+        )
 
     def _look_again(
         self,
@@ -174,6 +176,7 @@ class Solver:
         challenge = Challenge(self.board, first.site, minimum.footing, frame.centre)
         self.board.lead(minimum.footing, Standing.SETTLED)
         second = scout or (yield from self._descent(frame, Pace.SHORT))
+        second.site.noise.take_grain(first.site.noise.grain)
         if scout:
             scout.site.distrust()  # it may have been cut off in the middle of a probe
             plan = yield from scout.stepper.plan()
@@ -218,6 +221,7 @@ class Solver:
         for x, run in beside:
             archive.add(x, run)
         frame = self._frame_at(start, scale)
+        self._guess = frame.scale
         if not possible:
             return Status.INFEASIBLE
         if frame.size == 0:

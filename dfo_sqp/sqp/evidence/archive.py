@@ -166,7 +166,7 @@ class Archive:
             toward = np.where(
                 (toward == tiled).all(axis=1)[:, None], self.points.mean(axis=0), toward
             )
-            tiled += _APART * rng.uniform(0.1, 1, (len(tiled), 1)) * (toward - tiled)
+            tiled[1:] += _APART * rng.uniform(0.1, 1, (len(tiled) - 1, 1)) * (toward - tiled)[1:]
         outcomes = yield Request(tiled, False, seeds)
         values = np.array([self._usable(*run) for run in zip(tiled, outcomes, strict=True)])
         usual = np.fmax(

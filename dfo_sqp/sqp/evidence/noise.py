@@ -10,8 +10,8 @@ from noise_estimation.verdict import BOUND_OVER_SIGMA, NoiseStatus
 
 # A difference table is good to about this factor. The model may move the level so far, no more.
 TABLE_ERROR = 3.0
-# Random noise is seldom this much smaller between two runs.
-_VANISHED = 100.0
+# Random noise is seldom this much smaller between two runs, and hardly ever twice.
+_VANISHED = 25.0
 _SHAPE_SHARE = 0.01
 _SOARED = 100.0
 _DIGITS_READ = 60
@@ -38,7 +38,6 @@ class NoiseLevels:
         self.probed = False
         self._repeated = np.zeros(values.size)
         self._disowned = np.zeros(values.size, bool)
-        self._first: Array | None = None
         self.residuals = np.zeros(1)  # of a fit: the level of each, as the last line showed it
 
     @property
@@ -148,7 +147,6 @@ class NoiseLevels:
         self.read_digits(np.vstack([others, values[positions]]), values[positions[0]])
         self.sigma = np.maximum(self.sigma, self._printed)
         self._measured, self.known = self.sigma.copy(), True
-        self._first = self._measured if self._first is None else self._first
         self._note(np.abs(values[positions]).max(axis=0), self.sigma)
 
     def vanished(self, change: Array) -> Mask:
@@ -162,9 +160,8 @@ class NoiseLevels:
         return np.fmax(np.abs(change), np.where(shape, least, self.sigma))
 
     def suspicious(self, sizes: Array, gain: float) -> Mask:
-        """The levels that have soared since the start, or that rival the objective's `gain`."""
-        loud = self.sigma > _SOARED * (np.inf if self._first is None else self._first)
-        loud &= self.sigma > _SHAPE_SHARE * sizes
+        """The levels that rival their outputs' sizes, or the objective's `gain`."""
+        loud = self.sigma > _SHAPE_SHARE * sizes
         loud[0] |= self.sigma[0] > _SHAPE_SHARE * gain
         return np.asarray(loud & (self.sigma > 3 * np.maximum(self._printed, 1e3 * self._rounding)))
 

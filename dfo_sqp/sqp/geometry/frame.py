@@ -12,6 +12,7 @@ from noise_estimation.types import EPSILON, Array
 
 from ...problem.standard import Problem
 from .qp import Region, project
+from .scales import followed_scale
 
 # Rows to be kept feasible are pulled in this far, well beyond the subproblem's tolerance.
 _STRICT_MARGIN = 2e-9
@@ -39,6 +40,11 @@ class Frame:
             self._basis[tied, : mixed.shape[1]] = mixed
             self._basis[~tied, mixed.shape[1] :] = np.eye(tied.size - tied.sum())
         self.size = self._unit.size if self._basis is None else self._basis.shape[1]
+
+    def followed_to(self, x: Array, least: Array) -> "Frame":
+        """A frame at x, with new scales if variables have travelled further than the old ones."""
+        scale = followed_scale(self.problem, x, self.scale, least)
+        return self.moved_to(x) if scale is None else Frame(self.problem, x, scale)
 
     def moved_to(self, centre: Array) -> "Frame":
         """The same axes around another point."""

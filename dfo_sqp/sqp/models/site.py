@@ -14,6 +14,7 @@ from ..evidence.noise import NoiseLevels
 from ..geometry.frame import Frame
 from ..geometry.limits import Limits
 from ..geometry.scales import followed_scale
+from .fence import Fence
 from .model import Model
 from .residuals import Residuals
 
@@ -59,6 +60,7 @@ class Site:
         self.frame, self.model, self.archive = frame, model, archive
         self.noise, self.limits = noise, limits
         self.region = frame.region()
+        self.fence = Fence(model, limits)
         self.least_scale = frame.scale
         self.coverage = Coverage.FORWARD
         self.moves = 0
@@ -97,6 +99,7 @@ class Site:
                 break
             yield from archive.examine(suspects)
         model.anchor(seen, _ANCHOR * noise.sigma)
+        self.fence.survey(self.frame, archive, noise.bound)
 
     def _input_rounding(self) -> Array | float:
         """A simulator that reads few digits of x has this much noise, so no stencil is finer."""
@@ -106,6 +109,10 @@ class Site:
         steps = frame.steps(frame.centre + np.diag(frame.problem.smallest_steps(frame.centre)))
         rises = np.linalg.norm(steps @ self.model.gradient.T, axis=0) / 12**0.5
         return np.asarray(rises + (steps**2).sum() * (self.model.sizes() if self.moves else 0.0))
+
+    def points(self, steps: Array) -> Array:
+        """Where to sample for these steps: there, unless the simulator is expected to fail."""
+        return self.frame.points(self.fence.mirrored(steps, self.region))
 
     def observe(self, stencil: Stencil, values: Array, coverage: Coverage) -> None:
         """Take in a stencil around the current point."""
@@ -119,8 +126,7 @@ class Site:
 
     def frame_at(self, x: Array) -> Frame:
         """A frame for another descent, with the scales that suit x."""
-        scale = followed_scale(self.frame.problem, x, self.frame.scale, self.least_scale)
-        return self.frame.moved_to(x) if scale is None else Frame(self.frame.problem, x, scale)
+        return self.frame.followed_to(x, self.least_scale)
 
     def move_to(self, x: Array, coverage: Coverage = Coverage.NONE) -> None:
         """Make x the current point, around which a stencil may have been run already."""

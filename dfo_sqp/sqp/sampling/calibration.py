@@ -125,6 +125,9 @@ class Calibration:
                 factor = _shrinkage(effects[row], slopes[row], curved[row], others * doubted, sigma)
                 if factor == 1 and self._cuts[variable] < _MOST_CUTS and self._far[variable]:
                     misled = bool(self._cuts[variable])
+                    # Variables near zero have honest scales, so they say what effect is usual.
+                    near = np.nan_to_num(effects[~self._far[variables]]).max(axis=0, initial=0.0)
+                    others = np.where(near > _VISIBLE * sigma, near, others)
                     factor = _outsized(effects[row], curved[row], others, centre, sigma, misled)
                     self._cuts[variable] += factor < 1
                     self._settled[variable] |= factor < 1

@@ -62,6 +62,8 @@ def company(site: Site, sampler: Sampler, plan: Need, needed: bool, last: bool) 
         line = sampler.probe_ahead(plan, there, region, stencil.arms, room)
         extra = np.vstack([extra, line, cross_steps(stencil.arms, region, room - len(line))])
     others = site.frame.points(np.outer(shares, move)), there.points(extra)
+    if site.fence.stands:
+        others = others[0], site.points(move + extra)
     return Company(np.vstack([points, *others]), shares, stencil)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 
 from ..geometry.qp import Region, project
 from .arms import build_stencil, fit_arms
@@ -19,6 +19,14 @@ def poll_steps(distance: float, region: Region, faces: Array, rng: np.random.Gen
 def axis_steps(distances: Array, region: Region) -> Array:
     """Both ways along each axis. One variable alone often breaks fewer constraints than all do."""
     return fit_arms(np.diag(distances), region, central=True).steps()
+
+
+def joint_steps(steps: Array, better: Mask, scores: Array, region: Region) -> Array:
+    """The sums of the best two of the `better` steps along axes, of the best three, and so on."""
+    ranked = steps[better][scores[better].argsort()]
+    first = np.unique(np.abs(ranked).argmax(axis=1), return_index=True)[1]
+    sums = np.cumsum(ranked[np.sort(first)], axis=0)[1:]
+    return np.asarray(sums[region.room(sums) >= 1 - 1e-9])
 
 
 def simplex_steps(arms: Array, region: Region) -> Array:

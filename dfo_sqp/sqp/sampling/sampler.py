@@ -120,7 +120,10 @@ class Sampler:
         line = probe_line(stencil.arms, site.region, self._rng) if probe else None
         if probe and self._ahead and self._ahead[0].coincides(frame):
             line, self._ahead = self._ahead[1], None
-        points = frame.points(stencil.steps())
+        if line and site.fence.stands:
+            (inward,) = site.fence.mirrored(line.direction[None], site.region)
+            line = Line(line.x, inward, 0.0, float(site.region.room(inward[None])[0]))
+        points = site.points(stencil.steps())
         # With every derivative given, only the runs that average the value are of use.
         skipped = len(points) - 2 * stencil.cloud if site.model.given.all() else 0
         needed = points[skipped:] if coverage else points[:0]
@@ -133,7 +136,7 @@ class Sampler:
             values = yield from archive.evaluate(needed)
         if coverage:
             values = np.vstack([np.full((skipped, values.shape[1]), np.nan), values])
-            if skipped:
+            if skipped or site.fence.stands:
                 site.observe(stencil, values, coverage)
             else:
                 yield from self.take(stencil, coverage)

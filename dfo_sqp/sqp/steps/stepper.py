@@ -16,6 +16,7 @@ from ..sampling.company import Company, company
 from ..sampling.sampler import Sampler
 from .line_search import Trial, backtrack
 from .plan import Coarsest, Footing, Plan
+from .step import Step
 from .subproblem import Planner
 
 _log = logging.getLogger("dfo_sqp")
@@ -27,6 +28,8 @@ _FLATTEST = 2.0
 # model's credit, and to count as good.
 _ARMIJO, _FAIR, _EXPECTED, _GOOD = 0.01, 0.2, 0.4, 0.6
 _MOST_TRIALS = 5
+# The parts of a step that are tried with a margin to the limits, which grows with its length.
+_FENCED_SHARES = (1.0, 0.5, 0.25, 0.1)
 _TOO_GOOD = 5.0
 # A violation is unforeseen if it is this many times what the model allows over the step.
 _UNFORESEEN = 3.0
@@ -79,12 +82,14 @@ class Stepper:
             self._scale = site.frame.scale
             self.planner.forget_faces()
 
-        region, plane = site.region, self._wall.plane(site.frame, site.archive)
+        region = site.region
+        plane = None if site.fence.stands else self._wall.plane(site.frame, site.archive)
         if plane is not None:
             region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
         finest = model.finest(site.sigma)
         flattest = _FLATTEST * finest / self._sampler.reach**2
         step = self.planner.plan(model, site.limits, region, self._radius, flattest)
+        step = self._fenced(step) if site.fence.stands else step
         walled = plane is not None and plane[0] @ step.move >= 0.99 * plane[1] - 1e-12
 
         sizes = model.sizes()
@@ -115,6 +120,19 @@ class Stepper:
             watched,
             bool(walled),
             max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), coarsest),
+        )
+
+    def _fenced(self, step: Step) -> Step:
+        """The step, or the part of it that gains most, with a margin to the limits."""
+        site = self._site
+        moves = [site.fence.inside(share * step.move, site.region) for share in _FENCED_SHARES]
+        outputs = [site.model.predict(move)[0] for move in moves]
+        gains = [step.merit(site.model.value) - step.merit(one) for one in outputs]
+        best = int(np.argmax(gains))
+        # The margin that even the shortest step needs can never be gained.
+        left = step.left - float(np.abs(step.weights[1:]) @ site.model.value_error[1:])
+        return replace(
+            step, move=moves[best], outputs=outputs[best], gain=max(gains[best], 0.0), left=left
         )
 
     def restoring_move(self) -> Array | None:
@@ -165,6 +183,7 @@ class Stepper:
             values = site.archive.values_at(points)
         failed = np.isnan(values[:, 0])
         self._wall.note_trial(bool(failed[0]))
+        site.fence.note_trial(bool(failed[0]))
         around = runs if failed.mean() <= 0.25 else None
         merit = plan.step.merit
         relaxation = merit.relaxation(site.noise.bound * plan.watched)

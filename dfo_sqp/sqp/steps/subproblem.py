@@ -25,6 +25,8 @@ _FIRST_PRICE, _DECISIVE_PRICE, _TOP_PRICE = 30.0, 1e4, 1e7
 _FEASIBILITY_SHARE = 0.3
 # Elastic penalties that fell with every change in the sizes would let the iterates cycle.
 _STICKINESS = 30.0
+# No penalty falls while its violation, this far clear of the noise, grows by this factor a step.
+_CLEAR, _RUNAWAY = 100.0, 3.0
 # How much of the model's own remainder a step is charged for.
 _CAUTION = 0.5
 
@@ -48,6 +50,7 @@ class Planner:
         self._price = _FIRST_PRICE
         self._normals: Array | None = None
         self._sizes = np.ones(self.weights.size)
+        self._violation = self._violation_before = np.zeros(constraints)
 
     @property
     def at_top_price(self) -> bool:
@@ -62,7 +65,7 @@ class Planner:
 
     def remember(self, step: Step) -> None:
         """Let the penalties follow an accepted step."""
-        self._penalties = step.merit.penalties
+        self._penalties, self._violation_before = step.merit.penalties, self._violation
         if not step.elastic:
             pull = float(np.max(np.abs(step.weights) * self._sizes)) / self._sizes[0]
             self._price = min(self._price, max(_FIRST_PRICE, 3 * pull))
@@ -76,6 +79,8 @@ class Planner:
         """
         size = region.low.size
         sizes = self._sizes = model.sizes()
+        violation = limits.violation(model.value)
+        self._violation = violation * (violation > _CLEAR * flattest[1:])
         box, loose = region.within(radius), widened(limits, model, radius)
         move, weights, nudge = np.zeros(size), self.weights, np.zeros(size)
         normals = np.empty((0, size)) if self._normals is None else self._normals
@@ -155,7 +160,10 @@ class Planner:
         # A constraint that was constant so far had no size, and so a penalty out of all proportion.
         earlier = np.minimum(self._penalties, _TOP_PRICE / 10 * needed)
         earlier = np.where(earlier < self._penalties, needed, earlier)
-        return Merit(limits, np.maximum(needed, (needed + earlier) / 2))
+        growing = (self._violation > _RUNAWAY * self._violation_before) & (
+            self._violation_before > 0
+        )
+        return Merit(limits, np.maximum(needed, np.where(growing, earlier, (needed + earlier) / 2)))
 
     def _choose(
         self,

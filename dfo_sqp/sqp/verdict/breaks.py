@@ -20,10 +20,14 @@ _FIRST_LOOK = 3
 # That sees only the sum of a fit, so it waits longer.
 _HELD_BACK, _FIT_HELD_BACK = 0.05, 1e-3
 _RUNS = 10
-_LONG_SPACING = 0.03
+# The line must reach out both ways, so it moves no variable that is this near a bound.
+_AT_BOUND = 1e-3
+_LONG_SPACING = 0.04
 # A line across a minimum is so long that curvature should lift its ends by this many floors. It is
 # worth its runs only if that is within this share of the variables' scales.
 _LIFT, _SHARP = 3000.0, 0.3
+# The curvature is belied if runs that it should lift by this many floors rise by only this share.
+_TELLING, _OVERBENT = 100.0, 0.3
 
 
 class BreakTest:
@@ -43,12 +47,13 @@ class BreakTest:
             return True
         # A fit's cost is modelled through its residuals, so its own quadratic may well misfit.
         strained = (site.noise.strained & plan.watched)[site.model.residuals is not None :].any()
-        self._strains += bool(strained)
+        overbent = self._overbent(plan)
+        self._strains += bool(strained or overbent)
         held_back = _FIT_HELD_BACK if site.model.residuals else _HELD_BACK
         signs = len(misses) + self._strains
-        if signs >= self._due and (last or plan.radius <= held_back):
+        if signs >= self._due and (last or (plan.length if overbent else plan.radius) <= held_back):
             self._due = 2 * signs + _FIRST_LOOK
-            if len(misses) > self._looked_at:
+            if len(misses) > self._looked_at and not overbent:
                 # A break spoils the model, so most misses lie beside it. The steepest crosses it.
                 _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
                 self._looked_at, frame = len(misses), site.frame.moved_to(start)
@@ -58,7 +63,8 @@ class BreakTest:
         elif signs > _FIRST_LOOK and strained:
             return True  # it has come to rest only by taking its own errors for noise
         # A model that has settled on a kink takes it for sharp curvature across it.
-        levels, axes = np.linalg.eigh(site.model.hessian(plan.step.weights))
+        free = np.minimum(-site.region.low, site.region.high) > _AT_BOUND
+        levels, axes = np.linalg.eigh(site.model.hessian(plan.step.weights) * np.outer(free, free))
         length = (_LIFT * plan.floor / np.abs(levels).max()) ** 0.5
         if not length <= _SHARP:
             return False
@@ -66,6 +72,19 @@ class BreakTest:
         inside = fit_arms(step[None], site.region, central=False).arms
         return bool(len(inside)) and (
             yield from self._broken(site.frame, inside[0], 0.8, plan.watched)
+        )
+
+    def _overbent(self, plan: Plan) -> bool:
+        """Whether the curvature overstates runs a little way off, as it does across a kink."""
+        site, model, weights = self._site, self._site.model, plan.step.weights
+        if not model.remembers or model.residuals:
+            return False
+        steps = site.frame.steps(site.archive.points)
+        bends = ((steps @ model.hessian(weights)) * steps).sum(axis=1) / 2
+        telling = (np.abs(steps).max(axis=1) <= _SHARP) & (bends > _TELLING * plan.floor)
+        rises = (site.archive.values - model.value - steps @ model.gradient.T)[telling] @ weights
+        return bool(
+            rises.size > site.frame.size and np.median(np.abs(rises) / bends[telling]) < _OVERBENT
         )
 
     def _broken(self, frame: Frame, step: Array, behind: float, watched: Mask) -> Runs[bool]:
@@ -88,7 +107,7 @@ class BreakTest:
         site = self._site
         if (line := probe_line(np.eye(site.frame.size), site.region, self._rng)) is None:
             return False
-        offsets = line.offsets(_LONG_SPACING, _RUNS, centred=False)
+        offsets = line.offsets(_LONG_SPACING / np.abs(line.direction).max(), _RUNS, centred=False)
         points = site.frame.points(np.outer(offsets, line.direction))
         wide, grain = (yield from screened_line(site.archive, points)), np.zeros(values.shape[1])
         for output, column in enumerate(wide.T):
@@ -96,8 +115,9 @@ class BreakTest:
                 grain[output] = verdict.sigma
         # A lone jump shows no noise at all on the long line.
         heights = np.array([judge(values[:, output]).sigma for output in broken])
-        grainy = bool(((grain[broken] < 5 * heights) & (heights < 3 * grain[broken])).all())
+        grainy = bool(((grain[broken] < 20 * heights) & (heights < 3 * grain[broken])).all())
         grainy &= bool((grain > 3 * site.noise.least)[broken].all())
         if grainy:
-            site.noise.take_grain(np.where(np.isin(np.arange(grain.size), broken), grain, 0.0))
+            # What makes one output jump, such as a new mesh, is likely to make the others jump.
+            site.noise.take_grain(grain * (grain > 3 * site.noise.least))
         return grainy

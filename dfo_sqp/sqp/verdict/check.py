@@ -25,7 +25,7 @@ def look_around(site: Site, sampler: Sampler, plan: Plan) -> Runs[None]:
     if site.model.given.all():  # the slopes are known, so a few runs will do, at two distances
         arms = np.outer([1.0, -0.1], arms.sum(axis=0) / len(arms) ** 0.5)
     while True:
-        points = site.frame.points(simplex_steps(arms, site.region))
+        points = site.points(simplex_steps(arms, site.region))
         before = site.archive.runs
         values = yield from site.archive.evaluate(points)
         level = np.abs(values[:, 0] - plan.origin.outputs[0]) <= 2 * site.noise.bound[0]
