@@ -1,6 +1,7 @@
 """Judge a second descent from the start, in short steps, against the minimum already found.
 
 Long early steps save runs, but where the problem is not convex they may jump into a worse basin.
+A descent whose long steps all went as its model foretold has seen no sign of one, and needs none.
 """
 
 import numpy as np

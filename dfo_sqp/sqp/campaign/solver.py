@@ -113,7 +113,7 @@ class Solver:
             board.planned(descent.site, footing)
             if (yield from averaging.wanted(descent.site, footing)):
                 return (yield from averaging.run(descent.site, footing))
-        first, scout = averaging.descend(descent), None
+        first, scout, bold = averaging.descend(descent), None, descent.stepper
         if self._batch > 1 and self._looks_again and descent.site.model.remembers:
             scout = yield from self._descent(
                 descent.site.frame, Pace.SHORT, descent.site.noise, False, 1
@@ -130,6 +130,7 @@ class Solver:
             and ending.plan
             and descent.site.model.remembers
             and self._looks_again
+            and bold.overreached
         ):
             descent, ending = yield from self._look_again(frame, descent, ending, scout, averaging)
         if ending.given_up:

@@ -72,6 +72,7 @@ class Stepper:
         self._wall = Wall()
         # Short steps that the model misjudged: how steeply the merit rose, and their ends.
         self.misses: list[tuple[float, Array, Array]] = []
+        self.overreached = False  # whether a long step has met ground that the model did not know
         self._on_track = False  # whether the last step was accepted at once
 
     def plan(self) -> Runs[Plan]:
@@ -194,6 +195,7 @@ class Stepper:
         if (unforeseen > known[1:]).any():
             decrease = min(decrease, -plan.gain - 2 * relaxation)
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
+        self.overreached |= plan.length > Pace.SHORT.value[0] and not trial.acceptable(_FAIR)
         short = site.coverage and plan.length <= _SHORT
         if short and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
             self.misses.append((-decrease / (plan.length or np.inf), site.frame.centre, points[0]))
