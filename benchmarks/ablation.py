@@ -14,7 +14,7 @@ def no_leap(site, plan):
     return False
 
 
-def no_second_descent(solver, frame, first, minimum, scout):
+def no_second_descent(solver, frame, first, minimum, *_):
     yield from ()
     return first, minimum
 

@@ -16,7 +16,7 @@ def both(reference):
 
 def main():
     lines = (Path(__file__).parent / "cutest" / "development.jsonl").read_text().splitlines()
-    found = Parallel(-1, batch_size=1)(delayed(both)(json.loads(line)) for line in lines)
+    found = Parallel(-1, batch_size=1)(delayed(both)(json.loads(line)) for line in lines[::4])
     table = pd.DataFrame(row for rows in found for row in rows).query("noise != 'clean'")
     ours, theirs = (1e3 * table.seconds / table.runs).groupby(table.solver, sort=False).median()
     print(f"{ours:.2f} ms a run, COBYQA {theirs:.2f}: a ratio of {ours / theirs:.2f}")

@@ -86,7 +86,9 @@ class Driver:
     def failures(self) -> list[tuple[int, Array, str]]:
         """Each failed run's number, point and cause; also those that gave a marker."""
         book, archives = self._book, self.solver.archives
-        marked = [(book.number_of(x), x, cause) for one in archives for x, cause in one.marked]
+        marked = [
+            (book.number_of(x), x, cause) for one in archives for x, cause in one.markers.runs
+        ]
         if not marked:
             return book.failures
         return sorted([*book.failures, *marked], key=lambda failure: failure[0])
@@ -100,7 +102,7 @@ class Driver:
             remarks.append(f"{self.replayed} runs were replayed from the journal.")
         if self.reused:
             remarks.append(f"{self.reused} runs of earlier problems were reused.")
-        if marked := [cause for archive in archives for _, cause in archive.marked]:
+        if marked := [cause for archive in archives for _, cause in archive.markers.runs]:
             remarks.append(
                 f"{len(marked)} of the runs gave a value that marks a failure, and count "
                 f"as failed: {marked[0]}."

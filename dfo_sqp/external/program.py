@@ -18,12 +18,11 @@ from noise_estimation.types import Array
 from ..evaluation.processes import MOST_RERUNS
 from ..problem.spelling import unknown
 from ..problem.standard import Problem
-from . import digests, folders
-from .formulas import Formula, in_order
-from .readout import Readout, formula, inside_run
+from . import deck, digests, folders
+from .readout import Readout, inside_run
 from .steps import STDERR, STDOUT, Preempted, Running, planned, run_steps
-from .templates import Overflow, Template, filled, placeholders, resolution, unfilled
-from .text import decode, tail
+from .templates import Overflow, Template, filled, placeholders, resolution
+from .text import tail
 
 StrPath = str | os.PathLike[str]
 _COORDINATES = "x.txt"
@@ -125,11 +124,13 @@ class ExternalProgram:
         if steps and (command or stdin):
             raise ValueError("steps takes the place of command and stdin. Move those into a step.")
         self.variables, self.outputs = list(variables), list(outputs)
-        self._numbers, self.constants = _constants(constants or {}, self.variables)
+        self._numbers, self.constants = deck.sorted_constants(constants or {}, self.variables)
         self.inputs = [*self.variables, *self._numbers, *self.constants]
         self._folder = Path(folder).resolve()
-        self._templates = [Template.read(*self._input(path, "templates")) for path in templates]
-        self._files = [self._input(path, "files") for path in files]
+        self._templates = [
+            Template.read(*deck.located(path, self._folder, "templates")) for path in templates
+        ]
+        self._files = [deck.located(path, self._folder, "files") for path in files]
         self.timeout = None if timeout is None else inputs.positive(timeout, "timeout")
         self._runs_folder = None if runs_folder is None else Path(runs_folder).resolve()
         local = {one.name for one in self._templates} | {name for _, name in self._files}
@@ -277,22 +278,8 @@ class ExternalProgram:
     def doubts(self) -> list[str]:
         """What may be a mistake in the inputs, though it is allowed."""
         doubts = [doubt for step in self._steps for doubt in step.doubts]
-        for where, text in self._texts.items():
-            doubts += [
-                f"{where}: {one} is left unfilled. Write {{{{name}}}} or "
-                f"{{{{name:12.5E}}}}, and put a formula under [constants]"
-                for one in unfilled(text, self.inputs)
-            ]
-        for path in (*(source for source, _ in self._files), *self.named_files()):
-            text = (
-                decode(path.read_bytes()) if path.is_file() and path.stat().st_size < 10**6 else ""
-            )
-            for name in (
-                name for name in self.inputs if f"{{{{{name}}}}}" in text or f"{{{{{name}:" in text
-            ):
-                doubts.append(
-                    f"{path.name}: {{{{{name}}}}} is left unfilled. List the file under templates"
-                )
+        copied = [*(source for source, _ in self._files), *self.named_files()]
+        doubts += deck.left_unfilled(self._texts, copied, self.inputs)
         return doubts + [
             f"the variable {name!r} is used nowhere in the simulator's input"
             for name in self._unwritten
@@ -346,58 +333,9 @@ class ExternalProgram:
             if os.path.isabs(word) and os.access(word, os.R_OK) and os.path.isfile(word)
         ]
 
-    def _input(self, path: StrPath, key: str) -> tuple[Path, Path]:
-        """Where an input is, and its name in the run's folder."""
-        given = Path(path)
-        if not (self._folder / given).exists():
-            given = Path(os.fspath(path).replace("\\", "/"))
-        source = self._folder / given
-        if not source.exists() or (key == "templates" and source.is_dir()):
-            nearby = [entry.name for entry in source.parent.glob("*") if entry.is_file()][:30]
-            raise ValueError(f"{key}: in {source.parent}, {unknown('file', given.name, nearby)}")
-        if self._folder.is_relative_to(source.resolve()):
-            raise ValueError(f"{key}: {given} holds the problem itself. List the files needed.")
-        outside = given.is_absolute() or ".." in given.parts
-        return source, Path(given.name) if outside else given
-
     def _require_use(self, used: set[str]) -> None:
-        written = {name for name, _ in self._used}
-        for name, one in reversed(self.constants.items()):
-            used |= one.names if name in used else set()
-            written |= one.names if name in written else set()
-        self._unwritten = (
-            [] if self._nomad else [name for name in self.variables if name not in written]
-        )
-        for name in (name for name in self._unwritten if name not in used):
-            left = [
-                one
-                for text in self._texts.values()
-                for one in unfilled(text, [name])
-                if name in one
-            ]
-            raise ValueError(
-                f"templates: the variable {name!r} is never used"
-                + (f", since {left[0]} is left unfilled" if left else "")
-                + f". Put {{{{{name}}}}} in a template or in the command, or remove the variable."
-            )
-
-
-def _constants(
-    given: Mapping[str, float | str], variables: list[str]
-) -> tuple[dict[str, float], dict[str, Formula]]:
-    numbers, formulas = {}, {}
-    for name, value in given.items():
-        if name in variables:
-            raise ValueError(f"constants.{name} is a variable too. Rename one.")
-        if isinstance(value, str):
-            formulas[name] = formula(value, [*variables, *given], f"constants.{name}")
-        elif (
-            isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308
-        ):
-            raise ValueError(f"constants.{name} must be a finite number, or a formula in quotes.")
-        else:
-            numbers[name] = value
-    try:
-        return numbers, in_order(formulas)
-    except ValueError as error:
-        raise ValueError(f"constants.{error}") from None
+        written = deck.with_sources({name for name, _ in self._used}, self.constants)
+        self._unwritten = [one for one in self.variables if one not in written and not self._nomad]
+        for name in self._unwritten:
+            if name not in deck.with_sources(used, self.constants):
+                raise deck.never_used(name, self._texts.values())

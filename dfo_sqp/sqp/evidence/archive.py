@@ -10,7 +10,8 @@ import numpy as np
 from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import SEEDS, Outcome, Request, Runs
-from .trust import GROSS, Suspect, Suspicion
+from .markers import Markers, could_mark, dwarfs
+from .trust import AGREEMENT, GROSS, Suspect, Suspicion
 
 _SLOPES_KEPT = 20
 _FAILURES_KEPT = 200
@@ -19,12 +20,6 @@ _TWIN = 1e-7
 # At this share of the way a true value, however steep and however few its digits, has changed.
 _COUSIN = 0.01
 _APART = 1e-9
-# A twin confirms a suspect if it has come back less than this share of the way to the prediction.
-_AGREEMENT, _CLOSE_AGREEMENT = 0.3, 0.003
-# Noise may part twins by this many median deviations of the runs around them.
-_SCATTER = 20.0
-# A repeated value can be a marker if it is this many times the size of the values around it.
-_MARKED = 30.0
 
 
 class FailingEverywhere(Exception):
@@ -34,8 +29,7 @@ class FailingEverywhere(Exception):
 class Archive:
     """Holds the latest `capacity` trusted runs in full, so an iteration's cost has a ceiling.
 
-    `marked` lists the runs that gave a marker of failure, with the cause in words; `wild` those
-    that a run beside them contradicted.
+    `wild` lists the runs that a run beside them contradicted.
     """
 
     def __init__(self, variables: int, outputs: int, capacity: int, seed: int | None) -> None:
@@ -54,10 +48,8 @@ class Archive:
         # A whole stencil may fail around one bad trial point; twice that is no accident.
         self._most_failures_in_a_row = 4 * variables + 16
         self.suspicion = Suspicion()
-        self.marked: list[tuple[Array, str]] = []
+        self.markers = Markers()
         self.wild: list[tuple[Array, Array]] = []
-        self._markers: set[tuple[int, float]] = set()
-        self._seen_once: set[tuple[int, float]] = set()  # markers, should they come again
         self._vouched: set[bytes] = set()
         self._largest = np.zeros(outputs)
 
@@ -121,7 +113,7 @@ class Archive:
     def ordinary(self, values: Array) -> bool:
         """Whether a run could be taken in without a second opinion on its size."""
         largest = np.where(self._largest > 0, self._largest, 1.0)
-        return bool((np.abs(values) <= GROSS * largest).all()) and not self._is_marked(values)
+        return bool((np.abs(values) <= GROSS * largest).all()) and not self.markers.among(values)
 
     def vouched(self, point: Array) -> bool:
         """Whether a second run has confirmed this one."""
@@ -142,11 +134,11 @@ class Archive:
         if not suspects or self._size < 2:
             return False
         twins = np.array([self._beside(one.x, _TWIN) for one in suspects])
-        before = len(self.marked)
+        before = len(self.markers.runs)
         yield from self._run(twins)
         for suspect, twin in zip(suspects, twins, strict=True):
             yield from self._judge(suspect, twin)
-        return len(self.marked) > before or not all(self.vouched(one.x) for one in suspects)
+        return len(self.markers.runs) > before or not all(self.vouched(one.x) for one in suspects)
 
     def sample(
         self, points: Array, repeats: int, rng: np.random.Generator, alone: int = 0
@@ -211,11 +203,10 @@ class Archive:
     def _usable(self, point: Array, outcome: Outcome) -> Array:
         """A run's outputs; NaN if it failed, or gave a marker."""
         values = outcome.values
-        for output, value in self._seen_once - self._markers if self._seen_once else ():
-            if values is not None and values[output] == value:
-                self._mark(output, value)
-        if values is not None and self._markers and self._is_marked(values):
-            self._note_marked(point.copy(), values)
+        for marker in () if values is None else self.markers.repeated(values):
+            self._mark(*marker)
+        if values is not None and self.markers.among(values):
+            self.markers.note(point.copy(), values)
             values = None
         self._failures_in_a_row = self._failures_in_a_row + 1 if values is None else 0
         return self._missing if values is None else values
@@ -266,45 +257,35 @@ class Archive:
         value = float(own[output])
         if np.isnan(value):  # another suspect has shown it to be a marker
             return
-        # A wild run spoils the prediction too, so the nearest runs limit how far off it counts.
-        near = self.values[np.argsort(self._distances(x))[: 2 * x.size + 4], output]
-        middle = np.median(near)
-        scatter = _SCATTER * np.median(np.abs(near - middle))
-        surprise = min(abs(value - suspect.expected), max(abs(value - middle), scatter))
-        # Two wild runs may be alike by chance, but hardly as alike as the runs around them are.
-        alike = min(_AGREEMENT * surprise, max(_CLOSE_AGREEMENT * surprise, scatter))
-        confirmed = abs(beside[output] - value) <= alike
-        if self._could_mark(x, output, value):
+        column = self.values[np.argsort(self._distances(x)), output]
+        confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
+        if could_mark(value, column[column != value][: 2 * x.size + 2]):
             # No true value this far out is the same at two points that are well apart.
-            apart = np.count_nonzero(self.values[:, output] == value) > 1 + (
-                beside[output] == value
-            )
+            apart = np.count_nonzero(column == value) > 1 + (beside[output] == value)
             if not apart and beside[output] == value:
-                cousin = yield from self._run(self._beside(x, _COUSIN)[None])
-                apart = cousin[0, output] == value or self._could_mark(x, output, value, cousin[0])
+                (cousin,) = yield from self._run(self._beside(x, _COUSIN)[None])
+                apart = cousin[output] == value or dwarfs(value, cousin[output])
             if apart:
                 self._mark(output, value)
                 return
             if not confirmed:
-                self._seen_once.add((output, value))
+                self.markers.seen_once.add((output, value))
         self.suspicion.note(wrong=not confirmed)
         if confirmed:
             self._vouched |= {key_of(x), key_of(twin)}
             return
         self._remove((self.points == x).all(axis=1))
-        # The twin stands in for it unexamined, so only if that is beyond all doubt.
-        expected = abs(beside[output] - suspect.expected) <= abs(value - suspect.expected) / 2
-        expected &= abs(beside[output] - middle) <= scatter
         # As a twin it may have condemned an honest run, which its own twin now bears out.
         near = _TWIN * np.ptp(self.points, axis=0)
         cleared = [
             run
             for run in self.wild
             if (np.abs(run[0] - x) <= near).all()
-            and abs(run[1][output] - beside[output]) < _AGREEMENT * abs(value - beside[output])
+            and abs(run[1][output] - beside[output]) < AGREEMENT * abs(value - beside[output])
         ]
         self.wild = [run for run in self.wild if not any(run is one for one in cleared)]
         self.wild.append((x, own))
+        # The twin stands in for it unexamined, so only if that is beyond all doubt.
         for point in (x, *(point for point, _ in cleared)):
             self._seen[key_of(point)] = beside if expected or cleared else self._missing
             if (expected or cleared) and self.width:
@@ -312,35 +293,18 @@ class Archive:
         self.slopes.pop(key_of(x), None)
         self.jacobians.pop(key_of(x), None)
 
-    def _could_mark(self, x: Array, output: int, value: float, other: Array | None = None) -> bool:
-        """Whether a value dwarfs those of the nearest runs, or that of one `other` run."""
-        column = self.values[np.argsort(self._distances(x)), output]
-        near = column[column != value][: 2 * x.size + 2] if other is None else other[[output]]
-        # An output that has been constant so far, as a yes or no is, has no size of its own.
-        size = np.median(np.abs(near)) if near.size else np.inf
-        constant = other is None and near.size and np.ptp(near) == 0
-        return bool(abs(value) > _MARKED * (max(size, 1.0) if constant else size))
-
     def _mark(self, output: int, value: float) -> None:
-        self._markers.add((output, value))
+        self.markers.known.add((output, value))
         held = self.values[:, output] == value
         runs = [*zip(self.points[held], self.values[held], strict=True)]
-        runs += [run for run in self.wild if self._is_marked(run[1])]
-        self.wild = [run for run in self.wild if not self._is_marked(run[1])]
+        runs += [run for run in self.wild if self.markers.among(run[1])]
+        self.wild = [run for run in self.wild if not self.markers.among(run[1])]
         self._remove(held)
         for x, values in runs:
-            self._note_marked(x, values)
-            if self._is_marked(self.value_at(x)):
+            self.markers.note(x, values)
+            if self.markers.among(self.value_at(x)):
                 self._fail(x)
         self._largest = np.abs(self.values).max(axis=0, initial=0.0)
-
-    def _note_marked(self, point: Array, values: Array) -> None:
-        output = min(output for output, value in self._markers if values[output] == value)
-        name = f"constraint value {output - 1}" if output else "the objective"
-        self.marked.append((point, f"{name} is {values[output]:g}"))
-
-    def _is_marked(self, values: Array) -> bool:
-        return any(values[output] == value for output, value in self._markers)
 
     def _fail(self, point: Array) -> None:
         self._seen[key_of(point)] = self._missing

@@ -15,6 +15,10 @@ GROSS = 1e3
 _FIRST_THRESHOLD, _LEAST_THRESHOLD = 400.0, 40.0
 # How often noise alone may make a suspect of some run on a line, at the first threshold.
 _CHANCE_ON_A_LINE = 0.01
+# A twin confirms a suspect if it has come back less than this share of the way to the prediction.
+AGREEMENT, _CLOSE_AGREEMENT = 0.3, 0.003
+# Noise may part twins by this many median deviations of the runs around them.
+_SCATTER = 20.0
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,17 @@ class Suspect:
     x: Array
     output: int
     expected: float
+
+    def verdict(self, value: float, twin: float, near: Array) -> tuple[bool, bool]:
+        """Whether the twin confirms the value; and whether it is itself beyond all doubt."""
+        # A wild run spoils the prediction too, so the `near` runs limit how far off it counts.
+        middle, miss = np.median(near), abs(value - self.expected)
+        scatter = _SCATTER * np.median(np.abs(near - middle))
+        surprise = min(miss, max(abs(value - middle), scatter))
+        # Two wild runs may be alike by chance, but hardly as alike as the runs around them are.
+        alike = min(AGREEMENT * surprise, max(_CLOSE_AGREEMENT * surprise, scatter))
+        expected = abs(twin - self.expected) <= miss / 2 and abs(twin - middle) <= scatter
+        return bool(abs(twin - value) <= alike), bool(expected)
 
 
 class Suspicion:
