@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import frozen_noise
+from support import Watched, frozen_noise
 
 from dfo_sqp import OutputConstraint, minimize
 
@@ -65,3 +65,13 @@ def test_grain_is_found_in_every_output():
     assert max(one.x.sum() for one in results) < -3 + 6e-3
     grainy = [one.noise > 1e-4 for one in results]
     assert sum(one.all() for one in grainy) >= 3
+
+
+def test_start_of_1e20_excuses_no_worse_answer_than_a_run():
+    def simulator(x):
+        return round(x[1] ** 2 + x[2] ** 2, 4), round(10 * (x[3] - x[0] ** 2), 4)
+
+    fun = Watched(simulator)
+    result = minimize(fun, [-1.2, 1e10, 1e10, 1], constraints=OutputConstraint(0, 0))
+    least = min(f for f, c in map(simulator, fun.points) if c == 0)
+    assert simulator(result.x)[0] <= least + 10 * result.noise[0]

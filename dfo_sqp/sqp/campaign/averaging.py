@@ -108,13 +108,15 @@ class Averaging:
 
     def wanted(self, site: Site, footing: Footing) -> Runs[bool]:
         """Whether the noise is too large for the answer, and of a kind that averaging lowers."""
-        if site.fence.stands:  # wide stencils would fail
-            return False
         yield from self.measure_seeds(footing.estimate.x)
         below = self._tol is not None and self._floor(footing) > max(
             self._tol, 100 * FINEST * site.model.sizes()[0]
         )
         if not (below or self._heavy(site, footing) or self._between_seeds.any()):
+            return False
+        if site.fence.stands and not self._between_seeds.any():
+            if below:
+                self._board.note("Averaging needs room where runs fail, so tol was not reached.")
             return False
         if self._random is None:
             weights = np.append(1.0, np.abs(footing.estimate.multipliers))

@@ -21,6 +21,7 @@ from ..loop import Descent, Ending
 from ..models.site import Estimate, Site
 from ..sampling.across import residuals_across
 from ..status import Status
+from ..steps.plan import Footing
 from ..steps.stepper import Pace
 from ..verdict.scoreboard import Scoreboard, Standing
 from ..verdict.selection import best_estimate, best_run, better_run
@@ -135,13 +136,9 @@ class Solver:
             descent, ending = yield from self._look_again(frame, descent, ending, scout, averaging)
         if ending.given_up:
             return (yield from averaging.run(descent.site, ending.footing))
-        if self.problem.fit and ending.plan is None and ending.status == Status.CONVERGED:
-            # A rough descent knows no Jacobian, which the error bars need.
-            found, archive = ending.footing.estimate, descent.site.archive
-            fitted = yield from residuals_across(descent.site.frame_at(found.x), archive)
-            footing = replace(ending.footing, estimate=replace(found, residuals=fitted))
-            ending = replace(ending, footing=footing)
         site = descent.site
+        if ending.plan is None and ending.status == Status.CONVERGED:
+            ending = replace(ending, footing=(yield from self._completed(site, ending.footing)))
         board.lead(ending.footing, Standing.TENTATIVE)
         if ending.status != Status.CONVERGED:
             return ending.status
@@ -154,6 +151,17 @@ class Solver:
         if not site.told_no and (yield from averaging.wanted(site, ending.footing)):
             return (yield from averaging.run(site, ending.footing))
         return Status.CONVERGED
+
+    def _completed(self, site: Site, footing: Footing) -> Runs[Footing]:
+        """A rough descent's answer. Facets resolve less than runs may, and know no Jacobian."""
+        found = footing.estimate
+        noise = float(np.append(1.0, np.abs(found.multipliers)) @ found.sigma)
+        finer = replace(footing, floor=min(footing.floor, noise))
+        found = best_estimate(finer, [], *self._trusted())
+        if self.problem.fit:
+            fitted = yield from residuals_across(site.frame_at(found.x), site.archive)
+            found = replace(found, residuals=fitted)
+        return replace(footing, estimate=found)
 
     def _pursue(
         self, descent: Descent, ending: Ending, averaging: Averaging
