@@ -44,6 +44,8 @@ _WARY, _HOPEFUL = 1.0, 0.2
 _MISFIT = 1.6
 _MOST_CORRECTIONS = 4
 _MOST_SETBACKS = 2
+# Errors that differ by this factor make one estimate far surer than another.
+_VAGUER = 2.0
 _WILD = 5.0
 # In arms: how far the runs that pin the centre's value are put, and how far any run counts as one.
 _CLOUD, _CLOSE = 0.05, 0.3
@@ -112,7 +114,9 @@ class PooledDescent:
         footing = self._footing(step, excess)
         if self._best is not None and self._supersedes(footing, self._best):
             self._best = None
-        if self._best is None or not _worse(footing, self._best, step.elastic):
+        if self._best is None or not (
+            _worse(footing, self._best, step.elastic) or self._unproven(footing, self._best)
+        ):
             if (
                 self._best is None
                 or _upper(footing) <= _upper(self._best)
@@ -133,13 +137,24 @@ class PooledDescent:
         return footing
 
     def _supersedes(self, footing: Footing, best: Footing) -> bool:
-        """Whether the model now knows the best point's place better than it did when it was there.
+        """Whether a point that is better known takes the lead from one that may have been lucky.
 
-        A point that was only lucky would otherwise keep the lead for ever.
+        It must be within an arm of that, or else be far surer and not clearly higher.
         """
         step = self._frame.steps(best.estimate.x)
-        surer = _upper(footing) - _upper(footing, 0.0) < _upper(best) - _upper(best, 0.0)
-        return footing.feasible and surer and bool(step @ self._metric @ step <= 1)
+        own, other = (_upper(one) - _upper(one, 0.0) for one in (footing, best))
+        near = step @ self._metric @ step <= 1 and own < other
+        return footing.feasible and bool(
+            near or (_VAGUER * own < other and not _higher(footing, best))
+        )
+
+    def _unproven(self, footing: Footing, best: Footing) -> bool:
+        """Whether a noisy constraint counts as met only because it is far less sure than it was."""
+        own, errors = footing.estimate, footing.estimate.errors[1:]
+        vague = (errors > _VAGUER * best.estimate.errors[1:]) & ~self._exact[1:]
+        return best.feasible and bool(
+            (vague & (self._site.limits.slack(own.outputs) < 2 * errors)).any()
+        )
 
     def _footing(self, step: Step, excess: float) -> Footing:
         model, noise = self._model, self._noise

@@ -195,7 +195,7 @@ class Stepper:
         if (unforeseen > known[1:]).any():
             decrease = min(decrease, -plan.gain - 2 * relaxation)
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
-        self.overreached |= plan.length > Pace.SHORT.value[0] and not trial.acceptable(_GOOD)
+        self.overreached |= plan.length > Pace.SHORT.value[0] and not trial.acceptable(_FAIR)
         short = site.coverage and plan.length <= _SHORT
         if short and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
             self.misses.append((-decrease / (plan.length or np.inf), site.frame.centre, points[0]))
