@@ -47,6 +47,8 @@ _MOST_SETBACKS = 2
 # Errors that differ by this factor make one estimate far surer than another.
 _VAGUER = 2.0
 _WILD = 5.0
+# A short line may miss the jumps of one seed, so at first they count as this share of the noise.
+_LEAST_UNSHARED = 0.05
 # In arms: how far the runs that pin the centre's value are put, and how far any run counts as one.
 _CLOUD, _CLOSE = 0.05, 0.3
 # A constraint near its limit counts at least as this share of the objective.
@@ -68,7 +70,10 @@ class PooledDescent:
         self._scales = site.frame_at(start.x)
         self._widening = np.ones(start.x.size)
         self._frame = sized(self._scales, start.x, self._widening)
-        self._model = PooledModel(start.outputs, start.sigma)
+        unshared = start.sigma
+        if self._paired:  # the descent so far has seen the noise under one seed
+            unshared = np.clip(site.noise.sigma, _LEAST_UNSHARED * start.sigma, start.sigma)
+        self._model = PooledModel(start.outputs, start.sigma, unshared)
         self._noise = start.sigma  # of one run, without the model's own errors
         self._apart = start.sigma  # what the last twins made of it
         self._planner = Planner(site.limits.lower.size, feasible_first=False)
@@ -77,7 +82,7 @@ class PooledDescent:
         if site.moves and site.frame.size == self._frame.size:
             change = self._frame.change_from(site.frame)
             known = change.T @ site.model.hessian(weights) @ change
-        self._metric = first_metric(known, float(np.linalg.norm(weights * start.sigma)))
+        self._metric = first_metric(known, float(np.linalg.norm(weights * unshared)))
         if self._paired:
             self._metric = no_narrower(self._metric)
         self._origin, self._setbacks = start.x, 0
@@ -293,7 +298,10 @@ class PooledDescent:
         misfit = bool(misfit or model.residuals)
         self._widening = widened(self._widening, old, self._metric, misfit)
         # The arms change slowly, since the curvature that sets them is itself uncertain.
-        self._metric = _toward(self._metric, wide_metric(model, weights, noise, self._paired))
+        wanted = wide_metric(
+            model, weights, model.to_clear if self._paired else noise, self._paired
+        )
+        self._metric = _toward(self._metric, wanted)
         if (new := sized(self._scales, old.centre, self._widening)).size == old.size:
             self._frame = new
         if model.pooled > _MOST_STENCILS / 2 and len(self._batches) > _MOST_STENCILS:

@@ -15,7 +15,7 @@ from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import cost_of
 from ..geometry.frame import Frame
-from .pooling import LEVEL, REST, Rows, mean_residuals, solve
+from .pooling import LEVEL, REST, SLOPE, Rows, mean_residuals, solve
 from .residuals import Residuals
 
 # Beyond this many variables, only the Hessian's diagonal is fitted.
@@ -40,9 +40,9 @@ class PooledModel:
     residuals: Residuals | None = None  # of a fit
     _wariness = 2.0
 
-    def __init__(self, values: Array, sigma: Array) -> None:
+    def __init__(self, values: Array, sigma: Array, unshared: Array) -> None:
         self.value, self.value_error = values.copy(), sigma.copy()
-        self._variances, self._runs = np.tile(sigma**2, (3, 1)), 1
+        self._variances, self._runs = np.array([sigma, unshared, unshared]) ** 2, 1
         self._residual_variances = np.zeros(3)
 
     @property
@@ -61,6 +61,14 @@ class PooledModel:
     def unshared(self) -> Array:
         """The noise that is left between the runs of one stencil."""
         return np.asarray(np.sqrt(self._variances[REST]))
+
+    @property
+    def to_clear(self) -> Array:
+        """The noise that arms must stand clear of, if their runs share a seed.
+
+        Where seeds differ mostly in slope, the error grows with the arm, and width buys only bias.
+        """
+        return np.asarray(self._variances[REST] / np.sqrt(self._variances[SLOPE]))
 
     def fit(self, frame: Frame, batches: list[Batch], metric: Array) -> None:
         """Fit to the stencils, each by its distance in the `metric` in which an arm is 1."""
