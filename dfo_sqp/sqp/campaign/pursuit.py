@@ -41,16 +41,22 @@ def pursue(
     """The last smooth descent, and the ending that stands."""
     rescalings = _MOST_RESCALINGS
     returns: dict[bytes, int] = {}
-    while ending.status != Status.MAXITER and not ending.given_up:
+    while ending.status != Status.MAXITER:
         site, status, footing = descent.site, ending.status, ending.footing
         unchecked = status == Status.CONVERGED and not ending.checked
-        if unchecked and (plan := ending.plan):
+        # Shape that passes for noise would excuse a stop, and no averaging would lower it.
+        if (unchecked or (ending.given_up and site.archive.seed is None)) and (plan := ending.plan):
             gain = abs(board.rivals(site.archive)[1][0, 0] - footing.estimate.outputs[0])
-            if rescalings and (yield from is_shape(site, plan, gain, rng)):
-                rescalings -= 1
-                descent = yield from descent_from(site, footing.estimate.x, True)
-                ending = yield from descend(descent)
+            if (yield from is_shape(site, plan, gain, rng)):
+                if rescalings:
+                    rescalings -= 1
+                    descent = yield from descent_from(site, footing.estimate.x, True)
+                    ending = yield from descend(descent)
+                else:
+                    ending = replace(ending, status=Status.STALLED)
                 continue
+        if ending.given_up:
+            break
         if status == Status.UNBOUNDED:
             if footing.feasible:
                 break

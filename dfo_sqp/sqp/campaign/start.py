@@ -55,7 +55,7 @@ def survey(
     given = archive.slopes.get(key_of(start))
     all_given = given is not None and bool(np.isfinite(given).all())
     large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
-    calibration, change = Calibration(problem, frame.scale), noise.sigma
+    calibration, change = Calibration(problem, frame.scale, archive.seed is not None), noise.sigma
     for round_number in range(_MOST_ROUNDS):
         frame = Frame(problem, start, calibration.scale.copy())
         region, stencil = frame.region(), _first_stencil(frame)
@@ -98,9 +98,8 @@ def survey(
             # Whether an effect is real rests on the finest noise, so that gets two more runs.
             beside = frame.points(RIGHT_BESIDE * np.array([[1.0], [0.5]]) * short.arms[0])
             closer = yield from archive.evaluate(np.vstack([frame.points(short.steps()), beside]))
-            fine = noise.finest(
-                np.fmax.reduce(np.abs([change, *(closer[-2:] - centre)])), arms.largest
-            )
+            changes = np.abs([change, *(closer[-2:] - centre)])
+            fine = noise.finest(np.fmax.reduce(changes), arms.largest, len(changes))
             if calibration.compare(
                 arms, doubted, share, *short.differences(closer, centre)[:2], fine
             ):

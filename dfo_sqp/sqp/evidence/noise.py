@@ -149,13 +149,14 @@ class NoiseLevels:
         self._measured, self.known = self.sigma.copy(), True
         self._note(np.abs(values[positions]).max(axis=0), self.sigma)
 
-    def vanished(self, change: Array) -> Mask:
-        """Whether the `change` between runs right beside each other is too small to be noise."""
-        return np.asarray(np.abs(change) < self.sigma / _VANISHED)
+    def vanished(self, change: Array, runs: int = 1) -> Mask:
+        """Whether the most `change` over `runs` right beside a point is too small to be noise."""
+        return np.asarray(np.abs(change) < runs * self.sigma / _VANISHED)
 
-    def finest(self, change: Array, spread: Array) -> Array:
+    def finest(self, change: Array, spread: Array, runs: int = 1) -> Array:
         """The levels, less those that are shape: they vanish close up, and rival the `spread`."""
-        shape = self.vanished(change) & ((self.sigma > _SHAPE_SHARE * spread) | self._disowned)
+        shape = self.vanished(change, runs)
+        shape &= (self.sigma > _SHAPE_SHARE * spread) | self._disowned
         least = np.maximum(self._printed, 10 * self._rounding)
         return np.fmax(np.abs(change), np.where(shape, least, self.sigma))
 

@@ -56,8 +56,8 @@ class Arms:
 class Calibration:
     """Corrects scales from the effect that a step in each variable has on the outputs."""
 
-    def __init__(self, problem: Problem, scale: Array) -> None:
-        self.scale = scale.copy()
+    def __init__(self, problem: Problem, scale: Array, seeded: bool) -> None:
+        self.scale, self._seeded = scale.copy(), seeded
         self.shrank = False
         self._width = problem.upper - problem.lower
         self._guessed = np.abs(problem.start) <= 1e-100
@@ -74,7 +74,7 @@ class Calibration:
         `sigma` is the noise on that line, and `fine` the noise less what has proved to be shape.
         """
         belied = misses > 2 * _VISIBLE * fine + _LINE_SHARE * arms.largest * (fine >= sigma)
-        visible = arms.effects > _OUTSIZED * fine
+        visible = arms.effects > _VISIBLE * fine
         return np.asarray((visible & belied).any(axis=1) & ~self._tested[arms.variables])
 
     def compare(
@@ -88,6 +88,8 @@ class Calibration:
         curved = np.abs(np.clip(long.bends[rows], *span) - long.bends[rows]) / 2
         curved -= _VISIBLE * fine / share**2
         belied = (np.fmax(misses, curved) > 0.7 * effects) & (effects > _OUTSIZED * fine)
+        if self._seeded:  # an end that sees no change lies between jumps, which the mean lacks
+            belied &= ~np.isclose(np.abs(slopes), np.abs(np.nan_to_num(bends)) / 2, 1e-9, 0.0)
         # An effect that does not fall with the arm has levelled off, perhaps long before.
         level = (belied & (np.abs(slopes) + np.abs(bends) / 2 > 0.5 * effects)).any(axis=1)
         belied = belied.any(axis=1)

@@ -45,7 +45,9 @@ def look_around(site: Site, sampler: Sampler, plan: Plan) -> Runs[None]:
 
 def is_shape(site: Site, plan: Plan, gain: float, rng: np.random.Generator) -> Runs[bool]:
     """Whether the "noise" that excuses stopping is the function's own shape. If so, disown it."""
-    loud = plan.watched & site.noise.suspicious(site.model.sizes(), gain)
+    # A model that was fitted to shape has slopes far beyond any change that runs have shown.
+    sizes = np.minimum(site.model.sizes(), np.ptp(site.archive.values, axis=0))
+    loud = plan.watched & site.noise.suspicious(sizes, gain)
     if not loud.any():
         return False
     change = yield from close_change(site, rng)
