@@ -15,8 +15,14 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmarks: .venv/has-benchmarks
-	$(BIN)/python -m benchmarks
+benchmarks: .venv-benchmarks/ready
+	.venv-benchmarks/bin/python -m benchmarks $(PARTS)
+
+# SimOpt holds NumPy back to a release whose type stubs fail the lint.
+.venv-benchmarks/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[benchmarks]'
+	@touch $@
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
