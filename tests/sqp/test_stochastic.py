@@ -57,6 +57,18 @@ def test_seeds_that_do_not_pair_do_no_harm():
     assert np.median([mean_cost(one.x) - LEAST for one in results]) < 0.04 * GAIN
 
 
+def test_arms_that_share_a_seed_are_too_narrow_to_bias_the_answer():
+    """The mean of 1 / x + x is far from a parabola, and seeds differ in level and slope alone."""
+
+    def cost(x, seed):
+        load = np.random.default_rng(seed).normal(1, 0.1, 2)
+        return np.sum(load / (x - 1) + x / 4) + 5 * load[0]
+
+    options = {"bounds": [(1.3, None)] * 2, "seeded": True, "maxfev": 150}
+    answers = [minimize(cost, [6.0, 6.0], rng=k, **options).x for k in range(5)]
+    assert np.median(np.abs(np.array(answers) - 3)) < 0.25
+
+
 def capacity(x, seed):
     demand = np.random.default_rng(seed).normal(10, 2, (200, 2))
     return x.sum(), (demand > x).any(axis=1).mean()
