@@ -26,6 +26,8 @@ _GRACE_SECONDS = 0.5
 # Windows delivers Ctrl-C to no wait in progress, so every wait is made of ones this short.
 POLL_SECONDS = 0.1
 _GUARDIAN_IDLE_SECONDS = 2.0
+# A busy machine may never stop starting processes.
+_MOST_LISTINGS = 10
 # How a scheduler or a closing terminal ends a job. That says nothing of the point being run.
 _OUTSIDE_SIGNALS = [
     getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -135,12 +137,21 @@ def children_end_on_sigterm() -> Iterator[None]:
 
 def _offspring(mark: str, leader: int, older: set[int], alive: bool) -> list[psutil.Process]:
     found = []
-    for pid in set(psutil.pids()) - older - {os.getpid()}:
+    for pid in _pids_besides(older | {os.getpid()}):
         with suppress(psutil.Error, OSError):
             process = psutil.Process(pid)
             if (alive and 0 < pid == leader) or mark in _marks_of(process):
                 found += [process, *process.children(recursive=True)]
     return found
+
+
+def _pids_besides(known: set[int]) -> Iterator[int]:
+    """List until nothing is new: a process may start another and exit before it is looked at."""
+    for _ in range(_MOST_LISTINGS):
+        if not (new := set(psutil.pids()) - known):
+            return
+        yield from new
+        known = known | new
 
 
 def _marks_of(process: psutil.Process) -> str:

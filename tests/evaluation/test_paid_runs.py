@@ -12,6 +12,7 @@ from functools import partial
 
 import joblib
 import numpy as np
+import psutil
 import pytest
 from scipy import optimize
 from support import HS71, HS71_START, Watched, all_ended, frozen_hs71, never_run, python, wait_for
@@ -25,6 +26,7 @@ from dfo_sqp import (
     minimize,
     read_journal,
 )
+from dfo_sqp.evaluation.processes import Tree
 
 
 def bowl(x, target=(1, 2), **_):
@@ -188,6 +190,23 @@ def test_simulator_that_hides_and_ignores_signals_ends_with_a_serial_solve(blow,
         wait_for(lambda: pids.exists() and pids.read_text())
         solve.send_signal(blow)
     wait_for(lambda: all_ended(pids.read_text().split()))
+
+
+def test_child_whose_parent_exits_during_the_search_is_ended(tmp_path, monkeypatch):
+    child, listing = tmp_path / "child", psutil.pids
+    script = f"read _; setsid sh -c 'echo $$ > {child}; exec sleep 90' &"
+    tree = Tree(["sh", "-c", script], stdin=subprocess.PIPE)
+
+    def listing_that_is_overtaken():
+        pids = listing()
+        tree.process.stdin.close()
+        tree.process.wait()
+        wait_for(lambda: child.exists() and child.read_text())
+        return pids
+
+    monkeypatch.setattr(psutil, "pids", listing_that_is_overtaken)
+    tree.end()
+    wait_for(lambda: all_ended(child.read_text().split()))
 
 
 def test_kills_at_random_moments_repeat_no_finished_run_and_leave_nothing(tmp_path):
