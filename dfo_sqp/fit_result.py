@@ -10,8 +10,8 @@ from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .evaluation.driver import Driver
 from .problem.exchange import cost_of
-from .sqp.models.site import Estimate
-from .sqp.verdict.uncertainty import uncertainty
+from .sqp.models.iterate import Estimate
+from .sqp.termination.uncertainty import uncertainty
 
 # Standard errors in `fun_error`. The point was chosen for looking good, so two would be too few.
 ERROR_BAR = 3.0
@@ -23,7 +23,7 @@ def fit_keys(driver: Driver, estimate: Estimate, record: Any) -> dict[str, Any]:
     fitted = estimate.residuals
     seen = None if fitted else driver.residuals_at(estimate.x)
     residuals = fitted.value if fitted else np.full(1, np.nan) if seen is None else seen
-    latest = fitted or driver.solver.board.residuals
+    latest = fitted or driver.solver.tracker.residuals
     sigma = latest.sigma if latest else np.full(residuals.size, np.nan)
     return {
         "cost": cost_of(residuals),
@@ -41,7 +41,7 @@ def error_keys(driver: Driver, estimate: Estimate, residuals: Array) -> dict[str
     jacobian, covariance = np.full((residuals.size, x.size), np.nan), np.full((x.size,) * 2, np.nan)
     held, undetermined, freedom = problem.lower == problem.upper, np.zeros(x.size, bool), None
     fitted = estimate.residuals
-    if fitted is None and (latest := driver.solver.board.residuals):
+    if fitted is None and (latest := driver.solver.tracker.residuals):
         fitted = replace(latest.moved(latest.frame.steps(x)), value=residuals, leftover=1.0)
     if fitted:
         frame = fitted.frame

@@ -14,10 +14,10 @@ from noise_estimation.types import Array, Method
 from .evaluation.simulator import read_block, read_objective, read_slopes
 from .finite_differences import FiniteDifferences
 from .problem.settings import whole_number
-from .sqp.geometry.limits import Limits
+from .sqp.core.limits import Limits
+from .sqp.core.merit import Merit
 from .sqp.status import Status
 from .sqp.steps.line_search import Trial, backtrack
-from .sqp.steps.merit import Merit
 
 # The paper does not say when its line search gives up. By now the step is a millionth of itself.
 _MOST_HALVINGS = 20

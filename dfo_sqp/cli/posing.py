@@ -15,9 +15,9 @@ from ..problem.constraints import Block, LinearRows
 from ..problem.exchange import Outcome
 from ..problem.settings import MOST_STARTS
 from ..problem.standard import Problem, standard_problem
-from ..sqp.campaign.spread import spread_starts
-from ..sqp.geometry.frame import Frame
-from ..sqp.geometry.scales import first_scale
+from ..search.spread import spread_starts
+from ..sqp.core.frame import Frame
+from ..sqp.core.scaling import first_scale
 from ..views.labels import Labels
 from .exits import BadInput
 from .problem_file import ProblemFile

@@ -15,9 +15,9 @@ from noise_estimation.types import Array
 from ..problem.exchange import Outcome, Request
 from ..problem.settings import Settings
 from ..problem.standard import Problem
-from ..sqp.campaign.many_starts import ManyStarts
-from ..sqp.campaign.solver import Solver
-from ..sqp.models.site import Estimate
+from ..search.many_starts import ManyStarts
+from ..sqp.models.iterate import Estimate
+from ..sqp.solver import Solver
 from ..sqp.status import Status
 from .journal import Journal
 from .journal_format import Contents, settings_record, stored_settings
@@ -85,9 +85,9 @@ class Driver:
     @property
     def failures(self) -> list[tuple[int, Array, str]]:
         """Each failed run's number, point and cause; also those that gave a marker."""
-        book, archives = self._book, self.solver.archives
+        book, histories = self._book, self.solver.histories
         marked = [
-            (book.number_of(x), x, cause) for one in archives for x, cause in one.markers.runs
+            (book.number_of(x), x, cause) for one in histories for x, cause in one.sentinels.runs
         ]
         if not marked:
             return book.failures
@@ -96,18 +96,18 @@ class Driver:
     @property
     def remarks(self) -> list[str]:
         """What the user should know beside the status."""
-        archives, remarks = self.solver.archives, [*self.solver.board.notes, *self.notes]
-        remarks += filter(None, [self.solver.board.remark])
+        histories, remarks = self.solver.histories, [*self.solver.tracker.notes, *self.notes]
+        remarks += filter(None, [self.solver.tracker.remark])
         if self.replayed:
             remarks.append(f"{self.replayed} runs were replayed from the journal.")
         if self.reused:
             remarks.append(f"{self.reused} runs of earlier problems were reused.")
-        if marked := [cause for archive in archives for _, cause in archive.markers.runs]:
+        if marked := [cause for history in histories for _, cause in history.sentinels.runs]:
             remarks.append(
                 f"{len(marked)} of the runs gave a value that marks a failure, and count "
                 f"as failed: {marked[0]}."
             )
-        if wild := sum(len(archive.wild) for archive in archives):
+        if wild := sum(len(history.outliers) for history in histories):
             remarks.append(
                 f"{wild} of the runs disagreed with a run right beside them, and "
                 "were set aside as wild."
@@ -175,8 +175,8 @@ class Driver:
         for point, run in (*self._book.answered(), *past.reused, *past.runs):
             if run.residuals is not None and (point == x).all():
                 return run.residuals
-        archives = self.solver.archives
-        return next((one.residuals_at(x[None])[0] for one in archives if one.knows(x)), None)
+        histories = self.solver.histories
+        return next((one.residuals_at(x[None])[0] for one in histories if one.knows(x)), None)
 
     def first_run(self) -> Outcome | None:
         """The run at the start, if there is a good one."""
@@ -245,7 +245,7 @@ class Driver:
     def _report(self, on_iteration: Callable[[], None] | None) -> bool:
         """Pass on the new iterates. True if the callback asks to stop."""
         runs = self._book.taken - len(self._book.answered())
-        for estimate in self.solver.board.iterates[self._reported :]:
+        for estimate in self.solver.tracker.iterates[self._reported :]:
             self._reported += 1
             failed = bisect_right(self.failures, runs, key=lambda failure: failure[0])
             self.history.append((estimate, runs, failed))

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..evaluation.driver import Driver
-from ..sqp.evidence.abreast import spare_places
+from ..sqp.core.gather import spare_places
 from .labels import Labels, objective_of, printable
 
 # Fewer workers than this have too little to gain from a fuller batch.
@@ -102,7 +102,7 @@ class Progress:
         return f"{self._labels.sign * value:.8g} (noise {noise:.1e})"
 
     def _averaging(self) -> str:
-        if not self._driver.solver.board.remark:
+        if not self._driver.solver.tracker.remark:
             return ""
         excess = self._driver.history[-1][0].excess if self._driver.history else nan
         return "too soon to judge" if isnan(excess) else f"about {excess:.2g} from the minimum"

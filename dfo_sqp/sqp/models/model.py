@@ -8,10 +8,10 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...differences.stencil import Stencil
-from ..evidence.archive import Archive
-from ..evidence.noise import NoiseLevels
-from ..evidence.trust import Suspect
-from ..geometry.frame import Frame
+from ..core.frame import Frame
+from ..core.history import History
+from ..core.noise import NoiseLevels
+from ..core.outliers import Suspect
 from .residuals import Residuals
 
 
@@ -52,7 +52,7 @@ class Model(ABC):
 
     @abstractmethod
     def fit(
-        self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array, threshold: float
+        self, frame: Frame, history: History, noise: NoiseLevels, weights: Array, threshold: float
     ) -> list[Suspect]:
         """Take in the runs so far. `weights` are those of the Lagrangian.
 

@@ -14,7 +14,7 @@ import numpy as np
 from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import cost_of
-from ..geometry.frame import Frame
+from ..core.frame import Frame
 from .pooling import LEVEL, REST, SLOPE, Rows, mean_residuals, solve
 from .residuals import Residuals
 

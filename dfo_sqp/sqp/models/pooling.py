@@ -6,11 +6,11 @@ import numpy as np
 
 from noise_estimation.types import Array, Indices
 
-from ..geometry.frame import Frame
+from ..core.frame import Frame
 from .residuals import Residuals
 
 LEVEL, SLOPE, REST = range(3)
-# A row counts less beyond this many standard deviations, so that a rare wild run does no harm.
+# A row counts less beyond this many standard deviations, so that a rare outliers run does no harm.
 _HUBER = 5.0
 # How many rows' worth of belief holds each variance at its last value.
 _INERTIA = 2.0

@@ -6,10 +6,10 @@ from noise_estimation.types import Array, Indices
 
 from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
-from ..evidence.archive import Archive, key_of
-from ..evidence.noise import NoiseLevels
-from ..evidence.trust import Suspect
-from ..geometry.frame import Frame
+from ..core.frame import Frame
+from ..core.history import History, key_of
+from ..core.noise import NoiseLevels
+from ..core.outliers import Suspect
 from .model import Model
 from .regression import Fit, regress
 
@@ -54,18 +54,18 @@ class QuadraticModel(Model):
             self._hessians = (inverse * np.nan_to_num(bends).T[:, None, :]) @ inverse.T
 
     def reject(self, step: Array, values: Array) -> None:
-        """Nothing to do: the next fit finds the run in the archive."""
+        """Nothing to do: the next fit finds the run in the history."""
 
     def fit(
-        self, frame: Frame, archive: Archive, noise: NoiseLevels, weights: Array, threshold: float
+        self, frame: Frame, history: History, noise: NoiseLevels, weights: Array, threshold: float
     ) -> list[Suspect]:
         self._fitted = True
         self._heights, roots = curvature_metrics(self._hessians, self.gradient, noise.sigma)
         self._shapes = roots @ roots.transpose(0, 2, 1)
-        steps = frame.steps(archive.points)
+        steps = frame.steps(history.points)
         metric = _combined(np.abs(weights) * self._heights, self._shapes)
         nearest = np.argsort(((steps @ metric) * steps).sum(axis=1), kind="stable")[: self._window]
-        steps, values = steps[nearest], archive.values[nearest].T
+        steps, values = steps[nearest], history.values[nearest].T
         bends = ((steps @ self._hessians) * steps).sum(axis=2) / 2
         residuals = values - values[:, :1] - self.gradient @ steps.T - bends
         noise_shapes = noise.shape(values)
@@ -77,7 +77,7 @@ class QuadraticModel(Model):
                 roots, residuals, self._heights, noise_shapes, self._variances, ranges, strict=True
             )
         ]
-        if suspects := self._suspects(fits, archive, nearest, weights, threshold):
+        if suspects := self._suspects(fits, history, nearest, weights, threshold):
             return suspects
         self.value = values[:, 0].copy()
         for output, (fit, root, height) in enumerate(zip(fits, roots, self._heights, strict=True)):
@@ -91,7 +91,7 @@ class QuadraticModel(Model):
             self._covariances[output] = height**2 * (root @ fit.covariance @ root.T)
             self._variances[output] = fit.variances
         noise.refine(self._heights * np.sqrt(self._variances[:, 2]))
-        slopes = archive.slopes.get(key_of(frame.centre))
+        slopes = history.slopes.get(key_of(frame.centre))
         if slopes is not None:
             self.given[:] = np.isfinite(slopes).all(axis=1)
             self.gradient[self.given] = frame.slopes(slopes[self.given])
@@ -99,17 +99,17 @@ class QuadraticModel(Model):
         return []
 
     def _suspects(
-        self, fits: list[Fit | None], archive: Archive, rows: Indices, weights: Array, least: float
+        self, fits: list[Fit | None], history: History, rows: Indices, weights: Array, least: float
     ) -> list[Suspect]:
         """The run that its neighbours predict worst, in an output that matters."""
         found = []
         for output, fit in enumerate(fits):
             if fit is not None and weights[output] and fit.scores.max() > least:
                 row = int(fit.scores.argmax())
-                x, miss = archive.points[rows[row]].copy(), self._heights[output] * fit.miss
-                if not archive.vouched(x):
+                x, miss = history.points[rows[row]].copy(), self._heights[output] * fit.miss
+                if not history.confirmed(x):
                     least = fit.scores[row]
-                    found = [Suspect(x, output, archive.values[rows[row], output] - miss)]
+                    found = [Suspect(x, output, history.values[rows[row], output] - miss)]
         return found
 
     def move(self, step: Array) -> None:

@@ -2,7 +2,7 @@
 
 The output is a quadratic plus a random remainder that grows with the cube of the distance, plus
 noise. Runs come nearest first, so the Cholesky factor gives each run's surprise given all the
-nearer ones. The surprises size the remainder and the noise, and expose runs too wild to trust.
+nearer ones. The surprises size the remainder and the noise, and expose runs too outliers to trust.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from noise_estimation.types import Array
 _DIFFUSE = 1e3
 _NUGGET = 1e-13
 # Beyond this squared surprise a far run counts less, and cannot inflate the remainder.
-_WILD = 9.0
+_OUTLYING = 9.0
 # How many runs' worth of belief holds each variance at its last value.
 _INERTIA = np.array([1.0, 1.0, 6.0])
 # A variance that must grow by more than this makes the fit worth repeating.
@@ -24,9 +24,9 @@ _REFIT = 4.0
 _MOST_FITS = 4
 # The quadratic term's variance never vanishes: the prior Hessian came from these same runs.
 _QUADRATIC_RANGE = (1e-2, 1e2)
-# Beyond this multiple of `_WILD`, a run says nothing about the variances at all.
+# Beyond this multiple of `_OUTLYING`, a run says nothing about the variances at all.
 _ABSURD = 100.0
-# Variances that are too large may hide a wild run, but only by this much.
+# Variances that are too large may hide a outliers run, but only by this much.
 _LEAST_USUAL = 0.05
 # In stencils of one run per variable: the runs that are never doubted, the rank at which a run's
 # say on the remainder has halved, and where it ends.
@@ -135,7 +135,7 @@ def condition(
         solved = lapack.dtrtrs(factor, right, lower=1)[0]
         whitened = solved[:, :width]
         surprise = (whitened * whitened).sum(axis=1)
-        capped = np.minimum(surprise, _WILD)
+        capped = np.minimum(surprise, _OUTLYING)
         capped[:core] = surprise[:core]
         # The share of each run's expected surprise that is due to each of the three variances.
         inverse = lapack.dtrtri(factor, lower=1)[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ..geometry.frame import Frame
+from ..core.frame import Frame
 
 
 @dataclass(frozen=True)

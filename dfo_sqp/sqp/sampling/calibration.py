@@ -7,7 +7,7 @@ import numpy as np
 from noise_estimation.types import Array, Indices, Mask
 
 from ...problem.standard import Problem
-from ..geometry.scales import SLACK
+from ..core.scaling import SLACK
 
 # An effect counts if it is this many times the noise.
 _VISIBLE = 5.0

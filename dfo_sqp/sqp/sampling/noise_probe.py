@@ -7,11 +7,11 @@ from noise_estimation.types import Array, Mask, Method
 from noise_estimation.verdict import NoiseStatus, judge
 
 from ...problem.exchange import Runs
-from ..evidence.archive import Archive
-from ..evidence.noise import sizes_and_levels
-from ..geometry.frame import Frame
-from ..geometry.qp import Region, project
-from ..models.site import Site
+from ..core.frame import Frame
+from ..core.history import History
+from ..core.noise import sizes_and_levels
+from ..core.qp import Region, project
+from ..models.iterate import Iterate
 
 _PROBE_LENGTH = 8
 # Of many outputs, a short line is bound to understate a few severalfold, and those could never be
@@ -50,62 +50,66 @@ def _layout(line: Line, long: bool) -> tuple[float, int]:
     return spacing * (_PROBE_LENGTH / length), length
 
 
-def measure_noise(site: Site, line: Line, extra: Array, watched: Mask, long: bool) -> Runs[Array]:
+def measure_noise(
+    iterate: Iterate, line: Line, extra: Array, watched: Mask, long: bool
+) -> Runs[Array]:
     """Probe at the centre. `extra` points share the first batch; their values are returned."""
     spacing, length = _layout(line, long)
-    method = probe(line, spacing, length, 1 if site.model.given.all() else 3, accept=_SETTLED)
-    widest, extra_values = yield from _run_probe(site, method, extra)
-    widest = yield from _confirmed(site, line, widest)
-    findings, centre = widest.copy(), site.archive.value_at(site.frame.centre)
+    method = probe(line, spacing, length, 1 if iterate.model.given.all() else 3, accept=_SETTLED)
+    widest, extra_values = yield from _run_probe(iterate, method, extra)
+    widest = yield from _confirmed(iterate, line, widest)
+    findings, centre = widest.copy(), iterate.history.value_at(iterate.frame.centre)
     sizes, found = sizes_and_levels(widest)
-    inflated = watched & site.noise.overstated(found, sizes, centre)
+    inflated = watched & iterate.noise.overstated(found, sizes, centre)
     inflated &= [finding.verdict.status == NoiseStatus.DETECTED for finding in widest]
-    if inflated.any() and not site.model.given.all():
+    if inflated.any() and not iterate.model.given.all():
         spacing *= float((10 * found / sizes)[inflated].min())
         method = probe(line, spacing, length, 1, accept=_SETTLED)
-        closer, _ = yield from _run_probe(site, method, extra[:0])
+        closer, _ = yield from _run_probe(iterate, method, extra[:0])
         for output in np.flatnonzero(inflated).tolist():
             verdict = closer[output].verdict
             if verdict.status == NoiseStatus.DETECTED and verdict.sigma < found[output] / 2:
                 findings[output] = closer[output]
-    site.noise.read_digits(site.archive.values[:: 1 + len(site.archive.values) // 60], centre)
-    site.noise.take(findings, widest, centre, blend=not long)
+    iterate.noise.read_digits(
+        iterate.history.values[:: 1 + len(iterate.history.values) // 60], centre
+    )
+    iterate.noise.take(findings, widest, centre, blend=not long)
     return extra_values
 
 
-def close_change(site: Site, rng: np.random.Generator) -> Runs[Array]:
+def close_change(iterate: Iterate, rng: np.random.Generator) -> Runs[Array]:
     """How much the outputs change right beside the centre: random noise does, shape does not."""
-    centre = site.archive.value_at(site.frame.centre)
-    if (line := probe_line(np.eye(site.frame.size), site.region, rng)) is None:
+    centre = iterate.history.value_at(iterate.frame.centre)
+    if (line := probe_line(np.eye(iterate.frame.size), iterate.region, rng)) is None:
         return np.zeros(centre.size)
-    points = site.frame.points(np.outer([RIGHT_BESIDE, 2 * RIGHT_BESIDE], line.direction))
-    changes = np.abs((yield from site.archive.evaluate(points)) - centre)
+    points = iterate.frame.points(np.outer([RIGHT_BESIDE, 2 * RIGHT_BESIDE], line.direction))
+    changes = np.abs((yield from iterate.history.evaluate(points)) - centre)
     return np.asarray(np.fmax.reduce(changes, axis=0, initial=0.0))
 
 
-def measure_aside(site: Site, frame: Frame, rng: np.random.Generator) -> Runs[None]:
+def measure_aside(iterate: Iterate, frame: Frame, rng: np.random.Generator) -> Runs[None]:
     """Probe on a short line that leads away from a point, and so from any kink through it."""
     if (line := probe_line(np.eye(frame.size), frame.region(), rng)) is None:
         return
     spacing = min(FIRST_SPACING / 3, line.ahead / (2 * _PROBE_LENGTH))
     points = frame.points(np.outer(spacing * (4 + np.arange(_PROBE_LENGTH)), line.direction))
-    values = yield from screened_line(site.archive, points)
+    values = yield from screened_line(iterate.history, points)
     findings = [
         Finding(judge(column, 1 / spacing, pooled=True), column, spacing) for column in values.T
     ]
-    site.noise.take(findings, findings, site.archive.value_at(frame.centre), blend=True)
+    iterate.noise.take(findings, findings, iterate.history.value_at(frame.centre), blend=True)
 
 
-def _confirmed(site: Site, line: Line, findings: list[Finding]) -> Runs[list[Finding]]:
+def _confirmed(iterate: Iterate, line: Line, findings: list[Finding]) -> Runs[list[Finding]]:
     """The findings, less any sudden rise in a level that a shorter line further on does not share.
 
-    A kink or one wild run passes for heavy noise, and within that any point is stationary.
+    A kink or one outliers run passes for heavy noise, and within that any point is stationary.
     """
     risen = [
         output
         for output, finding in enumerate(findings)
         if finding.verdict.status == NoiseStatus.DETECTED
-        and finding.verdict.sigma > _SUDDEN_RISE * site.noise.sigma[output]
+        and finding.verdict.sigma > _SUDDEN_RISE * iterate.noise.sigma[output]
     ]
     if not risen:
         return findings
@@ -114,7 +118,7 @@ def _confirmed(site: Site, line: Line, findings: list[Finding]) -> Runs[list[Fin
     shift = min(spacing * (length / 2 + 0.3), room / 3)
     further = Line(sign * shift * line.direction, sign * line.direction, 0.0, room - shift)
     method = probe(further, spacing / 3, length, 1)
-    seconds, _ = yield from _run_probe(site, method, site.archive.points[:0])
+    seconds, _ = yield from _run_probe(iterate, method, iterate.history.points[:0])
     findings = findings.copy()
     for output in risen:
         if seconds[output].verdict.sigma < findings[output].verdict.sigma / _SUDDEN_FALL:
@@ -123,23 +127,23 @@ def _confirmed(site: Site, line: Line, findings: list[Finding]) -> Runs[list[Fin
 
 
 def _run_probe(
-    site: Site, method: Method[Probe], extra: Array
+    iterate: Iterate, method: Method[Probe], extra: Array
 ) -> Runs[tuple[list[Finding], Array]]:
-    archive, points = site.archive, site.frame.points(next(method))
-    yield from archive.evaluate(np.concatenate([extra, points]))
+    history, points = iterate.history, iterate.frame.points(next(method))
+    yield from history.evaluate(np.concatenate([extra, points]))
     while True:
         try:
-            points = site.frame.points(method.send((yield from screened_line(archive, points))))
+            points = iterate.frame.points(method.send((yield from screened_line(history, points))))
         except StopIteration as end:
-            site.noise.take_residuals(points, archive.residuals_at(points))
-            return end.value.findings, archive.values_at(extra)
+            iterate.noise.take_residuals(points, history.residuals_at(points))
+            return end.value.findings, history.values_at(extra)
 
 
-def screened_line(archive: Archive, points: Array) -> Runs[Array]:
-    """The outputs along a line. One wild run would otherwise pass for heavy noise."""
-    values = yield from archive.evaluate(points)
-    while (yield from archive.examine(archive.suspicion.on_line(points, values))):
-        values = archive.values_at(points)
+def screened_line(history: History, points: Array) -> Runs[Array]:
+    """The outputs along a line. One outliers run would otherwise pass for heavy noise."""
+    values = yield from history.evaluate(points)
+    while (yield from history.examine(history.suspicion.on_line(points, values))):
+        values = history.values_at(points)
     return values
 
 

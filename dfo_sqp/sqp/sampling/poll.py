@@ -4,8 +4,8 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
-from ..geometry.qp import Region, project
-from .arms import build_stencil, fit_arms
+from ..core.qp import Region, project
+from .stencils import build_stencil, fit_arms
 
 
 def poll_steps(distance: float, region: Region, faces: Array, rng: np.random.Generator) -> Array:

@@ -11,13 +11,13 @@ from noise_estimation.types import Array
 
 from ...differences.stencil import RETRY_SHARE, Stencil
 from ...problem.exchange import Runs
-from ..evidence.abreast import spare_places
-from ..geometry.frame import Frame
-from ..geometry.qp import Region
-from ..models.site import FINEST, Coverage, Site
-from .arms import build_stencil
+from ..core.frame import Frame
+from ..core.gather import spare_places
+from ..core.qp import Region
+from ..models.iterate import FINEST, Coverage, Iterate
 from .need import Need
 from .noise_probe import first_steps, measure_noise, probe_line
+from .stencils import build_stencil
 
 # No difference interval is longer than this, in units of the variables' scales.
 _LONGEST_ARM = 0.4
@@ -47,10 +47,10 @@ N = TypeVar("N", bound=Need)
 
 
 class Sampler:
-    """Keeps the model at a site as good as the step in hand needs it."""
+    """Keeps the model at a iterate as good as the step in hand needs it."""
 
-    def __init__(self, site: Site, rng: np.random.Generator, batch: int) -> None:
-        self._site, self._rng, self.batch = site, rng, batch
+    def __init__(self, iterate: Iterate, rng: np.random.Generator, batch: int) -> None:
+        self._iterate, self._rng, self.batch = iterate, rng, batch
         self._credit, self._postponed = _FIRST_CREDIT, 0
         self._ahead: tuple[Frame, Line] | None = None  # a probe whose first runs are made
         self.reach = 1.0  # how many times their scales the longest stencil arms may span
@@ -59,16 +59,16 @@ class Sampler:
     @property
     def wary(self) -> bool:
         """Whether the next step will need a stencil, which may as well go with this one."""
-        return self._credit < _LEAST_CREDIT and self._site.model.remembers
+        return self._credit < _LEAST_CREDIT and self._iterate.model.remembers
 
     @property
     def lavish(self) -> bool:
         """Whether every trial has a stencil beside it, so that none need wait for one."""
-        return self.batch > self._site.frame.size and self._site.model.remembers
+        return self.batch > self._iterate.frame.size and self._iterate.model.remembers
 
     def stepped(self, well: bool) -> None:
         """A fit keeps some credit: each run mends its whole Jacobian along the step."""
-        least = _LEAST_CREDIT if self._site.model.residuals else 0.0
+        least = _LEAST_CREDIT if self._iterate.model.residuals else 0.0
         self._credit = max(self._credit * (_AFTER_A_STEP if well else _AFTER_A_MISS), least)
 
     def reach_further(self, factor: float) -> None:
@@ -76,13 +76,13 @@ class Sampler:
 
     def refreshed(self, plan: N, replan: Callable[[], Runs[N]]) -> Runs[N]:
         """The plan, made again after whatever runs it needs to be trusted."""
-        site = self._site
-        remembers = site.model.remembers
+        iterate = self._iterate
+        remembers = iterate.model.remembers
         for _ in range(2):  # new runs may show that the floor is nearer than it seemed
             worth_it = plan.gain > max(_WORTH_TAKING * plan.aim, plan.doubt / max(self._credit, 1))
             if (
                 remembers
-                and site.moves
+                and iterate.moves
                 and plan.at_floor
                 and worth_it
                 and self._postponed < _MOST_POSTPONED
@@ -95,64 +95,66 @@ class Sampler:
             # Constraints that seem to conflict may only be out of date.
             doubted = plan.doubt > self._credit * plan.gain or plan.elastic
             doubted = not remembers or (doubted and not self.lavish)
-            arms = site.coverage < wanted and (plan.at_floor or doubted)
-            overdue = site.moves >= _MOVES_BEFORE_PROBE and not site.noise.probed
-            probe = overdue or (plan.at_floor and not site.noise.current)
-            if site.model.given.all():  # then the noise only says when to stop: one probe will do
-                arms, probe = arms and plan.at_floor, plan.at_floor and not site.noise.probed
+            arms = iterate.coverage < wanted and (plan.at_floor or doubted)
+            overdue = iterate.moves >= _MOVES_BEFORE_PROBE and not iterate.noise.probed
+            probe = overdue or (plan.at_floor and not iterate.noise.current)
+            if (
+                iterate.model.given.all()
+            ):  # then the noise only says when to stop: one probe will do
+                arms, probe = arms and plan.at_floor, plan.at_floor and not iterate.noise.probed
                 if plan.at_floor and not probe:
-                    site.noise.begin_probe()
+                    iterate.noise.begin_probe()
             if not (arms or probe):
                 break
             yield from self.sample(plan, wanted if arms else Coverage.NONE, probe)
             plan = yield from replan()
-            if site.coverage == Coverage.FORWARD and not remembers:
+            if iterate.coverage == Coverage.FORWARD and not remembers:
                 self._forward_doubt = _FORWARD_BIAS * plan.doubt
         return plan
 
     def sample(self, plan: Need, coverage: Coverage, probe: bool) -> Runs[None]:
         """Run a stencil at the current point, a noise probe, or both in one batch."""
-        site, frame, archive = self._site, self._site.frame, self._site.archive
+        iterate, frame, history = self._iterate, self._iterate.frame, self._iterate.history
         move = plan.move * (not plan.at_floor)
         if coverage and spare_places(frame.size, self.batch) >= frame.size:
             coverage = Coverage.CENTRAL
-        stencil = self.design(plan, site.region, coverage != Coverage.FORWARD, move)
-        line = probe_line(stencil.arms, site.region, self._rng) if probe else None
+        stencil = self.design(plan, iterate.region, coverage != Coverage.FORWARD, move)
+        line = probe_line(stencil.arms, iterate.region, self._rng) if probe else None
         if probe and self._ahead and self._ahead[0].coincides(frame):
             line, self._ahead = self._ahead[1], None
-        if line and site.fence.stands:
-            (inward,) = site.fence.mirrored(line.direction[None], site.region)
-            line = Line(line.x, inward, 0.0, float(site.region.room(inward[None])[0]))
-        points = site.points(stencil.steps())
+        if line and iterate.unrelaxable.detected:
+            (inward,) = iterate.unrelaxable.mirrored(line.direction[None], iterate.region)
+            line = Line(line.x, inward, 0.0, float(iterate.region.room(inward[None])[0]))
+        points = iterate.points(stencil.steps())
         # With every derivative given, only the runs that average the value are of use.
-        skipped = len(points) - 2 * stencil.cloud if site.model.given.all() else 0
+        skipped = len(points) - 2 * stencil.cloud if iterate.model.given.all() else 0
         needed = points[skipped:] if coverage else points[:0]
         if probe:
-            site.noise.begin_probe()
+            iterate.noise.begin_probe()
         if line is not None:
-            long = not site.model.remembers and frame.size + plan.watched.size > _FEW
-            values = yield from measure_noise(site, line, needed, plan.watched, long)
+            long = not iterate.model.remembers and frame.size + plan.watched.size > _FEW
+            values = yield from measure_noise(iterate, line, needed, plan.watched, long)
         else:
-            values = yield from archive.evaluate(needed)
+            values = yield from history.evaluate(needed)
         if coverage:
             values = np.vstack([np.full((skipped, values.shape[1]), np.nan), values])
-            if skipped or site.fence.stands:
-                site.observe(stencil, values, coverage)
+            if skipped or iterate.unrelaxable.detected:
+                iterate.observe(stencil, values, coverage)
             else:
                 yield from self.take(stencil, coverage)
 
     def take(self, stencil: Stencil, coverage: Coverage) -> Runs[None]:
         """Give the model a stencil that has been run at the current point."""
-        site = self._site
-        values = site.archive.values_at(site.frame.points(stencil.steps()))
+        iterate = self._iterate
+        values = iterate.history.values_at(iterate.frame.points(stencil.steps()))
         values = yield from self._screened(stencil, values)
-        site.observe(*(yield from self._mended(stencil, values)), coverage)
+        iterate.observe(*(yield from self._mended(stencil, values)), coverage)
 
     def probe_ahead(
         self, plan: Need, there: Frame, region: Region, arms: Array, room: int
     ) -> Array:
         """The steps of the probe that a trial's point will need, if there is room for them."""
-        due = room and plan.near_floor and not self._site.noise.current
+        due = room and plan.near_floor and not self._iterate.noise.current
         line = probe_line(arms, region, self._rng) if due else None
         if line is None or len(steps := first_steps(line)) > room:
             return arms[:0]
@@ -161,51 +163,51 @@ class Sampler:
 
     def design(self, plan: Need, region: Region, central: bool, move: Array) -> Stencil:
         """A stencil whose intervals balance noise and curvature in the Lagrangian."""
-        site, model = self._site, self._site.model
-        noise = float(np.linalg.norm(plan.importance * site.sigma) + FINEST * model.sizes()[0])
+        iterate, model = self._iterate, self._iterate.model
+        noise = float(np.linalg.norm(plan.importance * iterate.sigma) + FINEST * model.sizes()[0])
         metric = model.stencil_metric(plan.importance, noise, central, move)
         metric.flat[:: len(metric) + 1] += (_LONGEST_ARM * self.reach) ** -2
         stencil = build_stencil(
             metric, region, central, self._rng, rotate=central and model.remembers
         )
-        unsure = (model.value_error > _VALUE_ACCURACY * site.sigma) & plan.watched
+        unsure = (model.value_error > _VALUE_ACCURACY * iterate.sigma) & plan.watched
         if (
             central
             and plan.at_floor
             and len(stencil.arms)
             and (unsure[1:].any() or not model.remembers)
-            and (site.sigma > 100 * FINEST * model.sizes()).any()
-            and (site.noise.probed or not model.given.all())
+            and (iterate.sigma > 100 * FINEST * model.sizes()).any()
+            and (iterate.noise.probed or not model.given.all())
         ):
             return replace(stencil, cloud=_CLOUD_PAIRS if model.remembers else 3 * _CLOUD_PAIRS)
         return stencil
 
     def _screened(self, stencil: Stencil, values: Array) -> Runs[Array]:
         """A stencil's values, less those that stand out. A regression finds these by itself."""
-        site = self._site
-        if site.model.remembers:
+        iterate = self._iterate
+        if iterate.model.remembers:
             return values
-        steps = np.vstack([np.zeros(site.frame.size), stencil.steps()])
-        points, archive = site.frame.points(steps), site.archive
-        expected = steps @ site.model.gradient.T
-        suspects = archive.suspicion.in_crowd(
-            points, archive.values_at(points), expected, site.sigma
+        steps = np.vstack([np.zeros(iterate.frame.size), stencil.steps()])
+        points, history = iterate.frame.points(steps), iterate.history
+        expected = steps @ iterate.model.gradient.T
+        suspects = history.suspicion.in_crowd(
+            points, history.values_at(points), expected, iterate.sigma
         )
-        yield from archive.examine(suspects)
-        return archive.values_at(points[1:])
+        yield from history.examine(suspects)
+        return history.values_at(points[1:])
 
     def _mended(self, stencil: Stencil, values: Array) -> Runs[tuple[Stencil, Array]]:
         """Try each arm with no good run again: shorter, and on the other side if there is room."""
-        site, count = self._site, len(stencil.arms)
+        iterate, count = self._iterate, len(stencil.arms)
         for _ in range(3):
             slopes = stencil.differences(values, np.zeros(values.shape[1]))[0]
             lost = np.flatnonzero(np.isnan(slopes[:, 0]))
             if not lost.size:
                 break
             arms = stencil.arms.copy()
-            flip = site.region.room(-arms[lost]) >= RETRY_SHARE
+            flip = iterate.region.room(-arms[lost]) >= RETRY_SHARE
             arms[lost] *= RETRY_SHARE * np.where(flip, -1.0, 0.3)[:, None]
-            values[lost] = yield from site.archive.evaluate(site.frame.points(arms[lost]))
+            values[lost] = yield from iterate.history.evaluate(iterate.frame.points(arms[lost]))
             stencil = replace(stencil, arms=arms, cloud=0)
             values = values[: count * (1 + stencil.central)]
         return stencil, values

@@ -6,11 +6,11 @@ from noise_estimation.types import Array
 
 from ...differences.balance import lifting_metric
 from ...differences.stencil import Stencil
-from ..geometry.frame import Frame
-from ..geometry.qp import Region
-from ..geometry.scales import first_scale
+from ..core.frame import Frame
+from ..core.qp import Region
+from ..core.scaling import first_scale
 from ..models.pooled import PooledModel
-from .arms import fit_arms
+from .stencils import fit_arms
 
 # An arm moves each variable by about this share of its size, at most and at least.
 WIDEST, _NARROWEST = 0.25, 0.05

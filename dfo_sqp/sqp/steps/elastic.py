@@ -5,8 +5,8 @@ from scipy.linalg import qr
 
 from noise_estimation.types import Array
 
-from ..geometry.limits import Limits
-from ..geometry.qp import Region, solve_qp
+from ..core.limits import Limits
+from ..core.qp import Region, solve_qp
 from ..models.model import Surrogate
 
 
@@ -30,20 +30,22 @@ def widened(limits: Limits, model: Surrogate, radius: float) -> Limits:
 
 
 def solve_elastic(
-    hessian: Array, gradient: Array, region: Region, prices: Array
+    hessian: Array, gradient: Array, region: Region, penalties: Array
 ) -> tuple[Array, Array, float] | None:
-    """The QP in which the last rows may be missed, each at its price; and what that costs."""
+    """The QP in which the last rows may be missed, each at its penalty; and what that costs."""
     size, total = gradient.size, len(region.rows)
-    last = np.arange(total - prices.size, total)
+    last = np.arange(total - penalties.size, total)
     short, over = last[np.isfinite(region.lower[last])], last[np.isfinite(region.upper[last])]
     missable = np.append(short, over)
-    slacks, costs = missable.size, prices[missable - total]
+    slacks, costs = missable.size, penalties[missable - total]
     columns = np.zeros((total, slacks))
     columns[missable, np.arange(slacks)] = np.repeat([1, -1], [short.size, over.size])
     wide = np.zeros((size + slacks, size + slacks))
     wide[:size, :size] = hessian
-    # The dual method needs some curvature everywhere to stay accurate at a high price.
-    wide.flat[:: size + slacks + 1] += np.append(np.full(size, 1e-7 * prices.max()), 1e-4 * costs)
+    # The dual method needs some curvature everywhere to stay accurate at a high penalty.
+    wide.flat[:: size + slacks + 1] += np.append(
+        np.full(size, 1e-7 * penalties.max()), 1e-4 * costs
+    )
     solution = solve_qp(
         wide,
         np.append(gradient, costs),

@@ -8,9 +8,9 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
-from ..evidence.trust import Suspect
-from ..models.site import Estimate
-from .merit import Merit
+from ..core.merit import Merit
+from ..core.outliers import Suspect
+from ..models.iterate import Estimate
 from .step import Step
 
 # A predicted gain of this many times the floor calls for central differences, and of this many
@@ -29,7 +29,7 @@ Coarsest = Callable[[float], float]
 
 
 @dataclass(frozen=True)
-class Footing:
+class Incumbent:
     """A point, with the measures by which another is better or worse.
 
     `floor` is the noise in the Lagrangian, and `tolerance` the violation that counts as none.
@@ -84,30 +84,30 @@ class Footing:
 
 @dataclass(frozen=True)
 class Plan:
-    """A step from `footing` within the move limit `radius`.
+    """A step from `incumbent` within the move limit `radius`.
 
     `importance` is how much an error in each output matters, in units of the objective, and
     `covariance` is that of the gradients so weighed. `watched` marks the outputs whose noise
-    matters here. `walled` is true if failures cut the step short. `aim` is the floor, or less if
+    matters here. `blocked` is true if failures cut the step short. `aim` is the floor, or less if
     the model sees finer changes than single runs show.
     """
 
-    footing: Footing
+    incumbent: Incumbent
     step: Step
     radius: float
     importance: Array
     covariance: Array
     watched: Mask
-    walled: bool
+    blocked: bool
     aim: float
 
     @property
     def origin(self) -> Estimate:
-        return self.footing.estimate
+        return self.incumbent.estimate
 
     @property
     def floor(self) -> float:
-        return self.footing.floor
+        return self.incumbent.floor
 
     @property
     def move(self) -> Array:

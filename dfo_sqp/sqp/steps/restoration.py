@@ -7,7 +7,7 @@ would never come to rest under such steps.
 import numpy as np
 
 from ...problem.exchange import Runs
-from ..models.site import Site
+from ..models.iterate import Iterate
 from .plan import Plan
 from .stepper import Stepper
 
@@ -16,21 +16,21 @@ _MOST_MOVES = 6
 _MOST_LOSS = 3.0
 
 
-def restore(site: Site, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, bool]]:
+def restore(iterate: Iterate, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, bool]]:
     """The plan at the new point, and whether that is feasible at little cost to the objective."""
-    worst = site.model.value[0] + _MOST_LOSS * plan.floor
+    worst = iterate.model.value[0] + _MOST_LOSS * plan.floor
     for _ in range(_MOST_MOVES):
-        if site.feasible(plan.step.weights):
+        if iterate.feasible(plan.step.weights):
             break
         move = stepper.restoring_move()
         if move is None:
             break
-        points = site.frame.points(move[None])
-        values = yield from site.archive.evaluate(points, slopes=True)
+        points = iterate.frame.points(move[None])
+        values = yield from iterate.history.evaluate(points, slopes=True)
         if np.isnan(values[0, 0]):
             break
-        site.move_to(points[0])
+        iterate.move_to(points[0])
         plan = yield from stepper.plan()
-    return plan, site.feasible(plan.step.weights) and site.model.value[
+    return plan, iterate.feasible(plan.step.weights) and iterate.model.value[
         0
-    ] <= worst + 3 * site.model.value_error[0]
+    ] <= worst + 3 * iterate.model.value_error[0]

@@ -6,8 +6,8 @@ import numpy as np
 
 from noise_estimation.types import Array
 
+from ..core.merit import Merit
 from .curvature import split_space
-from .merit import Merit
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
-from ..evidence.trust import Suspect
-from ..evidence.wall import Wall
-from ..models.site import FINEST, Coverage, Site
-from ..sampling.company import Company, company
+from ..core.outliers import Suspect
+from ..models.hidden import HiddenConstraint
+from ..models.iterate import FINEST, Coverage, Iterate
 from ..sampling.sampler import Sampler
+from ..sampling.speculative import Speculation, speculative_runs
 from .line_search import Trial, backtrack
-from .plan import Coarsest, Footing, Plan
+from .plan import Coarsest, Incumbent, Plan
 from .step import Step
 from .subproblem import Planner
 
@@ -54,7 +54,7 @@ class _Tried:
     plan: Plan
     x: Array
     values: Array
-    around: Company | None
+    around: Speculation | None
 
 
 class Stepper:
@@ -63,13 +63,13 @@ class Stepper:
     No floor is taken to be under what `coarsest` gives for the objective's value.
     """
 
-    def __init__(self, site: Site, sampler: Sampler, pace: Pace, coarsest: Coarsest) -> None:
-        self._site, self._sampler, self.coarsest = site, sampler, coarsest
-        self.planner = Planner(site.limits.lower.size, pace == Pace.FEASIBLE_FIRST)
+    def __init__(self, iterate: Iterate, sampler: Sampler, pace: Pace, coarsest: Coarsest) -> None:
+        self._iterate, self._sampler, self.coarsest = iterate, sampler, coarsest
+        self.planner = Planner(iterate.limits.lower.size, pace == Pace.FEASIBLE_FIRST)
         self._importance = self.planner.weights
         self._radius, self._largest_radius = pace.value
-        self._scale = site.frame.scale
-        self._wall = Wall()
+        self._scale = iterate.frame.scale
+        self._hidden = HiddenConstraint()
         # Short steps that the model misjudged: how steeply the merit rose, and their ends.
         self.misses: list[tuple[float, Array, Array]] = []
         self.overreached = False  # whether a long step has met ground that the model did not know
@@ -77,79 +77,88 @@ class Stepper:
 
     def plan(self) -> Runs[Plan]:
         """Fit the model to all runs so far, and solve the subproblem."""
-        site, model = self._site, self._site.model
-        yield from site.fit(self._importance if model.remembers else self.planner.weights)
-        if site.frame.scale is not self._scale:
-            self._scale = site.frame.scale
+        iterate, model = self._iterate, self._iterate.model
+        yield from iterate.fit(self._importance if model.remembers else self.planner.weights)
+        if iterate.frame.scale is not self._scale:
+            self._scale = iterate.frame.scale
             self.planner.forget_faces()
 
-        region = site.region
-        plane = None if site.fence.stands else self._wall.plane(site.frame, site.archive)
+        region = iterate.region
+        plane = (
+            None
+            if iterate.unrelaxable.detected
+            else self._hidden.plane(iterate.frame, iterate.history)
+        )
         if plane is not None:
             region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
-        finest = model.finest(site.sigma)
+        finest = model.finest(iterate.sigma)
         flattest = _FLATTEST * finest / self._sampler.reach**2
-        step = self.planner.plan(model, site.limits, region, self._radius, flattest)
-        step = self._fenced(step) if site.fence.stands else step
-        walled = plane is not None and plane[0] @ step.move >= 0.99 * plane[1] - 1e-12
+        step = self.planner.plan(model, iterate.limits, region, self._radius, flattest)
+        step = self._fenced(step) if iterate.unrelaxable.detected else step
+        blocked = plane is not None and plane[0] @ step.move >= 0.99 * plane[1] - 1e-12
 
         sizes = model.sizes()
-        slack = np.minimum(site.limits.slack(model.value), site.limits.slack(step.outputs))
-        margin = site.noise.bound + 1e-3 * sizes * np.abs(step.move).max()
+        slack = np.minimum(iterate.limits.slack(model.value), iterate.limits.slack(step.outputs))
+        margin = iterate.noise.bound + 1e-3 * sizes * np.abs(step.move).max()
         watched = np.append(True, slack <= margin[1:])
         least = watched * _LEAST_IMPORTANCE * sizes[0] / sizes
         self._importance = np.maximum(np.abs(step.weights), least)
-        floor = float(np.abs(step.weights) @ site.sigma + FINEST * sizes[0])
+        floor = float(np.abs(step.weights) @ iterate.sigma + FINEST * sizes[0])
         coarsest = self.coarsest(model.value[0])
-        site.noise.follow(model.value, watched)
+        iterate.noise.follow(model.value, watched)
         _log.debug(
             "gain %.1e, floor %.1e, step %.1e of %.1e, %s%s",
             *(step.gain, floor, np.abs(step.move).max(), self._radius),
-            *(site.coverage.name, ", elastic" * step.elastic),
+            *(iterate.coverage.name, ", elastic" * step.elastic),
         )
         return Plan(
-            Footing(
-                site.estimate(step.weights, step.normals),
+            Incumbent(
+                iterate.estimate(step.weights, step.normals),
                 step.merit,
                 max(floor, coarsest),
-                site.tolerance,
+                iterate.tolerance,
             ),
             step,
             self._radius,
             self._importance,
             model.covariance(self._importance),
             watched,
-            bool(walled),
+            bool(blocked),
             max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), coarsest),
         )
 
     def _fenced(self, step: Step) -> Step:
         """The step, or the part of it that gains most, with a margin to the limits."""
-        site = self._site
-        moves = [site.fence.inside(share * step.move, site.region) for share in _FENCED_SHARES]
-        outputs = [site.model.predict(move)[0] for move in moves]
-        gains = [step.merit(site.model.value) - step.merit(one) for one in outputs]
+        iterate = self._iterate
+        moves = [
+            iterate.unrelaxable.inside(share * step.move, iterate.region)
+            for share in _FENCED_SHARES
+        ]
+        outputs = [iterate.model.predict(move)[0] for move in moves]
+        gains = [step.merit(iterate.model.value) - step.merit(one) for one in outputs]
         best = int(np.argmax(gains))
         # The margin that even the shortest step needs can never be gained.
-        left = step.left - float(np.abs(step.weights[1:]) @ site.model.value_error[1:])
+        left = step.left - float(np.abs(step.weights[1:]) @ iterate.model.value_error[1:])
         return replace(
             step, move=moves[best], outputs=outputs[best], gain=max(gains[best], 0.0), left=left
         )
 
     def restoring_move(self) -> Array | None:
         """The shortest move that meets the linearized constraints."""
-        return self.planner.restoring_move(self._site.model, self._site.limits, self._site.region)
+        return self.planner.restoring_move(
+            self._iterate.model, self._iterate.limits, self._iterate.region
+        )
 
     def search(self, plan: Plan, last: bool) -> Runs[None]:
         """Move to an acceptable point if one is found, and set the move limit by how it went."""
         # While steps succeed, the next stencil shares the trial's batch and saves a round.
-        site, sampler = self._site, self._sampler
+        iterate, sampler = self._iterate, self._sampler
         look_ahead = self._on_track and sampler.wary
         tried: list[_Tried] = []
 
         def attempt(number: int) -> Runs[Trial[_Tried]]:
             current = (yield from self._retreat(tried[-1], again=number > 1)) if number else plan
-            runs = company(site, sampler, current, look_ahead and not number, last)
+            runs = speculative_runs(iterate, sampler, current, look_ahead and not number, last)
             trial = yield from self._try(current, runs)
             tried.append(trial.point)
             return trial
@@ -159,7 +168,7 @@ class Stepper:
         sampler.stepped(well=bool(trial and self._on_track and trial.acceptable(_EXPECTED)))
         if trial is None:
             self._radius *= _BACKTRACK
-            self._site.distrust()
+            self._iterate.distrust()
             return
         taken = trial.point
         if trial.acceptable(_GOOD):
@@ -167,40 +176,51 @@ class Stepper:
         elif not trial.acceptable(_FAIR):
             self._radius = max(0.7 * taken.plan.length, 0.3 * self._radius)
         self.planner.remember(taken.plan.step)
-        around, scale = taken.around, site.frame.scale
-        site.move_to(taken.x, around.coverage if around and site.model.remembers else Coverage.NONE)
-        if around and around.stencil and not site.model.remembers and site.frame.scale is scale:
+        around, scale = taken.around, iterate.frame.scale
+        iterate.move_to(
+            taken.x, around.coverage if around and iterate.model.remembers else Coverage.NONE
+        )
+        if (
+            around
+            and around.stencil
+            and not iterate.model.remembers
+            and iterate.frame.scale is scale
+        ):
             yield from sampler.take(around.stencil, around.coverage)
 
-    def _try(self, plan: Plan, runs: Company) -> Runs[Trial[_Tried]]:
+    def _try(self, plan: Plan, runs: Speculation) -> Runs[Trial[_Tried]]:
         """Run the step. Another length of it takes its place if that does clearly better."""
-        site, points = self._site, runs.points
-        values = yield from site.archive.evaluate(points, slopes=True)
+        iterate, points = self._iterate, runs.points
+        values = yield from iterate.history.evaluate(points, slopes=True)
         # A regression doubts a run that looks too good by itself. Another model would just follow.
-        if not site.model.remembers and values[0, 0] < plan.step.outputs[0] - _TOO_GOOD * (
+        if not iterate.model.remembers and values[0, 0] < plan.step.outputs[0] - _TOO_GOOD * (
             plan.gain + plan.floor
         ):
-            yield from site.archive.examine([Suspect(points[0], 0, plan.step.outputs[0])])
-            values = site.archive.values_at(points)
+            yield from iterate.history.examine([Suspect(points[0], 0, plan.step.outputs[0])])
+            values = iterate.history.values_at(points)
         failed = np.isnan(values[:, 0])
-        self._wall.note_trial(bool(failed[0]))
-        site.fence.note_trial(bool(failed[0]))
+        self._hidden.note_trial(bool(failed[0]))
+        iterate.unrelaxable.note_trial(bool(failed[0]))
         around = runs if failed.mean() <= 0.25 else None
         merit = plan.step.merit
-        relaxation = merit.relaxation(site.noise.bound * plan.watched)
-        decrease = merit(site.model.value) - merit(values[0])
-        # A violation far beyond all that the model knows of its constraint has no known price.
-        unforeseen = site.limits.violation(values[0]) - site.limits.violation(site.model.value)
-        known = _UNFORESEEN * site.model.sizes() * plan.length + 2 * site.noise.bound
+        relaxation = merit.relaxation(iterate.noise.bound * plan.watched)
+        decrease = merit(iterate.model.value) - merit(values[0])
+        # A violation far beyond all that the model knows of its constraint has no known penalty.
+        unforeseen = iterate.limits.violation(values[0]) - iterate.limits.violation(
+            iterate.model.value
+        )
+        known = _UNFORESEEN * iterate.model.sizes() * plan.length + 2 * iterate.noise.bound
         if (unforeseen > known[1:]).any():
             decrease = min(decrease, -plan.gain - 2 * relaxation)
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
         self.overreached |= plan.length > Pace.SHORT.value[0] and not trial.acceptable(_FAIR)
-        short = site.coverage and plan.length <= _SHORT
+        short = iterate.coverage and plan.length <= _SHORT
         if short and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
-            self.misses.append((-decrease / (plan.length or np.inf), site.frame.centre, points[0]))
+            self.misses.append(
+                (-decrease / (plan.length or np.inf), iterate.frame.centre, points[0])
+            )
         for share, x, seen in zip(runs.shares, points[1:], values[1:], strict=False):
-            fall, gain = merit(site.model.value) - merit(seen), min(share, 1.0) * plan.gain
+            fall, gain = merit(iterate.model.value) - merit(seen), min(share, 1.0) * plan.gain
             # The first length has its stencil, which is worth a part of the gain.
             if fall > max(np.nan_to_num(trial.decrease), 0) + relaxation + _FAIR * gain:
                 other = replace(plan, step=replace(plan.step, move=share * plan.move, gain=gain))
@@ -209,17 +229,17 @@ class Stepper:
 
     def _retreat(self, missed: _Tried, again: bool) -> Runs[Plan]:
         """Plan a shorter step. A second miss may mean that the noise level is wrong."""
-        site, plan = self._site, missed.plan
+        iterate, plan = self._iterate, missed.plan
         failed, share = np.isnan(missed.values[0]), _BACKTRACK
         if failed and not again:
             share = 0.9  # one failure may be bad luck
-        elif not again and plan.step.weights @ (missed.values - site.model.value) < 0:
+        elif not again and plan.step.weights @ (missed.values - iterate.model.value) < 0:
             share = 1.0  # only the constraints' curvature is at fault: a second-order correction
-        site.model.reject(plan.move, missed.values)
-        probe = again and not failed and not site.noise.current
-        informed = site.coverage or failed or site.model.given.all()
+        iterate.model.reject(plan.move, missed.values)
+        probe = again and not failed and not iterate.noise.current
+        informed = iterate.coverage or failed or iterate.model.given.all()
         # The miss itself mends a model that remembers it, if it was the first.
-        mended = not again and site.model.remembers and (share == 1 or self._sampler.lavish)
+        mended = not again and iterate.model.remembers and (share == 1 or self._sampler.lavish)
         if probe or not (informed or mended):
             coverage = Coverage.CENTRAL if plan.near_floor or again else Coverage.FORWARD
             yield from self._sampler.sample(plan, coverage, probe)

@@ -6,22 +6,22 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ..geometry.limits import Limits
-from ..geometry.qp import Region, solve_qp
+from ..core.limits import Limits
+from ..core.merit import Merit
+from ..core.qp import Region, solve_qp
 from ..models.model import Surrogate
 from .curvature import convexified, downhill_nudge
 from .elastic import solve_elastic, widened
-from .merit import Merit
 from .step import Step
 
 _INNER_TOLERANCE = 0.03
 _PENALTY_OVER_MULTIPLIER = 1.5
-# A constraint whose multiplier is 0 is still not free to violate. Like the prices below, this is
+# A constraint whose multiplier is 0 is still not free to violate. Like the penalties below, this is
 # in units of the objective's size over the constraint's.
 _LEAST_PENALTY = 0.03
 # What violation costs in an elastic subproblem: at first; when it alone decides; and at most.
-_FIRST_PRICE, _DECISIVE_PRICE, _TOP_PRICE = 30.0, 1e4, 1e7
-# The price rises until a step wins this share of the feasibility within reach.
+_FIRST_ELASTIC, _DECISIVE_ELASTIC, _TOP_ELASTIC = 30.0, 1e4, 1e7
+# The penalty rises until a step wins this share of the feasibility within reach.
 _FEASIBILITY_SHARE = 0.3
 # Elastic penalties that fell with every change in the sizes would let the iterates cycle.
 _STICKINESS = 30.0
@@ -32,7 +32,7 @@ _CAUTION = 0.5
 
 
 @dataclass(frozen=True)
-class _Iterate:
+class _Inner:
     move: Array
     weights: Array
     normals: Array
@@ -45,20 +45,20 @@ class Planner:
 
     def __init__(self, constraints: int, feasible_first: bool) -> None:
         self.weights = np.append(1.0, np.zeros(constraints))
-        self._least_penalty = _FIRST_PRICE if feasible_first else _LEAST_PENALTY
+        self._least_penalty = _FIRST_ELASTIC if feasible_first else _LEAST_PENALTY
         self._penalties = np.zeros(constraints)
-        self._price = _FIRST_PRICE
+        self._elastic_penalty = _FIRST_ELASTIC
         self._normals: Array | None = None
         self._sizes = np.ones(self.weights.size)
         self._violation = self._violation_before = np.zeros(constraints)
 
     @property
-    def at_top_price(self) -> bool:
+    def at_top_penalty(self) -> bool:
         """Whether feasibility already outweighs the objective so far that it alone decides."""
-        return self._price >= _DECISIVE_PRICE
+        return self._elastic_penalty >= _DECISIVE_ELASTIC
 
-    def raise_price(self) -> None:
-        self._price = min(10 * self._price, _TOP_PRICE)
+    def raise_penalty(self) -> None:
+        self._elastic_penalty = min(10 * self._elastic_penalty, _TOP_ELASTIC)
 
     def forget_faces(self) -> None:
         self._normals = None
@@ -68,7 +68,7 @@ class Planner:
         self._penalties, self._violation_before = step.merit.penalties, self._violation
         if not step.elastic:
             pull = float(np.max(np.abs(step.weights) * self._sizes)) / self._sizes[0]
-            self._price = min(self._price, max(_FIRST_PRICE, 3 * pull))
+            self._elastic_penalty = min(self._elastic_penalty, max(_FIRST_ELASTIC, 3 * pull))
 
     def plan(
         self, model: Surrogate, limits: Limits, region: Region, radius: float, flattest: Array
@@ -84,7 +84,7 @@ class Planner:
         box, loose = region.within(radius), widened(limits, model, radius)
         move, weights, nudge = np.zeros(size), self.weights, np.zeros(size)
         normals = np.empty((0, size)) if self._normals is None else self._normals
-        iterates: list[_Iterate] = []
+        iterates: list[_Inner] = []
         promise = np.inf
         for _ in range(model.inner_iterations):
             outputs, slopes = model.predict(move)
@@ -106,11 +106,11 @@ class Planner:
             before, move = weights, move + change
             weights = np.append(1.0, multipliers[size + len(box.rows) :] / sizes[1:])
             normals, pulls = _active(multipliers, move, local.rows, region, loose)
-            iterates.append(_Iterate(move, weights, normals, pulls, elastic))
+            iterates.append(_Inner(move, weights, normals, pulls, elastic))
             settled = np.abs(weights - before) @ sizes <= 0.1 * np.abs(weights) @ sizes
             if settled and np.abs(change).max() <= _INNER_TOLERANCE * np.abs(move).max():
                 break
-        iterates = iterates or [_Iterate(move, weights, normals, np.zeros(len(normals)), True)]
+        iterates = iterates or [_Inner(move, weights, normals, np.zeros(len(normals)), True)]
         return self._choose(iterates, model, limits, hessian, promise)
 
     def restoring_move(self, model: Surrogate, limits: Limits, region: Region) -> Array | None:
@@ -129,28 +129,28 @@ class Planner:
         self, hessian: Array, gradient: Array, region: Region, steer: bool
     ) -> tuple[Array, Array, bool] | None:
         """One QP; made elastic if its constraints conflict, or cost more than they are worth."""
-        count, price = self._penalties.size, self._price * self._sizes[0]
+        count, penalty = self._penalties.size, self._elastic_penalty * self._sizes[0]
         exact = solve_qp(hessian, gradient, region)
         plain = None if exact is None else (*exact, False)
-        if count == 0 or (exact is not None and np.abs(exact[1][-count:]).max() <= price):
+        if count == 0 or (exact is not None and np.abs(exact[1][-count:]).max() <= penalty):
             return plain
-        prices = self._elastic_penalties() * self._sizes[1:]
-        found = solve_elastic(hessian, gradient, region, prices)
+        penalties = self._elastic_penalties() * self._sizes[1:]
+        found = solve_elastic(hessian, gradient, region, penalties)
         if found is None:
             return plain
-        if steer and self._price < _TOP_PRICE:
-            now = prices @ np.maximum(np.maximum(region.lower, -region.upper), 0.0)[-count:]
-            utmost = solve_elastic(hessian, 0 * gradient, region, prices)
+        if steer and self._elastic_penalty < _TOP_ELASTIC:
+            now = penalties @ np.maximum(np.maximum(region.lower, -region.upper), 0.0)[-count:]
+            utmost = solve_elastic(hessian, 0 * gradient, region, penalties)
             if utmost is not None and now - found[2] < _FEASIBILITY_SHARE * (now - utmost[2]):
-                self.raise_price()
+                self.raise_penalty()
                 return self._solve(hessian, gradient, region, steer=False)
         return found[0], found[1], True
 
     def _elastic_penalties(self) -> Array:
-        fresh = self._price * self._sizes[0] / self._sizes[1:]
+        fresh = self._elastic_penalty * self._sizes[0] / self._sizes[1:]
         return np.clip(self._penalties, fresh, _STICKINESS * fresh)
 
-    def _merit(self, iterates: list[_Iterate], limits: Limits) -> Merit:
+    def _merit(self, iterates: list[_Inner], limits: Limits) -> Merit:
         """Penalties under which the first iterate descends. They fall only by halves (Powell)."""
         if iterates[0].elastic:
             return Merit(limits, self._elastic_penalties())
@@ -158,7 +158,7 @@ class Planner:
         least = self._least_penalty * self._sizes[0] / self._sizes[1:]
         needed = np.maximum(_PENALTY_OVER_MULTIPLIER * pulls, least)
         # A constraint that was constant so far had no size, and so a penalty out of all proportion.
-        earlier = np.minimum(self._penalties, _TOP_PRICE / 10 * needed)
+        earlier = np.minimum(self._penalties, _TOP_ELASTIC / 10 * needed)
         earlier = np.where(earlier < self._penalties, needed, earlier)
         growing = (self._violation > _RUNAWAY * self._violation_before) & (
             self._violation_before > 0
@@ -167,7 +167,7 @@ class Planner:
 
     def _choose(
         self,
-        iterates: list[_Iterate],
+        iterates: list[_Inner],
         model: Surrogate,
         limits: Limits,
         hessian: Array,

@@ -1,0 +1,55 @@
+"""Further starts, spread evenly over the bounds and the linear constraints."""
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..problem.standard import Problem
+from ..sqp.core.frame import Frame
+from ..sqp.core.scaling import first_scale
+
+# Where there is no bound, starts lie within this many scales of the first.
+_OPEN_REACH = 3.0
+# A bound this many scales away detected for none.
+_NO_BOUND = 1e6
+_DRAWS_PER_START = 32
+
+
+def start_box(problem: Problem, scale: Array | None) -> tuple[Array, Array]:
+    """The corners of the box that starts are drawn from."""
+    start = problem.start
+    scale = first_scale(problem, start) if scale is None else scale
+    rooms = np.array([start - problem.lower, problem.upper - start])
+    below, above = np.where(rooms < _NO_BOUND * scale, rooms, _OPEN_REACH * scale)
+    return start - below, start + above
+
+
+def spread_starts(problem: Problem, scale: Array | None, count: int, seed: int) -> Array:
+    """Sobol points. If few meet the linear constraints, others are moved in among them."""
+    from scipy.stats import qmc  # slow to load
+
+    low, high = start_box(problem, scale)
+    matrix, lower, upper = problem.linear.matrix, problem.linear.lower, problem.linear.upper
+    rng, draws = np.random.default_rng(seed), count * (_DRAWS_PER_START if len(matrix) else 1)
+    shares = qmc.Sobol(low.size, seed=rng).random_base2(int(np.ceil(np.log2(draws))))
+    points = low + shares * (high - low)
+    inside = ((lower <= points @ matrix.T) & (points @ matrix.T <= upper)).all(axis=1)
+    if inside.sum() >= count:
+        return np.asarray(points[inside][:count])
+    units = np.where(high > low, high - low, 1.0)
+    moved = [Frame(problem, x, units).nearest_feasible() for x in points[~inside][:count]]
+    edges = np.reshape([x for x in moved if x is not None], (-1, low.size))
+    if not len(edges):
+        return edges
+    middle = edges.mean(axis=0)
+    drawn_in = middle + rng.uniform(0.5, 1.0, (len(edges), 1)) * (edges - middle)
+    return _farthest_first(np.vstack([points[inside], drawn_in]), problem.start, units)[:count]
+
+
+def _farthest_first(points: Array, start: Array, units: Array) -> Array:
+    """Points that were moved are no longer even, so each next one is the furthest from the rest."""
+    gaps, order = np.linalg.norm((points - start) / units, axis=1), []
+    for _ in points:
+        order.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm((points - points[order[-1]]) / units, axis=1))
+    return points[order]

@@ -1,1 +1,0 @@
-"""Descents put together: the start, a second look, averaging."""

@@ -1,0 +1,345 @@
+"""The runs paid for so far. Every request passes through here, so none is made twice by chance.
+
+This is also the one place where a run is set aside, so no model or noise table sees it again.
+"""
+
+from hashlib import blake2b
+
+import numpy as np
+
+from noise_estimation.types import Array, Mask
+
+from ...problem.exchange import SEEDS, Outcome, Request, Runs
+from .outliers import AGREEMENT, GROSS, Suspect, Suspicion
+from .sentinels import Sentinels, could_be_sentinel, dwarfs
+
+_SLOPES_KEPT = 20
+_FAILURES_KEPT = 200
+# A suspect's replicate lies this share of the way to the nearest run: far within any true feature.
+_REPLICATE = 1e-7
+# At this share of the way a true value, however steep and however few its digits, has changed.
+_COUSIN = 0.01
+_APART = 1e-9
+
+
+class FailingEverywhere(Exception):
+    """So many runs in a row have failed that going elsewhere is no longer worth trying."""
+
+
+class History:
+    """Holds the latest `capacity` trusted runs in full, so an iteration's cost has a ceiling.
+
+    `outliers` lists the runs that a run beside them contradicted.
+    """
+
+    def __init__(self, variables: int, outputs: int, capacity: int, seed: int | None) -> None:
+        self.seed = seed  # of every run but those of `sample`, if the simulator takes one
+        self._points = np.empty((capacity, variables))
+        self._values = np.empty((capacity, outputs))
+        self._size = self._oldest = 0
+        self._seen: dict[bytes, Array] = {}
+        self._missing = np.full(outputs, np.nan)
+        self.failures: list[Array] = []
+        self.slopes: dict[bytes, Array] = {}
+        # Of a fit: every run's residuals, and their Jacobians where the user gives them.
+        self._residuals: dict[bytes, Array] = {}
+        self.jacobians: dict[bytes, Array] = {}
+        self._failures_in_a_row = 0
+        # A whole stencil may fail around one bad trial point; twice that is no accident.
+        self._most_failures_in_a_row = 4 * variables + 16
+        self.suspicion = Suspicion()
+        self.sentinels = Sentinels()
+        self.outliers: list[tuple[Array, Array]] = []
+        self._confirmed: set[bytes] = set()
+        self._largest = np.zeros(outputs)
+
+    @property
+    def points(self) -> Array:
+        return self._points[: self._size]
+
+    @property
+    def values(self) -> Array:
+        return self._values[: self._size]
+
+    @property
+    def spread(self) -> Array:
+        return np.asarray(np.ptp(self.values, axis=0))
+
+    @property
+    def runs(self) -> int:
+        """How many points have been run."""
+        return len(self._seen)
+
+    @property
+    def filling(self) -> bool:
+        """Whether old runs may soon be pushed out."""
+        return 2 * self._size > len(self._points)
+
+    @property
+    def binary(self) -> Mask:
+        """The outputs that have taken no more than two values, as a yes or no does."""
+        values = self.values
+        return np.asarray(
+            ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=0)
+        )
+
+    def latest(self, count: int) -> Array:
+        """The points of the last trusted runs."""
+        return np.roll(self.points, -self._oldest, axis=0)[-count:]
+
+    def knows(self, point: Array) -> bool:
+        return key_of(point) in self._seen
+
+    def value_at(self, point: Array) -> Array:
+        """The outputs there, or those of its replicate if it was outliers; NaN if it failed."""
+        return self._seen[key_of(point)]
+
+    def values_at(self, points: Array) -> Array:
+        return np.array([self.value_at(x) for x in points]).reshape(-1, self._missing.size)
+
+    @property
+    def width(self) -> int:
+        """How many residuals a run has; 0 if this is no fit."""
+        return next(iter(self._residuals.values()), self._missing[:0]).size
+
+    def residuals_at(self, points: Array) -> Array:
+        """As `values_at`, for a fit's residuals."""
+        table = np.full((len(points), self.width), np.nan)
+        for row, key in enumerate(map(key_of, points if self.width else ())):
+            if not np.isnan(self._seen[key][0]):
+                table[row] = self._residuals[key]
+        return table
+
+    def ordinary(self, values: Array) -> bool:
+        """Whether a run could be taken in without a second opinion on its size."""
+        largest = np.where(self._largest > 0, self._largest, 1.0)
+        return bool((np.abs(values) <= GROSS * largest).all()) and not self.sentinels.among(values)
+
+    def confirmed(self, point: Array) -> bool:
+        """Whether a second run has confirmed this one."""
+        return key_of(point) in self._confirmed
+
+    def evaluate(self, points: Array, slopes: bool = False) -> Runs[Array]:
+        """The outputs at each point, with a row of NaN for a failure."""
+        values = yield from self._run(points, slopes)
+        if suspects := self._gross(points, values):
+            yield from self.examine(suspects)
+            values = self.values_at(points)
+            self._largest = np.fmax(self._largest, np.fmax.reduce(np.abs(values), axis=0))
+        return values
+
+    def examine(self, suspects: list[Suspect]) -> Runs[bool]:
+        """Run a replicate beside each suspect, and keep it only if that agrees. True if any went."""
+        suspects = [one for one in suspects if self._open_to_doubt(one.x)]
+        if not suspects or self._size < 2:
+            return False
+        replicates = np.array([self._beside(one.x, _REPLICATE) for one in suspects])
+        before = len(self.sentinels.runs)
+        yield from self._run(replicates)
+        for suspect, replicate in zip(suspects, replicates, strict=True):
+            yield from self._judge(suspect, replicate)
+        return len(self.sentinels.runs) > before or not all(
+            self.confirmed(one.x) for one in suspects
+        )
+
+    def sample(
+        self, points: Array, repeats: int, rng: np.random.Generator, alone: int = 0
+    ) -> Runs[Array]:
+        """Means of fresh runs, which are not kept. A fit's residuals follow the outputs.
+
+        The first `alone` points get seeds of their own, and the others share one in each repeat.
+        """
+        seeds = None
+        if self.seed is not None:
+            drawn = rng.integers(SEEDS, size=(repeats, alone + 1))
+            seeds = tuple(drawn[:, np.minimum(np.arange(len(points)), alone)].ravel().tolist())
+        # Each run gets a point of its own, so that results can be told apart by their points.
+        tiled = np.tile(points, (repeats, 1))
+        if repeats > 1 or len(np.unique(points, axis=0)) < len(points):
+            toward = self.points[rng.integers(self._size, size=len(tiled))]
+            toward = np.where(
+                (toward == tiled).all(axis=1)[:, None], self.points.mean(axis=0), toward
+            )
+            tiled[1:] += _APART * rng.uniform(0.1, 1, (len(tiled) - 1, 1)) * (toward - tiled)[1:]
+        outcomes = yield Request(tiled, False, seeds)
+        values = np.array([self._usable(*run) for run in zip(tiled, outcomes, strict=True)])
+        usual = np.fmax(
+            self._largest, np.nanmedian(np.abs(values), axis=0) if np.isfinite(values).any() else 0
+        )
+        for row in np.flatnonzero(
+            (np.abs(values) > GROSS * np.where(usual > 0, usual, 1)).any(axis=1)
+        ):
+            self.outliers.append((tiled[row], values[row].copy()))
+            values[row] = np.nan
+        yield from self._check_failures()
+        if self.width:
+            failed = np.full(self.width, np.nan)
+            residuals = [failed if run.residuals is None else run.residuals for run in outcomes]
+            values = np.hstack([values, residuals + 0 * values[:, :1]])
+        values = values.reshape(repeats, len(points), -1)
+        return np.asarray(np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0))
+
+    def recall(self, points: Array) -> None:
+        """Bring back old runs that newer ones have pushed out."""
+        held = {key_of(point) for point in (*self.points, *(x for x, _ in self.outliers))}
+        for point in points:
+            if key_of(point) not in held and np.isfinite(self.value_at(point)[0]):
+                self._store(point, self.value_at(point))
+
+    def add(self, point: Array, outcome: Outcome) -> None:
+        """Record one run."""
+        values, key = self._usable(point, outcome), key_of(point)
+        if np.isnan(values[0]):
+            self._fail(point)
+            return
+        self._seen[key] = values
+        if outcome.residuals is not None:
+            self._residuals[key] = outcome.residuals
+        for kept, slopes in ((self.slopes, outcome.slopes), (self.jacobians, outcome.jacobian)):
+            if slopes is not None:
+                kept[key] = slopes
+                if len(kept) > _SLOPES_KEPT:
+                    del kept[list(kept)[1]]  # the first is the start's
+        self._store(point, values)
+
+    def _usable(self, point: Array, outcome: Outcome) -> Array:
+        """A run's outputs; NaN if it failed, or gave a sentinel."""
+        values = outcome.values
+        for sentinel in () if values is None else self.sentinels.repeated(values):
+            self._mark(*sentinel)
+        if values is not None and self.sentinels.among(values):
+            self.sentinels.note(point.copy(), values)
+            values = None
+        self._failures_in_a_row = self._failures_in_a_row + 1 if values is None else 0
+        return self._missing if values is None else values
+
+    def _check_failures(self) -> Runs[None]:
+        """After many failures in a row, see whether the simulator still works where it did."""
+        if self._failures_in_a_row >= self._most_failures_in_a_row:
+            beside = self._beside(self.latest(1)[0], _REPLICATE * (1 + self.runs / 100))
+            (outcome,) = yield Request(
+                beside[None], False, None if self.seed is None else (self.seed,)
+            )
+            self.add(beside, outcome)
+            if self._failures_in_a_row:
+                raise FailingEverywhere
+
+    def _run(self, points: Array, slopes: bool = False) -> Runs[Array]:
+        keys = [key_of(point) for point in points]
+        fresh = {key: index for index, key in enumerate(keys) if key not in self._seen}
+        if fresh:
+            batch = points[list(fresh.values())]
+            seeds = None if self.seed is None else (self.seed,) * len(batch)
+            outcomes = yield Request(batch, slopes and keys[0] in fresh, seeds)
+            for point, outcome in zip(batch, outcomes, strict=True):
+                self.add(point, outcome)
+            yield from self._check_failures()
+        return np.array([self._seen[key] for key in keys]).reshape(-1, self._missing.size)
+
+    def _gross(self, points: Array, values: Array) -> list[Suspect]:
+        """The runs that dwarf all earlier ones; in the first batch, most of the others."""
+        if not self._largest.any() and self._size:
+            points, values = self.points, self.values
+            self._largest = np.quantile(np.abs(values), 0.3, axis=0, method="higher")
+        sizes = np.nan_to_num(np.abs(values))
+        excess = sizes / np.where(self._largest > 0, self._largest, 1.0)
+        gross = excess.max(axis=1, initial=0.0) > GROSS
+        self._largest = np.maximum(self._largest, sizes[~gross].max(axis=0, initial=0.0))
+        # Of runs that share a huge value, one speaks for all.
+        outputs = {row: int(excess[row].argmax()) for row in np.flatnonzero(gross)}
+        rows = {(output, values[row, output]): row for row, output in outputs.items()}
+        return [Suspect(points[row].copy(), output, 0.0) for (output, _), row in rows.items()]
+
+    def _open_to_doubt(self, point: Array) -> bool:
+        return not self.confirmed(point) and bool((self.points == point).all(axis=1).any())
+
+    def _judge(self, suspect: Suspect, replicate: Array) -> Runs[None]:
+        x, output = suspect.x, suspect.output
+        own, beside = self.value_at(x), self.value_at(replicate)
+        value = float(own[output])
+        if np.isnan(value):  # another suspect has shown it to be a sentinel
+            return
+        column = self.values[np.argsort(self._distances(x)), output]
+        confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
+        if could_be_sentinel(value, column[column != value][: 2 * x.size + 2]):
+            # No true value this far out is the same at two points that are well apart.
+            apart = np.count_nonzero(column == value) > 1 + (beside[output] == value)
+            if not apart and beside[output] == value:
+                (cousin,) = yield from self._run(self._beside(x, _COUSIN)[None])
+                apart = cousin[output] == value or dwarfs(value, cousin[output])
+            if apart:
+                self._mark(output, value)
+                return
+            if not confirmed:
+                self.sentinels.seen_once.add((output, value))
+        self.suspicion.note(wrong=not confirmed)
+        if confirmed:
+            self._confirmed |= {key_of(x), key_of(replicate)}
+            return
+        self._remove((self.points == x).all(axis=1))
+        # As a replicate it may have condemned an honest run, which its own replicate now bears out.
+        near = _REPLICATE * np.ptp(self.points, axis=0)
+        cleared = [
+            run
+            for run in self.outliers
+            if (np.abs(run[0] - x) <= near).all()
+            and abs(run[1][output] - beside[output]) < AGREEMENT * abs(value - beside[output])
+        ]
+        self.outliers = [run for run in self.outliers if not any(run is one for one in cleared)]
+        self.outliers.append((x, own))
+        # The replicate detected in for it unexamined, so only if that is beyond all doubt.
+        for point in (x, *(point for point, _ in cleared)):
+            self._seen[key_of(point)] = beside if expected or cleared else self._missing
+            if (expected or cleared) and self.width:
+                self._residuals[key_of(point)] = self._residuals[key_of(replicate)]
+        self.slopes.pop(key_of(x), None)
+        self.jacobians.pop(key_of(x), None)
+
+    def _mark(self, output: int, value: float) -> None:
+        self.sentinels.known.add((output, value))
+        held = self.values[:, output] == value
+        runs = [*zip(self.points[held], self.values[held], strict=True)]
+        runs += [run for run in self.outliers if self.sentinels.among(run[1])]
+        self.outliers = [run for run in self.outliers if not self.sentinels.among(run[1])]
+        self._remove(held)
+        for x, values in runs:
+            self.sentinels.note(x, values)
+            if self.sentinels.among(self.value_at(x)):
+                self._fail(x)
+        self._largest = np.abs(self.values).max(axis=0, initial=0.0)
+
+    def _fail(self, point: Array) -> None:
+        self._seen[key_of(point)] = self._missing
+        self.failures = [*self.failures[-_FAILURES_KEPT:], point.copy()]
+
+    def _distances(self, x: Array) -> Array:
+        spread = np.ptp(self.points, axis=0)
+        return np.asarray(np.abs((self.points - x) / np.where(spread > 0, spread, 1.0)).sum(axis=1))
+
+    def _beside(self, x: Array, share: float) -> Array:
+        """A point on the way to a near run, and so within the bounds and the linear constraints."""
+        distances = self._distances(x)
+        apart = (self.values != self.value_at(x)).any(axis=1)  # its own replicate is no neighbour
+        toward = self.points[np.argmin(np.where(apart & (distances > 0), distances, np.inf))]
+        moved = x + share * (toward - x)
+        return np.asarray(np.where(moved == x, np.nextafter(x, toward), moved))
+
+    def _store(self, point: Array, values: Array) -> None:
+        row = self._size
+        if row < len(self._points):
+            self._size += 1
+        else:
+            row, self._oldest = self._oldest, (self._oldest + 1) % row
+        self._points[row], self._values[row] = point, values
+
+    def _remove(self, rows: Mask) -> None:
+        kept = np.roll(np.arange(self._size), -self._oldest)
+        kept = kept[~rows[kept]]
+        self._size, self._oldest = kept.size, 0
+        for table in (self._points, self._values):
+            table[: kept.size] = table[kept]
+
+
+def key_of(point: Array) -> bytes:
+    """A short name for a point; -0.0 and 0.0 share one."""
+    return blake2b((point + 0.0).tobytes(), digest_size=16).digest()

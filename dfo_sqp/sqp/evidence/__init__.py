@@ -1,1 +1,0 @@
-"""What the runs say: the archive, the noise, and where runs fail."""

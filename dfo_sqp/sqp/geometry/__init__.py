@@ -1,1 +1,0 @@
-"""Where steps may go: coordinates, scales, limits, and quadratic programs over them."""

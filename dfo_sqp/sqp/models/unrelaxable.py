@@ -1,0 +1,87 @@
+"""A simulator that fails beyond its constraints' limits: the model then says where it can be run.
+
+That is far more than failed runs alone can tell, since each good run measures how far off it is.
+"""
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..core.frame import Frame
+from ..core.history import History
+from ..core.limits import Limits
+from ..core.qp import Region, solve_qp
+from .model import Model
+
+# Of the latest failures, at least so many and this share must lie at a limit or beyond.
+_LATEST, _FEWEST, _MOST = 10, 2, 0.7
+# The margin inside a limit, in the model's errors: at least, at first and at most.
+_LEAST_MARGIN, _FIRST_MARGIN, _LARGEST_MARGIN = 0.3, 1.0, 8.0
+_AFTER_A_FAILURE, _AFTER_A_SUCCESS = 2.0, 0.7
+# The error in a curvature, over the output's size.
+_BEND = 0.03
+_MOST_CORRECTIONS = 3
+
+
+class Unrelaxable:
+    """The limits that no good run has crossed. It `detected` if the failures lie along them."""
+
+    def __init__(self, model: Model, limits: Limits) -> None:
+        self._model, self._limits = model, limits
+        self._uncrossed = np.zeros(limits.lower.size, bool)
+        self._margin = _FIRST_MARGIN
+        self.detected = False
+
+    def survey(self, frame: Frame, history: History, bounds: Array) -> None:
+        """Decide whether it detected, from a fitted model. `bounds` are those of the noise."""
+        limits, failures = self._limits, history.failures[-_LATEST:]
+        self.detected = False
+        if len(failures) < _FEWEST or not self._model.remembers:
+            return
+        crossed = limits.violation(history.values).max(axis=0) > 2 * bounds[1:]
+        self._uncrossed = ~crossed & (limits.lower < limits.upper) & ~history.binary[1:]
+        explained = sum(
+            (limits.slack(self._model.predict(step)[0]) <= 3 * self._errors(step))[
+                self._uncrossed
+            ].any()
+            for step in frame.steps(np.array(failures))
+        )
+        self.detected = bool(explained >= max(_FEWEST, _MOST * len(failures)))
+
+    def note_trial(self, failed: bool) -> None:
+        if self.detected:
+            margin = self._margin * (_AFTER_A_FAILURE if failed else _AFTER_A_SUCCESS)
+            self._margin = float(np.clip(margin, _LEAST_MARGIN, _LARGEST_MARGIN))
+
+    def mirrored(self, steps: Array, region: Region) -> Array:
+        """Steps for sampling: one that would cross goes as far inside, so they stay spread out."""
+        if not self.detected:
+            return steps
+        return np.array([self.inside(step, region, 2.0) for step in steps]).reshape(steps.shape)
+
+    def inside(self, step: Array, region: Region, overshoot: float = 1.0) -> Array:
+        """The nearest step that keeps a margin to the limits."""
+        limits, held, size = self._limits, self._uncrossed, step.size
+        margin = self._margin * self._errors(step)
+        for _ in range(_MOST_CORRECTIONS):
+            outputs, slopes = self._model.predict(step)
+            lack = np.maximum(margin - limits.slack(outputs), 0.0)
+            if (lack <= 0.1 * margin)[held].all():
+                break
+            wanted, overshoot = margin + (overshoot - 1) * lack, 1.0
+            norms = np.linalg.norm(slopes[1:], axis=1) + 1e-100
+            lower = (limits.lower + wanted - outputs[1:]) / norms
+            upper = (limits.upper - wanted - outputs[1:]) / norms
+            rows = (slopes[1:] / norms[:, None])[held]
+            local = region.seen_from(step).with_rows(rows, lower[held], upper[held])
+            if (found := solve_qp(np.eye(size), np.zeros(size), local)) is None:
+                break
+            step = step + found[0]
+        return step
+
+    def _errors(self, step: Array) -> Array:
+        model, length = self._model, np.linalg.norm(step)
+        errors = (
+            model.value_error + length * model.slope_errors() + _BEND * length**2 * model.sizes()
+        )
+        return np.asarray(errors[1:])

@@ -1,0 +1,296 @@
+"""A descent that needs no smoothness: steps over pieces, and polls where those fail.
+
+It serves where `loop` stalls: on kinks, jumps, yes-or-no constraints and the edge of a failing
+region. Runs that no piece can reach, because they fail or lie beyond a jump, are parted from the
+others by a plane, along which steps and polls then move.
+"""
+
+import logging
+from collections import deque
+
+import numpy as np
+
+from noise_estimation.types import EPSILON, Array, Mask
+
+from ...problem.exchange import Runs
+from ..core.frame import Frame
+from ..core.outliers import Suspect
+from ..core.qp import Region
+from ..loop import Ending, Watcher
+from ..models.hidden import separating_plane
+from ..models.iterate import Estimate, Iterate
+from ..models.piecewise import PiecewiseModel, fit_piecewise
+from ..sampling.noise_probe import measure_aside
+from ..sampling.poll import axis_steps, cluster_steps, joint_steps, poll_steps
+from ..status import Status
+from ..steps.piecewise_step import PiecewiseStep, piecewise_step
+from ..steps.plan import Coarsest, Incumbent
+from ..termination.selection import better_run
+from ..termination.stop_test import ran_away
+
+_log = logging.getLogger("dfo_sqp")
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
+# The model must offer no gain within this radius, or it is only held back.
+_FREE_RADIUS = 0.1
+# Over a cluster's arm an output changes by this many times its noise, and a cluster lies this many
+# arms from the centre, to be clear of the kinks that meet there.
+_SIGNAL, _CLEARANCE = 10.0, 5.0
+# A cluster without noise is this share of the radius.
+_NARROW = 1e-4
+# Polls, each at another distance, that must leave the model with nothing to gain.
+_QUIET_POLLS = 3
+# After this many good steps in a row that follow no kink or edge, the smooth model takes over.
+_SMOOTH_STEPS = 5
+_PATIENCE = 12
+_MOST_UNRUN = 40
+_UNPOLLED = 100.0
+# The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
+_SWEEPS, _BETWEEN_SWEEPS = (0.7, 0.3, 0.12), 4
+# A miss that teaches a new piece shortens the radius only so much.
+_NULL_STEP = 0.85
+
+
+class NonsmoothDescent:
+    """Owns its radius, its clusters and its penalties. The iterate lends its frame and its noise.
+
+    `guess` is the variables' scale before any was cut to where the function is smooth.
+    """
+
+    def __init__(
+        self,
+        iterate: Iterate,
+        start: Array,
+        guess: Array,
+        rng: np.random.Generator,
+        coarsest: Coarsest,
+    ) -> None:
+        self._iterate, self._guess, self._rng, self._coarsest = iterate, guess, rng, coarsest
+        self._frame = iterate.frame_at(start)
+        iterate.noise.set_rounding(EPSILON * np.abs(iterate.history.value_at(start)))
+        self._radius = self._polled = _FIRST_RADIUS
+        # Steps since a gain or a poll; plain steps in a row; polls that confirm; polls in vain.
+        self._tries = self._smooth = self._quiet = self._idle = 0
+        self._clusters: list[Array] = []
+        self._next_sweep = self._failed_sweeps = self._sweeps = 0
+        self._floors: list[float] = []
+        self._penalties = np.zeros(iterate.limits.lower.size)
+
+    def run(self, watcher: Watcher) -> Runs[Ending]:
+        """`RUNNING` means that the function is smooth again where this ends."""
+        iterate, record, runs = self._iterate, None, deque[int](maxlen=_MOST_UNRUN)
+        yield from measure_aside(iterate, self._frame, self._rng)
+        while True:
+            model = yield from self._surveyed()
+            region, blocked = self._region(model)
+            step = self._step(model, region, self._radius)
+            incumbent = self._footing(model, step)
+            watcher.planned(iterate, incumbent)
+            _log.debug(
+                "rough: gain %.1e, floor %.1e, radius %.1e",
+                step.gain,
+                incumbent.floor,
+                self._radius,
+            )
+            runs.append(iterate.history.runs)
+            if runs.count(runs[-1]) == _MOST_UNRUN:  # floating point allows no new point
+                return Ending(Status.STALLED, incumbent)
+            if watcher.exhausted:
+                return Ending(Status.MAXITER, incumbent)
+            if self._smooth >= _SMOOTH_STEPS or ran_away(
+                self._frame, iterate.least_scale, model.values
+            ):
+                return Ending(Status.RUNNING, incumbent)
+            if record is None or step.merit(model.values) < step.merit(record) - incumbent.floor:
+                record, self._tries, self._idle = model.values, 0, 0
+                watcher.iterated(incumbent)
+            if len(model.barriers) and iterate.history.runs >= self._next_sweep:
+                yield from self._sweep(incumbent)
+            elif step.gain > incumbent.floor / 2 and not self._poll_due:
+                moved = yield from self._try(model, step, incumbent)
+                plain = moved and not (step.folded or blocked or iterate.has_binary_constraint)
+                self._tries, self._smooth = self._tries + 1, self._smooth + 1 if plain else 0
+            elif (
+                status := (yield from self._test(model, step, incumbent, region, blocked))
+            ) is not None:
+                return Ending(status if incumbent.feasible else Status.INFEASIBLE, incumbent)
+
+    @property
+    def _poll_due(self) -> bool:
+        """Whether steps have long gained nothing, or the radius has fallen far since a poll."""
+        return self._tries >= 2 * self._frame.size + 4 or self._radius < self._polled / _UNPOLLED
+
+    def _test(
+        self,
+        model: PiecewiseModel,
+        step: PiecewiseStep,
+        incumbent: Incumbent,
+        region: Region,
+        blocked: bool,
+    ) -> Runs[Status | None]:
+        """Poll at this radius, or to confirm a minimum, at several. A status ends the descent."""
+        left = self._step(model, region, max(self._radius, _FREE_RADIUS)).gain / incumbent.floor
+        modelled = not blocked and not model.lacking.any()
+        settled = modelled and left <= 1
+        # Polls that fail down to the noise are proof enough, whatever the model says.
+        proven = (
+            settled and self._quiet >= _QUIET_POLLS
+        ) or self._polled < 3 * incumbent.floor / model.slopes[0]
+        if proven or self._idle > _PATIENCE:
+            if self._failed_sweeps >= len(_SWEEPS):
+                return Status.CONVERGED if proven or left <= 3 else Status.STALLED
+            yield from self._sweep(incumbent)
+            return None
+        self._quiet, self._tries, self._smooth = self._quiet + 1 if settled else 0, 0, 0
+        distance = self._polled = self._radius
+        if settled:
+            nearest = min(self._width(model, model.slopes > 0), _FREE_RADIUS / 4)
+            distance = np.geomspace(_FREE_RADIUS, nearest, _QUIET_POLLS)[self._quiet - 1]
+        own = self._frame.region()
+        steps = poll_steps(distance, own, region.rows[len(own.rows) :], self._rng)
+        if (
+            not (yield from self._poll(self._frame.points(steps), incumbent, 2 * distance))
+            and not settled
+        ):
+            self._idle += modelled
+            held_back = modelled and step.gain <= incumbent.floor / 2
+            self._radius = min(self._radius * (3 if held_back else 1 / 3), _LARGEST_RADIUS)
+        return None
+
+    def _surveyed(self) -> Runs[PiecewiseModel]:
+        """The model, with a new cluster beside the centre if no piece holds that."""
+        model = self._fitted()
+        # Without noise a narrow cluster at the centre will do, unless that is right on a kink.
+        quiet = (self._iterate.noise.sigma < model.sigma)[model.lacking].all()
+        for offset in (0.0, 1e-12) if quiet else (1e-12, 1e-12):
+            if model.lacking.any():
+                direction = self._rng.standard_normal(self._frame.size)
+                yield from self._cluster(offset * direction, model, model.lacking)
+                model = self._fitted()
+        return model
+
+    def _moved(self, x: Array) -> Frame:
+        return self._frame.followed_to(x, self._iterate.least_scale)
+
+    def _fitted(self) -> PiecewiseModel:
+        iterate = self._iterate
+        model, self._clusters = fit_piecewise(
+            self._frame,
+            iterate.history,
+            iterate.limits,
+            iterate.noise.sigma,
+            self._clusters,
+            self._radius,
+        )
+        return model
+
+    def _width(self, model: PiecewiseModel, outputs: Mask) -> float:
+        noise = (self._iterate.noise.sigma / model.slopes)[outputs].max()
+        least = _SIGNAL * self._frame.size**0.5 * (noise + 1e-11)
+        return float(min(max(least, _NARROW * self._radius), _FREE_RADIUS))
+
+    def _cluster(self, toward: Array, model: PiecewiseModel, outputs: Mask) -> Runs[None]:
+        """Start a piece at a step, or further along it."""
+        width = self._width(model, outputs)
+        if (self._iterate.noise.sigma >= model.sigma)[outputs].any():
+            # Its plane is to be used as far off as the centre, so it is as wide as it may be.
+            width = float(np.clip(np.linalg.norm(toward) / (2 * _CLEARANCE), width, 30 * width))
+        anchor = toward * max(1.0, _CLEARANCE * width / (np.linalg.norm(toward) or np.inf))
+        points = self._frame.points(cluster_steps(anchor, width, self._frame.region(), self._rng))
+        yield from self._iterate.history.evaluate(points)
+        if len(np.unique(points, axis=0)) > self._frame.size:
+            self._clusters.append(points)
+
+    def _region(self, model: PiecewiseModel) -> tuple[Region, bool]:
+        """The steps allowed, and whether blocked runs within reach wall them in."""
+        region = self._frame.region()
+        reach = 3 * self._radius * self._frame.size**0.5
+        if np.count_nonzero(np.linalg.norm(model.barriers, axis=1) <= reach) < 2:
+            return region, False
+        if (plane := separating_plane(model.barriers, model.open)) is not None:
+            region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
+        return region, True
+
+    def _step(self, model: PiecewiseModel, region: Region, radius: float) -> PiecewiseStep:
+        seen = self._iterate.history.value_at(self._frame.centre)
+        return piecewise_step(model, seen, self._iterate.limits, region, radius, self._penalties)
+
+    def _footing(self, model: PiecewiseModel, step: PiecewiseStep) -> Incumbent:
+        sigma = self._iterate.noise.sigma.copy()
+        estimate = Estimate(
+            self._frame.centre, model.values, model.errors, sigma, -step.weights[1:]
+        )
+        # Where pieces nearly oppose each other, a single step's multipliers can be far too large.
+        self._floors = [*self._floors[-4:], float(np.abs(step.weights) @ model.sigma)]
+        floor = min(self._floors[-1], float(np.median(self._floors)))
+        floor = max(floor, self._coarsest(model.values[0]))
+        return Incumbent(estimate, step.merit, floor, 3 * model.sigma[1:])
+
+    def _try(self, model: PiecewiseModel, step: PiecewiseStep, incumbent: Incumbent) -> Runs[bool]:
+        """Run the step. A miss starts a piece there if none explains it, or shortens the radius."""
+        history, merit, (x,) = (
+            self._iterate.history,
+            step.merit,
+            self._frame.points(step.move[None]),
+        )
+        before, length = history.runs, float(np.abs(step.move).max())
+        yield from history.evaluate(x[None])
+        if merit(model.values) - merit(history.value_at(x)) > 3 * (step.gain + incumbent.floor):
+            yield from history.examine([Suspect(x, 0, model.values[0])])
+        share = (merit(model.values) - merit(history.value_at(x)) + incumbent.floor) / step.gain
+        if share > 0.1:
+            self._frame, self._penalties = self._moved(x), merit.penalties
+            if share > 0.6:
+                self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
+                self._polled = max(self._polled, self._radius)
+            return True
+        seen, here = history.value_at(x), history.value_at(self._frame.centre)
+        violations = merit.limits.violation(np.array([seen, here]))
+        if np.isnan(share) or (violations[0] > violations[1])[history.binary[1:]].any():
+            return False  # the wall has learnt from it
+        errors = np.abs(seen - model.predict(step.move, here))
+        wrong = np.append(1.0, merit.penalties) * errors > 0.2 * step.gain
+        wrong &= errors > 4 * model.sigma
+        wrong &= [bool(own) for own in model.pieces] | np.append(False, violations[0] > 0)
+        if wrong.any() and history.runs > before:
+            yield from self._cluster(step.move, model, wrong)
+            self._radius = max(_NULL_STEP * min(self._radius, 3 * length), self._radius / 3)
+        else:
+            self._radius = max(length, self._radius / 5) / 2
+        return False
+
+    def _sweep(self, incumbent: Incumbent) -> Runs[None]:
+        """Far along each axis, for better ground beyond a jump or a failing patch."""
+        own, history = self._frame, self._iterate.history
+        frame = Frame(own.problem, own.centre, np.maximum(own.scale, self._guess))
+        size, region = frame.size, frame.region()
+        distances = _SWEEPS[self._sweeps % len(_SWEEPS)] * self._rng.uniform(0.6, 1.6, size)
+        steps = axis_steps(distances, region)
+        values = yield from history.evaluate(frame.points(steps))
+        steps = np.vstack(
+            [
+                steps,
+                joint_steps(steps, incumbent.improved_by(values), incumbent.scores(values), region),
+            ]
+        )
+        if (
+            yield from self._poll(frame.points(steps), incumbent, max(self._radius, _FIRST_RADIUS))
+        ):
+            self._failed_sweeps = 0
+            return
+        self._failed_sweeps, self._sweeps = self._failed_sweeps + 1, self._sweeps + 1
+        pause = _BETWEEN_SWEEPS * size * 2 ** (self._failed_sweeps // len(_SWEEPS))
+        self._next_sweep = self._iterate.history.runs + pause
+
+    def _poll(self, points: Array, incumbent: Incumbent, radius: float) -> Runs[bool]:
+        """Move to the best of these points and go on at `radius`, if it is better beyond noise."""
+        history = self._iterate.history
+        yield from history.evaluate(points)
+        for _ in range(2):
+            values = history.values_at(points)
+            if (row := better_run(incumbent, values)) is None:
+                break
+            if not (yield from history.examine([incumbent.suspect(points[row], values[row])])):
+                self._frame, self._quiet = self._moved(points[row]), 0
+                self._radius = self._polled = min(radius, _LARGEST_RADIUS)
+                return True
+        return False

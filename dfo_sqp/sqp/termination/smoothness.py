@@ -1,0 +1,139 @@
+"""Whether a smooth model keeps missing because the function has a kink or a jump."""
+
+import numpy as np
+
+from noise_estimation.patterns import has_break, is_jump
+from noise_estimation.types import Array, Mask
+from noise_estimation.verdict import NoiseStatus, judge
+
+from ...problem.exchange import Runs
+from ..core.frame import Frame
+from ..models.iterate import Iterate
+from ..models.piecewise import MOST_VARIABLES
+from ..sampling.noise_probe import probe_line, screened_line
+from ..sampling.stencils import fit_arms
+from ..steps.plan import Plan
+
+# The misses before the first look. Each look that finds nothing doubles this.
+_FIRST_LOOK = 3
+# While the move limit is above this, the smooth model gains more than a rough descent would.
+# That sees only the sum of a fit, so it waits longer.
+_HELD_BACK, _FIT_HELD_BACK = 0.05, 1e-3
+_RUNS = 10
+# The line must reach out both ways, so it moves no variable that is this near a bound.
+_AT_BOUND = 1e-3
+_LONG_SPACING = 0.04
+# A line across a minimum is so long that curvature should lift its ends by this many floors. It is
+# worth its runs only if that is within this share of the variables' scales.
+_LIFT, _SHARP = 3000.0, 0.3
+# The curvature is belied if runs that it should lift by this many floors rise by only this share.
+_TELLING, _OVERBENT = 100.0, 0.3
+
+
+class SmoothnessTest:
+    """Runs a line along the step that missed worst, once misses have piled up."""
+
+    def __init__(self, iterate: Iterate, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._iterate, self._due = iterate, _FIRST_LOOK
+        self._looked_at = self._strains = 0
+
+    def found(self, misses: list[tuple[float, Array, Array]], plan: Plan, last: bool) -> Runs[bool]:
+        """`last` says that the descent would end here."""
+        iterate = self._iterate
+        if iterate.frame.size > MOST_VARIABLES:  # nothing else could take over
+            return False
+        if iterate.has_binary_constraint:
+            return True
+        # A fit's cost is modelled through its residuals, so its own quadratic may well misfit.
+        strained = (iterate.noise.strained & plan.watched)[
+            iterate.model.residuals is not None :
+        ].any()
+        overbent = self._overbent(plan)
+        self._strains += bool(strained or overbent)
+        held_back = _FIT_HELD_BACK if iterate.model.residuals else _HELD_BACK
+        signs = len(misses) + self._strains
+        if signs >= self._due and (last or (plan.length if overbent else plan.radius) <= held_back):
+            self._due = 2 * signs + _FIRST_LOOK
+            if len(misses) > self._looked_at and not overbent:
+                # A break spoils the model, so most misses lie beside it. The steepest crosses it.
+                _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
+                self._looked_at, frame = len(misses), iterate.frame.moved_to(start)
+                return (yield from self._broken(frame, frame.steps(end), 0.5, plan.watched))
+        elif not (last and signs):
+            return False
+        elif signs > _FIRST_LOOK and strained:
+            return True  # it has come to rest only by taking its own errors for noise
+        # A model that has settled on a kink takes it for sharp curvature across it.
+        free = np.minimum(-iterate.region.low, iterate.region.high) > _AT_BOUND
+        levels, axes = np.linalg.eigh(
+            iterate.model.hessian(plan.step.weights) * np.outer(free, free)
+        )
+        length = (_LIFT * plan.floor / np.abs(levels).max()) ** 0.5
+        if not length <= _SHARP:
+            return False
+        step = length * axes[:, np.abs(levels).argmax()]
+        inside = fit_arms(step[None], iterate.region, central=False).arms
+        return bool(len(inside)) and (
+            yield from self._broken(iterate.frame, inside[0], 0.8, plan.watched)
+        )
+
+    def _overbent(self, plan: Plan) -> bool:
+        """Whether the curvature overstates runs a little way off, as it does across a kink."""
+        iterate, model, weights = self._iterate, self._iterate.model, plan.step.weights
+        if not model.remembers or model.residuals:
+            return False
+        steps = iterate.frame.steps(iterate.history.points)
+        bends = ((steps @ model.hessian(weights)) * steps).sum(axis=1) / 2
+        telling = (np.abs(steps).max(axis=1) <= _SHARP) & (bends > _TELLING * plan.floor)
+        rises = (iterate.history.values - model.value - steps @ model.gradient.T)[telling] @ weights
+        return bool(
+            rises.size > iterate.frame.size
+            and np.median(np.abs(rises) / bends[telling]) < _OVERBENT
+        )
+
+    def _broken(self, frame: Frame, step: Array, behind: float, watched: Mask) -> Runs[bool]:
+        behind = min(float(frame.region().room(-step[None])[0]), behind)
+        shares = np.linspace(-behind, 1.0, _RUNS).round(12)
+        values = yield from screened_line(
+            self._iterate.history, frame.points(np.outer(shares, step))
+        )
+        good = np.isfinite(values[:, 0])
+        if not good.any():
+            return False
+        # The first, rough level may be far too low.
+        sigma = self._iterate.noise.least * (1 if self._iterate.noise.probed else 2)
+        watched = watched | np.append(
+            True, self._iterate.limits.violation(values[good]).any(axis=0)
+        )
+        changing = np.flatnonzero(watched & (np.ptp(values[good], axis=0) > 10 * sigma)).tolist()
+        broken = [k for k in changing if has_break(shares[good], values[good, k], sigma[k])]
+        jumps = all(is_jump(values[good, output]) for output in broken)
+        return bool(broken) and not (jumps and (yield from self._is_discretization(broken, values)))
+
+    def _is_discretization(self, broken: list[int], values: Array) -> Runs[bool]:
+        """Whether a long line shows jumps of this size everywhere. Then they are noise."""
+        iterate = self._iterate
+        if (line := probe_line(np.eye(iterate.frame.size), iterate.region, self._rng)) is None:
+            return False
+        offsets = line.offsets(_LONG_SPACING / np.abs(line.direction).max(), _RUNS, centred=False)
+        points = iterate.frame.points(np.outer(offsets, line.direction))
+        wide, discretization = (
+            (yield from screened_line(iterate.history, points)),
+            np.zeros(values.shape[1]),
+        )
+        for output, column in enumerate(wide.T):
+            if (verdict := judge(column, pooled=True)).status == NoiseStatus.DETECTED:
+                discretization[output] = verdict.sigma
+        # A lone jump shows no noise at all on the long line.
+        heights = np.array([judge(values[:, output]).sigma for output in broken])
+        grainy = bool(
+            ((discretization[broken] < 20 * heights) & (heights < 3 * discretization[broken])).all()
+        )
+        grainy &= bool((discretization > 3 * iterate.noise.least)[broken].all())
+        if grainy:
+            # What makes one output jump, such as a new mesh, is likely to make the others jump.
+            iterate.noise.take_discretization(
+                discretization * (discretization > 3 * iterate.noise.least)
+            )
+        return grainy

@@ -1,0 +1,137 @@
+"""When to stop, and what may be claimed then. A wrong success is the worst mistake here."""
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..core.frame import Frame
+from ..models.iterate import Coverage, Estimate, Iterate
+from ..sampling.sampler import Sampler
+from ..status import Status
+from ..steps.plan import Plan
+from ..steps.stepper import Stepper
+
+# A pass: after a central stencil, the objective has no more than this many floors left to gain.
+_STATIONARY = 0.5
+# The more floors the gradients' errors could hide, the more passes in a row are needed. Along a
+# flat direction they always could. The check of the answer counts as one, if the model keeps it.
+_DOUBT_PER_PASS = 0.5
+_PASSES, _PASSES_IN_DOUBT = 2, 6
+_MENDABLE = 1.0
+# Beyond this many floors, noise in one stencil is no longer an excuse for a gain that is left.
+_MOST_JITTER = 3.0
+# Curvature that lifts the objective by fewer floors than this over a whole scale is too flat to
+# locate a minimum. The stencil then reaches this many times further, up to a limit.
+_FLAT = 30.0
+_FURTHER = 3.0
+_FURTHEST = 9.0
+# A step held back by a move limit below this says nothing of stationarity.
+_FREE_RADIUS = 0.1
+_SMALLEST_RADIUS = 1e-11
+_CONFIRMATIONS = 3
+# Variables this many times their first scale have run away.
+_RUNAWAY = 1e11
+_PATIENCE = 20
+
+
+def ran_away(frame: Frame, first_scale: Array, values: Array) -> bool:
+    """Whether the variables or the objective have left all reasonable sizes."""
+    return bool(
+        np.abs(frame.centre / first_scale)[frame.free].max() > _RUNAWAY or values[0] < -1e100
+    )
+
+
+class StopTest:
+    """Judges each iteration, and counts how often the same thing has been seen."""
+
+    def __init__(self, iterate: Iterate, sampler: Sampler, stepper: Stepper) -> None:
+        self._iterate, self._sampler, self._stepper = iterate, sampler, stepper
+        self._passes = self._stuck = self._since_progress = 0
+        self._record: Estimate | None = None
+        self._last, self._level_moves = iterate.frame.centre, 0
+
+    def judge(self, plan: Plan) -> Status:
+        """`CONVERGED` allows one last step; `RUNNING` means go on."""
+        iterate, step = self._iterate, plan.step
+        held_back = plan.length > 0.9 * plan.radius and plan.radius < _FREE_RADIUS
+        informed = iterate.coverage == Coverage.CENTRAL and iterate.noise.current
+        feasible = iterate.feasible(step.weights)
+
+        # What little violation the step mends, restoration can mend too.
+        cost = float(np.abs(step.weights[1:]) @ iterate.limits.violation(iterate.model.value))
+        jitter = self._jitter(plan) if informed else 0.0
+        mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
+        passed = informed and mendable and not held_back and not plan.blocked
+        passed = passed and step.left <= _STATIONARY * plan.aim + jitter
+        self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
+        sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim
+        # A fit's error bars need the second stencil in any case, and so does a hard descent.
+        by_check = (
+            iterate.model.remembers and not iterate.model.residuals and not self._sampler.wary
+        )
+        enough = self._passes and self._passes + by_check >= _PASSES
+        if self._passes >= _PASSES_IN_DOUBT or (enough and sure):
+            return Status.CONVERGED
+
+        violation = step.merit(iterate.model.value) - iterate.model.value[0]
+        no_way_out = step.elastic and step.gain <= plan.floor + 1e-6 * violation
+        self._stuck = self._stuck + 1 if no_way_out and not feasible and not held_back else 0
+        if (
+            self._stuck >= _CONFIRMATIONS
+            and iterate.coverage
+            and self._stepper.planner.at_top_penalty
+        ):
+            return Status.INFEASIBLE
+        if self._stranded():
+            return Status.INFEASIBLE
+        if self._stuck:
+            self._stepper.planner.raise_penalty()
+
+        if ran_away(iterate.frame, iterate.least_scale, iterate.model.value):
+            return Status.UNBOUNDED
+        if plan.radius < _SMALLEST_RADIUS or self._no_progress(plan):
+            return Status.INFEASIBLE if step.elastic and not feasible else Status.STALLED
+        return Status.RUNNING
+
+    def _stranded(self) -> bool:
+        """Whether long steps keep leaving the violations as they are, as at a probability of 1.
+
+        The objective alone could go on gaining there for ever.
+        """
+        iterate = self._iterate
+        last, self._last = self._last, iterate.frame.centre
+        if np.abs(iterate.frame.steps(last)).max() >= _FREE_RADIUS:
+            before, now = iterate.limits.violation(
+                iterate.history.values_at(np.array([last, self._last]))
+            )
+            level = (np.abs(now - before) <= iterate.sigma[1:]).all()
+            self._level_moves += 1
+            self._level_moves *= bool(level and (now > 2 * iterate.tolerance).any())
+        return self._level_moves >= _CONFIRMATIONS
+
+    def _jitter(self, plan: Plan) -> float:
+        """What a step seems to gain at the very minimum, from the noise in one stencil alone."""
+        iterate = self._iterate
+        if iterate.model.remembers:
+            return min(plan.doubt / 2, plan.floor - plan.aim)
+        return min(plan.doubt, _MOST_JITTER * plan.floor)
+
+    def _reach_further(self, plan: Plan) -> bool:
+        """Lengthen the stencil if a free direction is so flat that the scales may be too short."""
+        iterate = self._iterate
+        content = plan.floor == self._stepper.coarsest(iterate.model.value[0])
+        if self._sampler.reach >= _FURTHEST or self._passes or content:
+            return False
+        levels, _ = plan.step.free_curvature(plan.covariance)
+        noise = float(np.abs(plan.step.weights) @ iterate.model.finest(iterate.sigma))
+        if levels.min(initial=np.inf) * self._sampler.reach**2 >= _FLAT * noise:
+            return False
+        self._sampler.reach_further(_FURTHER)
+        return True
+
+    def _no_progress(self, plan: Plan) -> bool:
+        now, merit = plan.origin, plan.step.merit
+        self._since_progress += 1
+        if self._record is None or merit(now.outputs) < merit(self._record.outputs) - plan.aim:
+            self._record, self._since_progress = now, 0
+        return self._since_progress > _PATIENCE

@@ -1,1 +1,0 @@
-"""Whether to stop, and which point is returned."""
