@@ -15,9 +15,8 @@ from noise_estimation.types import Array
 from ..problem.exchange import Outcome, Request
 from ..problem.settings import Settings
 from ..problem.standard import Problem
-from ..search.many_starts import ManyStarts
+from ..search.starts import Starts
 from ..sqp.models.iterate import Estimate
-from ..sqp.solver import Solver
 from ..sqp.status import Status
 from .journal import Journal
 from .journal_format import Contents, settings_record, stored_settings
@@ -200,7 +199,7 @@ class Driver:
     def minima(self) -> list[tuple[Estimate, int]]:
         """The distinct minima, the lowest first, and how many starts led to each."""
         with np.errstate(all="ignore"):
-            return self.solver.minima(self.status)
+            return self.solver.minima()
 
     def close(self) -> None:
         self._book.close()
@@ -208,9 +207,8 @@ class Driver:
     def _begin(self, known: int) -> None:
         """Start the solver, knowing the first `known` recorded runs and replaying the rest."""
         past = self._book.past
-        kind = Solver if self.settings.start_count == 1 else ManyStarts
         with np.errstate(all="ignore"):
-            self.solver = kind(self.problem, self.settings, [*past.reused, *past.runs[:known]])
+            self.solver = Starts(self.problem, self.settings, [*past.reused, *past.runs[:known]])
         self._steps = self.solver.run()
         self._reported = 0
         self._book.rewind(known)

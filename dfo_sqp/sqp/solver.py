@@ -1,5 +1,6 @@
-"""A solve from one start: the survey, a descent, a second look, and averaging below the floor."""
+"""A solve from one start: the survey, and then descents in one mode after another."""
 
+from collections import Counter
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -11,22 +12,24 @@ from noise_estimation.types import Array
 from ..problem.exchange import SEEDS, Outcome, Request, Runs
 from ..problem.settings import Settings, noise_of_fit, noise_per_output
 from ..problem.standard import Problem
-from .averaging import Averaging
 from .core.frame import Frame
-from .core.gather import with_spare_places
 from .core.history import FailingEverywhere, History
 from .core.limits import Limits
 from .core.noise import NoiseLevels
 from .core.scaling import first_scale
-from .loop import Descent, Ending
+from .loop import Kind, Mode, descend
 from .models.iterate import Estimate, Iterate
-from .restart import restart
+from .modes.nonsmooth import Nonsmooth
+from .modes.smooth import Smooth
+from .modes.stochastic import Stochastic
+from .modes.transitions import what_follows
 from .sampling.across import residuals_across
-from .second_start import Challenge, Scout
+from .sampling.sampler import Sampler
 from .start import MOST_FOR_REGRESSION, StartIsSentinel, opening_points, survey
-from .status import Status
+from .status import Reason, Status
 from .steps.plan import Incumbent
-from .steps.stepper import Pace
+from .steps.stepper import Pace, Stepper
+from .termination.averaging import Averaging
 from .termination.selection import best_estimate, best_run, better_run
 from .termination.tracker import Standing, Tracker
 
@@ -45,7 +48,7 @@ class Solver:
     """`run` yields requests for runs and returns a status. `best` may be asked at any time.
 
     The path depends on the outcomes alone, never on the budget, so a journal can replay it.
-    A `further` start, and its number, takes the place of the problem's own.
+    Further starts have a `number`, which gives each its own random choices.
     """
 
     def __init__(
@@ -53,12 +56,13 @@ class Solver:
         problem: Problem,
         settings: Settings,
         known: list[tuple[Array, Outcome]],
-        further: tuple[int, Array] | None = None,
+        number: int = 0,
+        pace: Pace = Pace.BOLD,
     ) -> None:
         self.problem, self.settings = problem, settings
         self.tracker = Tracker(settings.maxiter)
-        number, self.start = further or (0, problem.start)
-        self._rng = np.random.default_rng([settings.seed, number] if further else settings.seed)
+        self.start = problem.start
+        self._rng = np.random.default_rng([settings.seed, number] if number else settings.seed)
         self._seed = settings.seed % SEEDS if settings.seeded else None
         self._known = [
             (x, run)
@@ -66,7 +70,9 @@ class Solver:
             if run.values is not None and run.seed == self._seed and problem.admits(x)
         ]
         self._warm = bool(self._known)
-        self._looks_again = not (self._warm or further)
+        self._pace = Pace.SHORT if self._warm and pace == Pace.BOLD else pace
+        self._first_stepper: Stepper | None = None
+        self.scale = np.ones(self.start.size)
         # Starts share the batch.
         self._batch = max(settings.batch // settings.start_count, 1)
         self._lowest, self._guess = np.inf, np.ones(self.start.size)
@@ -85,10 +91,15 @@ class Solver:
     def histories(self) -> list[History]:
         return [self._opened[0]] if self._opened else []
 
-    def minima(self, status: Status) -> list[tuple[Estimate, int]]:
-        """The minimum, if one was found, and how many starts led to it."""
-        leader = self.tracker.leader
-        return [(leader.estimate, 1)] if leader and status == Status.CONVERGED else []
+    def second_pace(self, status: Status) -> Pace | None:
+        """How a second start should set out after this status, if one is worth its runs."""
+        if not self._first_stepper or self._warm:
+            return None
+        if status == Status.INFEASIBLE:
+            return Pace.FEASIBLE_FIRST
+        averaged = bool(self.tracker.remark)
+        doubted = status == Status.CONVERGED and self._first_stepper.overreached and not averaged
+        return Pace.SHORT if doubted else None
 
     def trail(self, lowest: float) -> None:
         """Note the lowest value that another start has reached."""
@@ -105,56 +116,60 @@ class Solver:
             return Status.CONVERGED if self.converged else Status.SIMULATOR_FAILING
 
     def _solve(self, frame: Frame) -> Runs[Status]:
-        tracker = self.tracker
-        descent = yield from self._descent(frame, Pace.SHORT if self._warm else Pace.BOLD)
-        averaging = Averaging(tracker, descent.iterate, self.settings.tol, self._rng)
+        """Descend, audit the ending, and look up what follows, until that is a status."""
+        iterate = yield from self._surveyed(frame)
+        self._averaging = averaging = Averaging(self.tracker, iterate, self.settings.tol, self._rng)
+        mode: Mode = self._smooth(iterate, self._pace)
         yield from averaging.measure_seeds(frame.centre)
+        visits: Counter[bytes] = Counter()
         if averaging.blind():
-            incumbent = (yield from descent.stepper.plan()).incumbent
-            tracker.planned(descent.iterate, incumbent)
-            if (yield from averaging.wanted(descent.iterate, incumbent)):
-                return (yield from averaging.run(descent.iterate, incumbent))
-        first, scout, bold = averaging.descend(descent), None, descent.stepper
-        if self._batch > 1 and self._looks_again and descent.iterate.model.remembers:
-            scout = yield from self._descent(
-                descent.iterate.frame, Pace.SHORT, descent.iterate.noise, False, 1
-            )
-            first = with_spare_places(first, scout.run(Scout()), self._batch)
-        descent, ending = yield from self._restart(descent, (yield from first), averaging)
-        if ending.status == Status.INFEASIBLE:
-            # Bold early steps can end in a trap that short, feasible-first ones avoid.
-            descent = yield from self._descent(frame, Pace.FEASIBLE_FIRST)
-            ending = yield from averaging.descend(descent)
-            descent, ending = yield from self._restart(descent, ending, averaging)
-        elif (
-            ending.status == Status.CONVERGED
-            and ending.plan
-            and descent.iterate.model.remembers
-            and self._looks_again
-            and bold.overreached
-        ):
-            descent, ending = yield from self._look_again(frame, descent, ending, scout, averaging)
-        if ending.given_up:
-            return (yield from averaging.run(descent.iterate, ending.incumbent))
-        iterate = descent.iterate
-        if ending.plan is None and ending.status == Status.CONVERGED:
-            ending = replace(
-                ending, incumbent=(yield from self._completed(iterate, ending.incumbent))
-            )
-        tracker.lead(ending.incumbent, Standing.TENTATIVE)
-        if ending.status != Status.CONVERGED:
-            return ending.status
+            assert isinstance(mode, Smooth)
+            yield from mode.replan()
+            if (yield from averaging.wanted(iterate, mode.incumbent)):
+                mode = Stochastic(iterate, mode.incumbent, averaging, self.tracker, self._rng)
+        while True:
+            ending = yield from descend(mode, self.tracker)
+            if ending.reason == Reason.MAXITER:
+                return Status.MAXITER
+            iterate, incumbent = mode.iterate, mode.incumbent
+            if ending.reason == Reason.STATIONARY and mode.kind != Kind.STOCHASTIC:
+                if mode.kind == Kind.NONSMOOTH:
+                    incumbent = yield from self._completed(iterate, incumbent)
+                self.tracker.lead(incumbent, Standing.TENTATIVE)
+                self._note_if_flat(iterate)
+                if not iterate.has_binary_constraint and (
+                    yield from averaging.wanted(iterate, incumbent)
+                ):
+                    ending = replace(ending, reason=Reason.HEAVY_NOISE)
+            following = what_follows(mode.kind, ending, visits, iterate.frame.size)
+            if isinstance(following, Status):
+                return following
+            if following == Kind.SMOOTH:
+                rescale = ending.reason == Reason.WRONG_LENGTHS
+                frame = iterate.frame_at(ending.x)
+                mode = self._smooth(
+                    (yield from self._surveyed(frame, iterate.noise, rescale)), Pace.SHORT
+                )
+            elif following == Kind.NONSMOOTH:
+                mode = Nonsmooth(
+                    iterate, ending.x, self._guess, self._rng, self._coarsest, self.tracker
+                )
+            else:
+                mode = Stochastic(iterate, incumbent, averaging, self.tracker, self._rng)
+
+    def _smooth(self, iterate: Iterate, pace: Pace) -> Smooth:
+        sampler = Sampler(iterate, self._rng, self._batch)
+        stepper = Stepper(iterate, sampler, pace, self._coarsest)
+        self._first_stepper = self._first_stepper or stepper
+        return Smooth(iterate, sampler, stepper, self._averaging, self.tracker, self._rng)
+
+    def _note_if_flat(self, iterate: Iterate) -> None:
         spread = np.ptp(iterate.history.values[:, 0])
         if spread <= _FLAT * iterate.noise.bound[0] and not iterate.model.given[0]:
-            tracker.note(
+            self.tracker.note(
                 "But the objective never changed beyond its noise, near or far. If it should, "
                 "check that it uses x, or start elsewhere."
             )
-        if not iterate.has_binary_constraint and (
-            yield from averaging.wanted(iterate, ending.incumbent)
-        ):
-            return (yield from averaging.run(iterate, ending.incumbent))
-        return Status.CONVERGED
 
     def _completed(self, iterate: Iterate, incumbent: Incumbent) -> Runs[Incumbent]:
         """A rough descent's answer. Facets resolve less than runs may, and know no Jacobian."""
@@ -166,43 +181,6 @@ class Solver:
             fitted = yield from residuals_across(iterate.frame_at(found.x), iterate.history)
             found = replace(found, residuals=fitted)
         return replace(incumbent, estimate=found)
-
-    def _restart(
-        self, descent: Descent, ending: Ending, averaging: Averaging
-    ) -> Runs[tuple[Descent, Ending]]:
-        def descent_from(iterate: Iterate, x: Array, rescale: bool) -> Runs[Descent]:
-            return self._descent(iterate.frame_at(x), Pace.SHORT, iterate.noise, rescale)
-
-        return restart(
-            descent, ending, self.tracker, descent_from, averaging.descend, self._guess, self._rng
-        )
-
-    def _look_again(
-        self,
-        frame: Frame,
-        first: Descent,
-        minimum: Ending,
-        scout: Descent | None,
-        averaging: Averaging,
-    ) -> Runs[tuple[Descent, Ending]]:
-        """Descend again in short steps, and keep the lower of the two minima."""
-        challenge = Challenge(self.tracker, first.iterate, minimum.incumbent, frame.centre)
-        self.tracker.lead(minimum.incumbent, Standing.SETTLED)
-        second = scout or (yield from self._descent(frame, Pace.SHORT))
-        second.iterate.noise.take_discretization(first.iterate.noise.discretization)
-        if scout:
-            scout.iterate.distrust()  # it may have been cut off in the middle of a probe
-            plan = yield from scout.stepper.plan()
-            ending = Ending(Status.RUNNING, plan.incumbent)
-        if not (scout and challenge.gives_up(scout.iterate, plan)):
-            ending = yield from second.run(challenge)
-        if ending.status != Status.RUNNING and challenge.ahead(ending.incumbent):
-            second, ending = yield from self._restart(second, ending, averaging)
-            if ending.incumbent.feasible and challenge.ahead(ending.incumbent):
-                return second, ending
-        # The first minimum has been checked, but not against the second descent's runs.
-        self.tracker.lead(minimum.incumbent, Standing.SETTLED)
-        return (yield from self._restart(first, replace(minimum, checked=True), averaging))
 
     def _begin(self) -> Runs[Frame | Status]:
         """Move onto the linear constraints, and run the start."""
@@ -250,32 +228,26 @@ class Solver:
             scale = np.maximum(scale, np.minimum(np.abs(start), problem.upper - problem.lower))
         return Frame(problem, start, scale)
 
-    def _descent(
-        self,
-        frame: Frame,
-        pace: Pace,
-        known: NoiseLevels | None = None,
-        rescale: bool = True,
-        batch: int = 0,
-    ) -> Runs[Descent]:
-        """A descent from the frame's centre. `known` is an earlier descent's noise."""
+    def _surveyed(
+        self, frame: Frame, known: NoiseLevels | None = None, rescale: bool = True
+    ) -> Runs[Iterate]:
+        """An iterate at the frame's centre. `known` is an earlier descent's noise."""
         assert self._opened
         settings, (history, noise, limits) = self.settings, self._opened
         # Each descent has its own belief, since the noise may differ from place to place.
         noise = deepcopy(known or noise)
         noise.expire()
-        batch = batch or self._batch
         rescale = rescale and settings.x_scale is None
         while True:
             try:
                 frame, model = yield from survey(
-                    frame, history, noise, settings.seed, rescale, batch
+                    frame, history, noise, settings.seed, rescale, self._batch
                 )
                 break
             except StartIsSentinel:
                 frame = frame.moved_to(history.points[best_run(history.values, limits)].copy())
-        iterate = Iterate(frame, model, history, noise, limits)
-        return Descent(iterate, self._rng, pace, self._coarsest, batch)
+        self.scale = frame.scale
+        return Iterate(frame, model, history, noise, limits)
 
     def _open(self) -> tuple[Array, History, NoiseLevels, Limits]:
         """Take in the runs known so far. The best of them is the start."""

@@ -1,6 +1,24 @@
-"""Why a solve ended, and what to try next."""
+"""Why a descent ended, why a solve ended, and what the user may try next."""
 
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
+
+
+class Reason(Enum):
+    """Why a descent ended. `modes.transitions` says what follows from each."""
+
+    STATIONARY = auto()  # the stop test has passed
+    INFEASIBLE = auto()  # the violation has a local minimum
+    RAN_AWAY = auto()  # the variables or the objective have left all reasonable sizes
+    STALLED = auto()  # steps no longer gain, for no known cause
+    NOT_SMOOTH = auto()  # runs have shown a kink or a jump
+    SMOOTH_AGAIN = auto()  # steps have long met no kink and no edge
+    HEAVY_NOISE = auto()  # random noise hides the way on, or is too large for the answer
+    MAXITER = auto()
+    # The audit gives these in place of the descent's own reason.
+    OVERRULED = auto()  # a run is better than the descent's point
+    WRONG_LENGTHS = auto()  # what passed for noise is the function's own shape
+    RETURNED = auto()  # the solve is to go on from a point that it has gone on from before
+    CYCLING = auto()  # ...and has now tried every mode there
 
 
 class Status(IntEnum):

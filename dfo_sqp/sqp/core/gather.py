@@ -61,11 +61,21 @@ def gather(*methods: Runs[Any]) -> Runs[None]:
         yield from one_round(tasks)
 
 
-def with_spare_places(method: Runs[T], other: Runs[Any], batch: int) -> Runs[T]:
-    """Run `method`. The `other` goes on whenever its runs fit in the places left over."""
-    main, side = Task(method), Task(other)
-    while main.request:
-        yield from one_round(
-            [main, side] if side.size <= spare_places(main.size, batch) else [main]
-        )
-    return main.result
+def from_record(method: Runs[T], record: dict[tuple[bytes, int | None], Outcome]) -> Runs[T]:
+    """Run `method`, but take the runs that others have made from `record`, and add its own.
+
+    Each is taken once. A method that asks for a point again wants a replicate.
+    """
+    task, asked = Task(method), set()
+    while request := task.request:
+        keys = [(x.tobytes(), request.seed(row)) for row, x in enumerate(request.points)]
+        outcomes = {}
+        for row, key in enumerate(keys):
+            if key in record and key not in asked:
+                outcomes[row] = record[key]
+            asked.add(key)
+        if rows := [row for row in range(len(keys)) if row not in outcomes]:
+            outcomes |= zip(rows, (yield request.part(rows)), strict=True)
+            record |= {keys[row]: outcomes[row] for row in rows}
+        task.send([outcomes[row] for row in range(len(keys))])
+    return task.result

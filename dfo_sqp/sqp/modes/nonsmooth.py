@@ -5,7 +5,6 @@ region. Runs that no piece can reach, because they fail or lie beyond a jump, ar
 others by a plane, along which steps and polls then move.
 """
 
-import logging
 from collections import deque
 
 import numpy as np
@@ -16,19 +15,20 @@ from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..core.outliers import Suspect
 from ..core.qp import Region
-from ..loop import Ending, Watcher
+from ..loop import Ending, Kind
 from ..models.hidden import separating_plane
 from ..models.iterate import Estimate, Iterate
 from ..models.piecewise import PiecewiseModel, fit_piecewise
 from ..sampling.noise_probe import measure_aside
 from ..sampling.poll import axis_steps, cluster_steps, joint_steps, poll_steps
-from ..status import Status
+from ..status import Reason
 from ..steps.piecewise_step import PiecewiseStep, piecewise_step
 from ..steps.plan import Coarsest, Incumbent
+from ..termination.audit import overruling_run
 from ..termination.selection import better_run
 from ..termination.stop_test import ran_away
+from ..termination.tracker import Tracker
 
-_log = logging.getLogger("dfo_sqp")
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
 # The model must offer no gain within this radius, or it is only held back.
 _FREE_RADIUS = 0.1
@@ -50,11 +50,14 @@ _SWEEPS, _BETWEEN_SWEEPS = (0.7, 0.3, 0.12), 4
 _NULL_STEP = 0.85
 
 
-class NonsmoothDescent:
+class Nonsmooth:
     """Owns its radius, its clusters and its penalties. The iterate lends its frame and its noise.
 
     `guess` is the variables' scale before any was cut to where the function is smooth.
     """
+
+    kind = Kind.NONSMOOTH
+    incumbent: Incumbent
 
     def __init__(
         self,
@@ -63,9 +66,10 @@ class NonsmoothDescent:
         guess: Array,
         rng: np.random.Generator,
         coarsest: Coarsest,
+        tracker: Tracker,
     ) -> None:
-        self._iterate, self._guess, self._rng, self._coarsest = iterate, guess, rng, coarsest
-        self._frame = iterate.frame_at(start)
+        self.iterate, self._guess, self._rng, self._coarsest = iterate, guess, rng, coarsest
+        self._frame, self._tracker = iterate.frame_at(start), tracker
         iterate.noise.set_rounding(EPSILON * np.abs(iterate.history.value_at(start)))
         self._radius = self._polled = _FIRST_RADIUS
         # Steps since a gain or a poll; plain steps in a row; polls that confirm; polls in vain.
@@ -74,45 +78,51 @@ class NonsmoothDescent:
         self._next_sweep = self._failed_sweeps = self._sweeps = 0
         self._floors: list[float] = []
         self._penalties = np.zeros(iterate.limits.lower.size)
+        self._record: Array | None = None
+        self._runs = deque[int](maxlen=_MOST_UNRUN)
 
-    def run(self, watcher: Watcher) -> Runs[Ending]:
-        """`RUNNING` means that the function is smooth again where this ends."""
-        iterate, record, runs = self._iterate, None, deque[int](maxlen=_MOST_UNRUN)
-        yield from measure_aside(iterate, self._frame, self._rng)
-        while True:
-            model = yield from self._surveyed()
-            region, blocked = self._region(model)
-            step = self._step(model, region, self._radius)
-            incumbent = self._footing(model, step)
-            watcher.planned(iterate, incumbent)
-            _log.debug(
-                "rough: gain %.1e, floor %.1e, radius %.1e",
-                step.gain,
-                incumbent.floor,
-                self._radius,
-            )
-            runs.append(iterate.history.runs)
-            if runs.count(runs[-1]) == _MOST_UNRUN:  # floating point allows no new point
-                return Ending(Status.STALLED, incumbent)
-            if watcher.exhausted:
-                return Ending(Status.MAXITER, incumbent)
-            if self._smooth >= _SMOOTH_STEPS or ran_away(
-                self._frame, iterate.least_scale, model.values
-            ):
-                return Ending(Status.RUNNING, incumbent)
-            if record is None or step.merit(model.values) < step.merit(record) - incumbent.floor:
-                record, self._tries, self._idle = model.values, 0, 0
-                watcher.iterated(incumbent)
-            if len(model.barriers) and iterate.history.runs >= self._next_sweep:
-                yield from self._sweep(incumbent)
-            elif step.gain > incumbent.floor / 2 and not self._poll_due:
-                moved = yield from self._try(model, step, incumbent)
-                plain = moved and not (step.folded or blocked or iterate.has_binary_constraint)
-                self._tries, self._smooth = self._tries + 1, self._smooth + 1 if plain else 0
-            elif (
-                status := (yield from self._test(model, step, incumbent, region, blocked))
-            ) is not None:
-                return Ending(status if incumbent.feasible else Status.INFEASIBLE, incumbent)
+    def plan(self) -> Runs[None]:
+        if not self._runs:
+            yield from measure_aside(self.iterate, self._frame, self._rng)
+        model = self._model = yield from self._surveyed()
+        self._allowed, self._blocked = self._region(model)
+        self._planned = self._step(model, self._allowed, self._radius)
+        self.incumbent = self._incumbent(model, self._planned)
+        self._tracker.planned(self.iterate, self.incumbent)
+        self._runs.append(self.iterate.history.runs)
+
+    def test(self) -> Runs[Reason | None]:
+        yield from ()
+        if self._runs.count(self._runs[-1]) == _MOST_UNRUN:  # floating point allows no new point
+            return Reason.STALLED
+        if ran_away(self._frame, self.iterate.least_scale, self._model.values):
+            return Reason.RAN_AWAY
+        return Reason.SMOOTH_AGAIN if self._smooth >= _SMOOTH_STEPS else None
+
+    def step(self) -> Runs[Reason | None]:
+        model, step, incumbent = self._model, self._planned, self.incumbent
+        record = np.inf if self._record is None else step.merit(self._record)
+        if step.merit(model.values) < record - incumbent.floor:
+            self._record, self._tries, self._idle = model.values, 0, 0
+        if len(model.barriers) and self.iterate.history.runs >= self._next_sweep:
+            yield from self._sweep(incumbent)
+        elif step.gain > incumbent.floor / 2 and not self._poll_due:
+            moved = yield from self._try(model, step, incumbent)
+            edge = step.folded or self._blocked or self.iterate.has_binary_constraint
+            self._tries, self._smooth = self._tries + 1, (self._smooth + 1) * (moved and not edge)
+        elif reason := (
+            yield from self._test(model, step, incumbent, self._allowed, self._blocked)
+        ):
+            return reason if incumbent.feasible else Reason.INFEASIBLE
+        return None
+
+    def audit(self, reason: Reason) -> Runs[Ending]:
+        history, x = self.iterate.history, self.incumbent.estimate.x
+        better = yield from overruling_run(history, self._tracker, self.incumbent, False)
+        if better is not None:
+            goes_on = reason in (Reason.SMOOTH_AGAIN, Reason.RAN_AWAY)
+            return Ending(reason if goes_on else Reason.OVERRULED, better)
+        return Ending(reason, x)
 
     @property
     def _poll_due(self) -> bool:
@@ -126,7 +136,7 @@ class NonsmoothDescent:
         incumbent: Incumbent,
         region: Region,
         blocked: bool,
-    ) -> Runs[Status | None]:
+    ) -> Runs[Reason | None]:
         """Poll at this radius, or to confirm a minimum, at several. A status ends the descent."""
         left = self._step(model, region, max(self._radius, _FREE_RADIUS)).gain / incumbent.floor
         modelled = not blocked and not model.lacking.any()
@@ -137,7 +147,7 @@ class NonsmoothDescent:
         ) or self._polled < 3 * incumbent.floor / model.slopes[0]
         if proven or self._idle > _PATIENCE:
             if self._failed_sweeps >= len(_SWEEPS):
-                return Status.CONVERGED if proven or left <= 3 else Status.STALLED
+                return Reason.STATIONARY if proven or left <= 3 else Reason.STALLED
             yield from self._sweep(incumbent)
             return None
         self._quiet, self._tries, self._smooth = self._quiet + 1 if settled else 0, 0, 0
@@ -160,7 +170,7 @@ class NonsmoothDescent:
         """The model, with a new cluster beside the centre if no piece holds that."""
         model = self._fitted()
         # Without noise a narrow cluster at the centre will do, unless that is right on a kink.
-        quiet = (self._iterate.noise.sigma < model.sigma)[model.lacking].all()
+        quiet = (self.iterate.noise.sigma < model.sigma)[model.lacking].all()
         for offset in (0.0, 1e-12) if quiet else (1e-12, 1e-12):
             if model.lacking.any():
                 direction = self._rng.standard_normal(self._frame.size)
@@ -169,10 +179,10 @@ class NonsmoothDescent:
         return model
 
     def _moved(self, x: Array) -> Frame:
-        return self._frame.followed_to(x, self._iterate.least_scale)
+        return self._frame.followed_to(x, self.iterate.least_scale)
 
     def _fitted(self) -> PiecewiseModel:
-        iterate = self._iterate
+        iterate = self.iterate
         model, self._clusters = fit_piecewise(
             self._frame,
             iterate.history,
@@ -184,19 +194,19 @@ class NonsmoothDescent:
         return model
 
     def _width(self, model: PiecewiseModel, outputs: Mask) -> float:
-        noise = (self._iterate.noise.sigma / model.slopes)[outputs].max()
+        noise = (self.iterate.noise.sigma / model.slopes)[outputs].max()
         least = _SIGNAL * self._frame.size**0.5 * (noise + 1e-11)
         return float(min(max(least, _NARROW * self._radius), _FREE_RADIUS))
 
     def _cluster(self, toward: Array, model: PiecewiseModel, outputs: Mask) -> Runs[None]:
         """Start a piece at a step, or further along it."""
         width = self._width(model, outputs)
-        if (self._iterate.noise.sigma >= model.sigma)[outputs].any():
+        if (self.iterate.noise.sigma >= model.sigma)[outputs].any():
             # Its plane is to be used as far off as the centre, so it is as wide as it may be.
             width = float(np.clip(np.linalg.norm(toward) / (2 * _CLEARANCE), width, 30 * width))
         anchor = toward * max(1.0, _CLEARANCE * width / (np.linalg.norm(toward) or np.inf))
         points = self._frame.points(cluster_steps(anchor, width, self._frame.region(), self._rng))
-        yield from self._iterate.history.evaluate(points)
+        yield from self.iterate.history.evaluate(points)
         if len(np.unique(points, axis=0)) > self._frame.size:
             self._clusters.append(points)
 
@@ -211,11 +221,11 @@ class NonsmoothDescent:
         return region, True
 
     def _step(self, model: PiecewiseModel, region: Region, radius: float) -> PiecewiseStep:
-        seen = self._iterate.history.value_at(self._frame.centre)
-        return piecewise_step(model, seen, self._iterate.limits, region, radius, self._penalties)
+        seen = self.iterate.history.value_at(self._frame.centre)
+        return piecewise_step(model, seen, self.iterate.limits, region, radius, self._penalties)
 
-    def _footing(self, model: PiecewiseModel, step: PiecewiseStep) -> Incumbent:
-        sigma = self._iterate.noise.sigma.copy()
+    def _incumbent(self, model: PiecewiseModel, step: PiecewiseStep) -> Incumbent:
+        sigma = self.iterate.noise.sigma.copy()
         estimate = Estimate(
             self._frame.centre, model.values, model.errors, sigma, -step.weights[1:]
         )
@@ -228,7 +238,7 @@ class NonsmoothDescent:
     def _try(self, model: PiecewiseModel, step: PiecewiseStep, incumbent: Incumbent) -> Runs[bool]:
         """Run the step. A miss starts a piece there if none explains it, or shortens the radius."""
         history, merit, (x,) = (
-            self._iterate.history,
+            self.iterate.history,
             step.merit,
             self._frame.points(step.move[None]),
         )
@@ -260,7 +270,7 @@ class NonsmoothDescent:
 
     def _sweep(self, incumbent: Incumbent) -> Runs[None]:
         """Far along each axis, for better ground beyond a jump or a failing patch."""
-        own, history = self._frame, self._iterate.history
+        own, history = self._frame, self.iterate.history
         frame = Frame(own.problem, own.centre, np.maximum(own.scale, self._guess))
         size, region = frame.size, frame.region()
         distances = _SWEEPS[self._sweeps % len(_SWEEPS)] * self._rng.uniform(0.6, 1.6, size)
@@ -279,11 +289,11 @@ class NonsmoothDescent:
             return
         self._failed_sweeps, self._sweeps = self._failed_sweeps + 1, self._sweeps + 1
         pause = _BETWEEN_SWEEPS * size * 2 ** (self._failed_sweeps // len(_SWEEPS))
-        self._next_sweep = self._iterate.history.runs + pause
+        self._next_sweep = self.iterate.history.runs + pause
 
     def _poll(self, points: Array, incumbent: Incumbent, radius: float) -> Runs[bool]:
         """Move to the best of these points and go on at `radius`, if it is better beyond noise."""
-        history = self._iterate.history
+        history = self.iterate.history
         yield from history.evaluate(points)
         for _ in range(2):
             values = history.values_at(points)

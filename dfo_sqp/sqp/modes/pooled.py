@@ -116,7 +116,7 @@ class PooledDescent:
         growth = _GROWTH ** np.sign(step.move @ self._metric @ self._last_move)
         self._radius = float(np.clip(self._radius * growth, _LEAST_RADIUS, _LARGEST_RADIUS))
         self._last_move = step.move
-        incumbent = self._footing(step, excess)
+        incumbent = self._incumbent(step, excess)
         if self._best is not None and self._supersedes(incumbent, self._best):
             self._best = None
         if self._best is None or not (
@@ -161,7 +161,7 @@ class PooledDescent:
             (vague & (self._iterate.limits.slack(own.outputs) < 2 * errors)).any()
         )
 
-    def _footing(self, step: Step, excess: float) -> Incumbent:
+    def _incumbent(self, step: Step, excess: float) -> Incumbent:
         model, noise = self._model, self._noise
         estimate = Estimate(
             self._frame.centre,

@@ -21,6 +21,8 @@ from .stencils import build_stencil
 
 # No difference interval is longer than this, in units of the variables' scales.
 _LONGEST_ARM = 0.4
+# Where the function is flat, that limit grows by this factor at a time.
+_FURTHER = 3.0
 # A step costs one run and a stencil many, so a step goes ahead on old runs while their errors
 # would cost less than this many times its gain. That credit wears off with each step, since a
 # long descent is a hard one, and faster with each miss.
@@ -71,8 +73,8 @@ class Sampler:
         least = _LEAST_CREDIT if self._iterate.model.residuals else 0.0
         self._credit = max(self._credit * (_AFTER_A_STEP if well else _AFTER_A_MISS), least)
 
-    def reach_further(self, factor: float) -> None:
-        self.reach *= factor
+    def reach_further(self) -> None:
+        self.reach *= _FURTHER
 
     def refreshed(self, plan: N, replan: Callable[[], Runs[N]]) -> Runs[N]:
         """The plan, made again after whatever runs it needs to be trusted."""

@@ -213,7 +213,8 @@ class Stepper:
         if (unforeseen > known[1:]).any():
             decrease = min(decrease, -plan.gain - 2 * relaxation)
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
-        self.overreached |= plan.length > Pace.SHORT.value[0] and not trial.acceptable(_FAIR)
+        long = plan.length > Pace.SHORT.value[0] and iterate.model.remembers
+        self.overreached |= long and not trial.acceptable(_FAIR)
         short = iterate.coverage and plan.length <= _SHORT
         if short and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
             self.misses.append(

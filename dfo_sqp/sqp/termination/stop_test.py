@@ -1,5 +1,7 @@
 """When to stop, and what may be claimed then. A wrong success is the worst mistake here."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from noise_estimation.types import Array
@@ -7,7 +9,7 @@ from noise_estimation.types import Array
 from ..core.frame import Frame
 from ..models.iterate import Coverage, Estimate, Iterate
 from ..sampling.sampler import Sampler
-from ..status import Status
+from ..status import Reason
 from ..steps.plan import Plan
 from ..steps.stepper import Stepper
 
@@ -21,9 +23,8 @@ _MENDABLE = 1.0
 # Beyond this many floors, noise in one stencil is no longer an excuse for a gain that is left.
 _MOST_JITTER = 3.0
 # Curvature that lifts the objective by fewer floors than this over a whole scale is too flat to
-# locate a minimum. The stencil then reaches this many times further, up to a limit.
+# locate a minimum. The stencil then reaches further, up to this many scales.
 _FLAT = 30.0
-_FURTHER = 3.0
 _FURTHEST = 9.0
 # A step held back by a move limit below this says nothing of stationarity.
 _FREE_RADIUS = 0.1
@@ -41,8 +42,20 @@ def ran_away(frame: Frame, first_scale: Array, values: Array) -> bool:
     )
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """The reason to end, if there is one; otherwise what the next iteration should change.
+
+    `flat` asks for longer stencils, and `stuck` for a higher penalty on violation.
+    """
+
+    reason: Reason | None = None
+    flat: bool = False
+    stuck: bool = False
+
+
 class StopTest:
-    """Judges each iteration, and counts how often the same thing has been seen."""
+    """Judges each iteration of a smooth descent. It changes nothing but its own counts."""
 
     def __init__(self, iterate: Iterate, sampler: Sampler, stepper: Stepper) -> None:
         self._iterate, self._sampler, self._stepper = iterate, sampler, stepper
@@ -50,20 +63,20 @@ class StopTest:
         self._record: Estimate | None = None
         self._last, self._level_moves = iterate.frame.centre, 0
 
-    def judge(self, plan: Plan) -> Status:
-        """`CONVERGED` allows one last step; `RUNNING` means go on."""
+    def judge(self, plan: Plan) -> Verdict:
         iterate, step = self._iterate, plan.step
         held_back = plan.length > 0.9 * plan.radius and plan.radius < _FREE_RADIUS
         informed = iterate.coverage == Coverage.CENTRAL and iterate.noise.current
         feasible = iterate.feasible(step.weights)
 
-        # What little violation the step mends, restoration can mend too.
+        # A violation that costs under a floor to mend is left to the restoration phase.
         cost = float(np.abs(step.weights[1:]) @ iterate.limits.violation(iterate.model.value))
         jitter = self._jitter(plan) if informed else 0.0
         mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
         passed = informed and mendable and not held_back and not plan.blocked
         passed = passed and step.left <= _STATIONARY * plan.aim + jitter
-        self._passes = self._passes + 1 if passed and not self._reach_further(plan) else 0
+        flat = passed and self._flat(plan)
+        self._passes = self._passes + 1 if passed and not flat else 0
         sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim
         # A fit's error bars need the second stencil in any case, and so does a hard descent.
         by_check = (
@@ -71,27 +84,19 @@ class StopTest:
         )
         enough = self._passes and self._passes + by_check >= _PASSES
         if self._passes >= _PASSES_IN_DOUBT or (enough and sure):
-            return Status.CONVERGED
+            return Verdict(Reason.STATIONARY)
 
         violation = step.merit(iterate.model.value) - iterate.model.value[0]
         no_way_out = step.elastic and step.gain <= plan.floor + 1e-6 * violation
         self._stuck = self._stuck + 1 if no_way_out and not feasible and not held_back else 0
-        if (
-            self._stuck >= _CONFIRMATIONS
-            and iterate.coverage
-            and self._stepper.planner.at_top_penalty
-        ):
-            return Status.INFEASIBLE
-        if self._stranded():
-            return Status.INFEASIBLE
-        if self._stuck:
-            self._stepper.planner.raise_penalty()
-
+        confirmed = self._stuck >= _CONFIRMATIONS and iterate.coverage
+        if (confirmed and self._stepper.planner.at_top_penalty) or self._stranded():
+            return Verdict(Reason.INFEASIBLE)
         if ran_away(iterate.frame, iterate.least_scale, iterate.model.value):
-            return Status.UNBOUNDED
+            return Verdict(Reason.RAN_AWAY)
         if plan.radius < _SMALLEST_RADIUS or self._no_progress(plan):
-            return Status.INFEASIBLE if step.elastic and not feasible else Status.STALLED
-        return Status.RUNNING
+            return Verdict(Reason.INFEASIBLE if step.elastic and not feasible else Reason.STALLED)
+        return Verdict(None, flat, bool(self._stuck))
 
     def _stranded(self) -> bool:
         """Whether long steps keep leaving the violations as they are, as at a probability of 1.
@@ -116,18 +121,15 @@ class StopTest:
             return min(plan.doubt / 2, plan.floor - plan.aim)
         return min(plan.doubt, _MOST_JITTER * plan.floor)
 
-    def _reach_further(self, plan: Plan) -> bool:
-        """Lengthen the stencil if a free direction is so flat that the scales may be too short."""
+    def _flat(self, plan: Plan) -> bool:
+        """Whether a free direction is so flat that the scales may be too short."""
         iterate = self._iterate
         content = plan.floor == self._stepper.coarsest(iterate.model.value[0])
         if self._sampler.reach >= _FURTHEST or self._passes or content:
             return False
         levels, _ = plan.step.free_curvature(plan.covariance)
         noise = float(np.abs(plan.step.weights) @ iterate.model.finest(iterate.sigma))
-        if levels.min(initial=np.inf) * self._sampler.reach**2 >= _FLAT * noise:
-            return False
-        self._sampler.reach_further(_FURTHER)
-        return True
+        return bool(levels.min(initial=np.inf) * self._sampler.reach**2 < _FLAT * noise)
 
     def _no_progress(self, plan: Plan) -> bool:
         now, merit = plan.origin, plan.step.merit

@@ -11,7 +11,7 @@ from noise_estimation.types import Array
 from ..core.history import History
 from ..models.iterate import Estimate, Iterate
 from ..models.residuals import Residuals
-from ..steps.plan import Incumbent, Plan
+from ..steps.plan import Incumbent
 
 _log = logging.getLogger("dfo_sqp")
 _CONTRADICTED = "The runs contradict the noise= given, so the noise was measured instead."
@@ -27,7 +27,7 @@ class Standing(Enum):
 
 
 class Tracker:
-    """The plain `Watcher` of a descent: each of its points takes the lead."""
+    """Follows the descents of one start, so that an answer is at hand whenever the budget ends."""
 
     def __init__(self, most_iterations: int | None) -> None:
         self._most_iterations = most_iterations
@@ -72,9 +72,6 @@ class Tracker:
             ]
             self._best_runs[1:] = {x.tobytes(): x for x in points[best]}.values()
             del self._best_runs[1 + _BEST_RUNS_KEPT :]
-
-    def gives_up(self, iterate: Iterate, plan: Plan) -> bool:
-        return False
 
     def iterated(self, incumbent: Incumbent) -> None:
         estimate = incumbent.estimate

@@ -1,0 +1,122 @@
+"""The smooth mode: finite differences, a quadratic model, and SQP steps with a line search."""
+
+import numpy as np
+
+from ...problem.exchange import Runs
+from ..core.gather import gather
+from ..loop import Ending, Kind
+from ..models.iterate import Iterate
+from ..sampling.sampler import Sampler
+from ..status import Reason
+from ..steps.plan import Incumbent, Plan
+from ..steps.restoration import restore
+from ..steps.stepper import Stepper
+from ..steps.wide_poll import wide_poll
+from ..termination.audit import final_poll, is_shape, overruling_run
+from ..termination.averaging import Averaging
+from ..termination.saddle import way_off_saddle
+from ..termination.smoothness import SmoothnessTest
+from ..termination.stop_test import StopTest
+from ..termination.tracker import Tracker
+
+# The runs of the last step and the final poll overturn a passed stop test if the model, refitted
+# to them, predicts a reduction of this many floors.
+_OVERTURNED = 1.0
+
+
+class Smooth:
+    """Calls on the sampler, the stepper and the tests in turn, and acts on what the tests find."""
+
+    kind = Kind.SMOOTH
+    incumbent: Incumbent
+
+    def __init__(
+        self,
+        iterate: Iterate,
+        sampler: Sampler,
+        stepper: Stepper,
+        averaging: Averaging,
+        tracker: Tracker,
+        rng: np.random.Generator,
+    ) -> None:
+        self.iterate, self._sampler, self._stepper = iterate, sampler, stepper
+        self._averaging, self._tracker, self._rng = averaging, tracker, rng
+        self._stop = StopTest(iterate, sampler, stepper)
+        self._smoothness = SmoothnessTest(iterate, rng)
+        self._begun = self._last_step = False
+        self._may_average = True
+
+    def replan(self) -> Runs[None]:
+        self._adopt((yield from self._stepper.plan()))
+
+    def plan(self) -> Runs[None]:
+        if not self._begun:
+            self._begun = True
+            yield from self.replan()
+        self._adopt((yield from self._sampler.refreshed(self._plan, self._stepper.plan)))
+
+    def test(self) -> Runs[Reason | None]:
+        iterate, plan, misses = self.iterate, self._plan, self._stepper.misses
+        # Under one seed a kink may be that seed's alone, and not the mean's.
+        seeded = iterate.history.seed is not None
+        if self._may_average and self._averaging.gives_up(iterate, plan):
+            self._may_average = False
+            if not seeded and (yield from self._smoothness.found(misses, plan, last=True)):
+                return Reason.NOT_SMOOTH
+            if (yield from self._averaging.wanted(iterate, plan.incumbent)):
+                return Reason.HEAVY_NOISE
+        verdict = self._stop.judge(plan)
+        if verdict.flat:
+            self._sampler.reach_further()
+        if verdict.stuck:
+            self._stepper.planner.raise_penalty()
+        if (yield from self._smoothness.found(misses, plan, verdict.reason is not None)):
+            return Reason.NOT_SMOOTH
+        self._last_step = verdict.reason == Reason.STATIONARY
+        return None if self._last_step else verdict.reason
+
+    def step(self) -> Runs[Reason | None]:
+        iterate, stepper, plan = self.iterate, self._stepper, self._plan
+        if not self._last_step:
+            if not (yield from wide_poll(iterate, plan)):
+                yield from stepper.search(plan, last=False)
+            yield from self.replan()
+            return None
+        yield from gather(stepper.search(plan, last=True), final_poll(iterate, self._sampler, plan))
+        yield from self.replan()
+        plan, feasible = yield from restore(iterate, stepper, self._plan)
+        self._adopt(plan)
+        overturned = plan.step.left > _OVERTURNED * plan.floor and iterate.model.remembers
+        return Reason.STATIONARY if feasible and not overturned else None
+
+    def audit(self, reason: Reason) -> Runs[Ending]:
+        iterate, history = self.iterate, self.iterate.history
+        seeded = history.seed is not None
+        if reason == Reason.RAN_AWAY:
+            self._adopt((yield from restore(iterate, self._stepper, self._plan))[0])
+            if self.incumbent.feasible:
+                return Ending(reason, self.incumbent.estimate.x)
+            reason = Reason.NOT_SMOOTH
+        plan, x = self._plan, self.incumbent.estimate.x
+        if reason in (Reason.STALLED, Reason.NOT_SMOOTH) and not iterate.has_binary_constraint:
+            # Under heavy noise a stall is no sign of a kink.
+            heavy = reason == Reason.STALLED and self._averaging.heavy(iterate, self.incumbent)
+            if (seeded or heavy) and (yield from self._averaging.wanted(iterate, self.incumbent)):
+                reason = Reason.HEAVY_NOISE
+        if reason == Reason.STATIONARY or (reason == Reason.HEAVY_NOISE and not seeded):
+            gain = abs(self._averaging.start[0] - plan.origin.outputs[0])
+            if (yield from is_shape(iterate, plan, gain, self._rng)):
+                return Ending(Reason.WRONG_LENGTHS, x)
+        if reason == Reason.HEAVY_NOISE:
+            return Ending(reason, x)
+        stuck = reason in (Reason.STALLED, Reason.NOT_SMOOTH)
+        better = yield from overruling_run(history, self._tracker, self.incumbent, stuck)
+        if better is None and reason == Reason.STATIONARY and not iterate.model.remembers:
+            better = yield from way_off_saddle(iterate, plan, self._rng)
+        if better is None:
+            return Ending(reason, x)
+        return Ending(reason if stuck else Reason.OVERRULED, better)
+
+    def _adopt(self, plan: Plan) -> None:
+        self._plan, self.incumbent = plan, plan.incumbent
+        self._tracker.planned(self.iterate, plan.incumbent)

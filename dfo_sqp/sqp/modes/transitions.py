@@ -1,0 +1,41 @@
+"""What follows the end of a descent: another mode, or the status of the solve."""
+
+from collections import Counter
+
+from ..loop import Ending, Kind
+from ..models.piecewise import MOST_VARIABLES
+from ..status import Reason, Status
+
+# None stands for any mode that has no row of its own.
+TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
+    (None, Reason.STATIONARY): Status.CONVERGED,
+    (None, Reason.INFEASIBLE): Status.INFEASIBLE,
+    (None, Reason.MAXITER): Status.MAXITER,
+    (None, Reason.STALLED): Status.STALLED,
+    (None, Reason.CYCLING): Status.STALLED,
+    (None, Reason.RAN_AWAY): Status.UNBOUNDED,
+    (None, Reason.HEAVY_NOISE): Kind.STOCHASTIC,
+    (None, Reason.RETURNED): Kind.NONSMOOTH,
+    (Kind.SMOOTH, Reason.STALLED): Kind.NONSMOOTH,
+    (Kind.SMOOTH, Reason.NOT_SMOOTH): Kind.NONSMOOTH,
+    (Kind.SMOOTH, Reason.OVERRULED): Kind.SMOOTH,
+    (Kind.SMOOTH, Reason.WRONG_LENGTHS): Kind.SMOOTH,
+    (Kind.NONSMOOTH, Reason.OVERRULED): Kind.NONSMOOTH,
+    (Kind.NONSMOOTH, Reason.SMOOTH_AGAIN): Kind.SMOOTH,
+    # Only the smooth mode restores feasibility, without which nothing is called unbounded.
+    (Kind.NONSMOOTH, Reason.RAN_AWAY): Kind.SMOOTH,
+}
+
+
+def what_follows(kind: Kind, ending: Ending, visits: Counter[bytes], size: int) -> Kind | Status:
+    """Look up the table. `visits` counts the descents begun at each point, so that none cycles."""
+    following = _looked_up(kind, ending.reason)
+    if following in (Kind.SMOOTH, Kind.NONSMOOTH):
+        visits[ending.x.tobytes()] += 1
+        if (count := visits[ending.x.tobytes()]) > 1:
+            following = _looked_up(kind, Reason.RETURNED if count == 2 else Reason.CYCLING)
+    return Status.STALLED if following == Kind.NONSMOOTH and size > MOST_VARIABLES else following
+
+
+def _looked_up(kind: Kind, reason: Reason) -> Kind | Status:
+    return TRANSITIONS[kind if (kind, reason) in TRANSITIONS else None, reason]
