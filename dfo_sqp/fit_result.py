@@ -10,7 +10,7 @@ from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .evaluation.driver import Driver
 from .problem.exchange import cost_of
-from .sqp.models.iterate import Estimate
+from .sqp.core.estimate import Estimate
 from .sqp.termination.uncertainty import uncertainty
 
 # Standard errors in `fun_error`. The point was chosen for looking good, so two would be too few.

@@ -11,8 +11,8 @@ from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .evaluation.driver import Driver
 from .fit_result import ERROR_BAR, error_keys, fit_keys, fit_remarks
+from .sqp.core.estimate import Estimate
 from .sqp.core.limits import Limits
-from .sqp.models.iterate import Estimate
 from .sqp.status import MESSAGES, Status
 from .views.labels import Labels, objective_of
 

@@ -16,7 +16,7 @@ from ..problem.exchange import Outcome, Request
 from ..problem.settings import Settings
 from ..problem.standard import Problem
 from ..search.starts import Starts
-from ..sqp.models.iterate import Estimate
+from ..sqp.core.estimate import Estimate
 from ..sqp.status import Status
 from .journal import Journal
 from .journal_format import Contents, settings_record, stored_settings

@@ -13,13 +13,12 @@ from noise_estimation.types import Array
 from ..problem.exchange import Outcome, Runs
 from ..problem.settings import Settings
 from ..problem.standard import Problem
+from ..sqp.core.comparison import Incumbent, best_run
+from ..sqp.core.estimate import Estimate
 from ..sqp.core.gather import Task, from_record, one_round
 from ..sqp.core.history import History
-from ..sqp.models.iterate import Estimate
 from ..sqp.solver import Solver
 from ..sqp.status import Status
-from ..sqp.steps.plan import Incumbent
-from ..sqp.termination.selection import best_run, better_run
 from ..sqp.termination.tracker import Standing, Tracker
 from .spread import spread_starts, start_box
 
@@ -226,7 +225,7 @@ class Starts:
         table, leading = np.array([one.outputs for one in found.values()]), self._leading()
         if not (leading and leading.incumbent):
             return list(found.items())[best_run(table, limits)]
-        row = better_run(replace(leading.incumbent, estimate=found[leading]), table)
+        row = replace(leading.incumbent, estimate=found[leading]).better_run(table)
         if row is None or leading.status == Status.UNBOUNDED:
             return leading, found[leading]
         return list(found.items())[row]

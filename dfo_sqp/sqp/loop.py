@@ -11,9 +11,9 @@ from typing import Protocol
 from noise_estimation.types import Array
 
 from ..problem.exchange import Runs
+from .core.comparison import Incumbent
 from .models.iterate import Iterate
 from .status import Reason
-from .steps.plan import Incumbent
 from .termination.tracker import Tracker
 
 

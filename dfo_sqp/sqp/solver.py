@@ -12,13 +12,15 @@ from noise_estimation.types import Array
 from ..problem.exchange import SEEDS, Outcome, Request, Runs
 from ..problem.settings import Settings, noise_of_fit, noise_per_output
 from ..problem.standard import Problem
+from .core.comparison import Incumbent, best_run
+from .core.estimate import Estimate
 from .core.frame import Frame
 from .core.history import FailingEverywhere, History
 from .core.limits import Limits
 from .core.noise import NoiseLevels
 from .core.scaling import first_scale
 from .loop import Kind, Mode, descend
-from .models.iterate import Estimate, Iterate
+from .models.iterate import Iterate
 from .modes.nonsmooth import Nonsmooth
 from .modes.smooth import Smooth
 from .modes.stochastic import Stochastic
@@ -27,10 +29,8 @@ from .sampling.across import residuals_across
 from .sampling.sampler import Sampler
 from .start import MOST_FOR_REGRESSION, StartIsSentinel, opening_points, survey
 from .status import Reason, Status
-from .steps.plan import Incumbent
 from .steps.stepper import Pace, Stepper
 from .termination.averaging import Averaging
-from .termination.selection import best_estimate, best_run, better_run
 from .termination.tracker import Standing, Tracker
 
 # The floor is set this far under `tol`, since a model only estimates what is left to gain.
@@ -85,7 +85,7 @@ class Solver:
         leader = self.tracker.leader
         if leader is None or self.tracker.standing != Standing.SETTLED:
             return False
-        return better_run(leader, self._trusted()[1]) is None
+        return leader.better_run(self._trusted()[1]) is None
 
     @property
     def histories(self) -> list[History]:
@@ -176,7 +176,7 @@ class Solver:
         found = incumbent.estimate
         noise = float(np.append(1.0, np.abs(found.multipliers)) @ found.sigma)
         finer = replace(incumbent, floor=min(incumbent.floor, noise))
-        found = best_estimate(finer, [], *self._trusted())
+        found = finer.best_of([], *self._trusted())
         if self.problem.fit:
             fitted = yield from residuals_across(iterate.frame_at(found.x), iterate.history)
             found = replace(found, residuals=fitted)
@@ -216,8 +216,8 @@ class Solver:
         if not possible:
             return Status.INFEASIBLE
         if frame.size == 0:
-            missed = limits.violation(history.value_at(start)) > noise.bound[1:] + 1e-10
-            return Status.INFEASIBLE if missed.any() else Status.CONVERGED
+            met = limits.met(history.value_at(start), noise.bound[1:] + 1e-10)
+            return Status.CONVERGED if met else Status.INFEASIBLE
         if settings.maxiter == 0:
             return Status.MAXITER
         return frame
@@ -287,7 +287,7 @@ class Solver:
             earlier = [
                 one for one in tracker.iterates * tentative if one.x.tobytes() not in outliers
             ]
-            return best_estimate(leader, earlier, *self._trusted(extra))
+            return leader.best_of(earlier, *self._trusted(extra))
         extra = self._known * (self._opened is None) + extra
         points, values = [x for x, _ in extra], [run.values for _, run in extra]
         if self._opened:

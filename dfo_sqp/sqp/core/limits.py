@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -21,3 +21,7 @@ class Limits:
     def slack(self, outputs: Array) -> Array:
         """The distance to the nearer limit, negative beyond it."""
         return np.minimum(outputs[..., 1:] - self.lower, self.upper - outputs[..., 1:])
+
+    def met(self, outputs: Array, tolerance: Array | float = 0.0) -> Mask:
+        """The one test of feasibility. A negative tolerance asks for room inside the limits."""
+        return np.asarray((self.slack(outputs) >= -tolerance).all(axis=-1))

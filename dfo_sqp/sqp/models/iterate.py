@@ -1,6 +1,5 @@
 """Where a descent detected: its frame, and what is known and believed there."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -9,14 +8,14 @@ from noise_estimation.types import EPSILON, Array
 
 from ...differences.stencil import Stencil
 from ...problem.exchange import Runs
+from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.limits import Limits
 from ..core.noise import NoiseLevels
 from ..core.scaling import followed_scale
+from .failures import Unrelaxable
 from .model import Model
-from .residuals import Residuals
-from .unrelaxable import Unrelaxable
 
 # Without noise, the floor is this share of how much the objective changes over its scale.
 FINEST = 1e-14
@@ -35,20 +34,6 @@ class Coverage(IntEnum):
     NONE = 0
     FORWARD = 1
     CENTRAL = 2
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A point with its denoised outputs, their standard errors, and one run's noise there."""
-
-    x: Array
-    outputs: Array
-    errors: Array
-    sigma: Array
-    multipliers: Array
-    excess: float = np.nan  # how far above the minimum it may be, while noise is averaged
-    residuals: Residuals | None = None  # of a fit
-    normals: Array | None = None  # of the constraints that hold it, in the residuals' frame
 
 
 class Iterate:
@@ -147,7 +132,7 @@ class Iterate:
         worst_of = np.sqrt(2 * np.log(np.count_nonzero(weights)))
         tolerance = np.maximum(_FEASIBLE_SIGMAS * self.sigma, 1.5 * worst_of * model.value_error)
         tolerance = np.minimum(tolerance, self.noise.bound) + _FEASIBLE_SHARE * model.sizes()
-        return bool((self.limits.violation(model.value) <= tolerance[1:]).all())
+        return bool(self.limits.met(model.value, tolerance[1:]))
 
     def estimate(self, weights: Array, normals: Array) -> Estimate:
         """The current point as the model sees it, given the Lagrangian's weights."""

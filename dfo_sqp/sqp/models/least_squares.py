@@ -16,10 +16,10 @@ from ..core.frame import Frame
 from ..core.history import History, key_of
 from ..core.noise import TABLE_ERROR, NoiseLevels, cost_noise
 from ..core.outliers import Suspect
+from ..core.residuals import Residuals
 from .bfgs import BfgsModel
 from .quadratic import FIRST_REMAINDER, WINDOW, QuadraticModel, curvature_metrics
 from .regression import Posterior, condition
-from .residuals import Residuals
 
 # A line of runs counts as this many of the regression's, in each residual's noise.
 _LINE_WEIGHT = 3.0

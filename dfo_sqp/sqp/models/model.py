@@ -12,7 +12,7 @@ from ..core.frame import Frame
 from ..core.history import History
 from ..core.noise import NoiseLevels
 from ..core.outliers import Suspect
-from .residuals import Residuals
+from ..core.residuals import Residuals
 
 
 class Surrogate(Protocol):
@@ -24,7 +24,6 @@ class Surrogate(Protocol):
     gradient: Array
 
     def predict(self, step: Array) -> tuple[Array, Array]: ...
-    def hessian(self, weights: Array) -> Array: ...
     def curvature(self, weights: Array, step: Array) -> Array: ...
     def caution(self, weights: Array, step: Array) -> Array: ...
     def slope_errors(self) -> Array: ...

@@ -15,8 +15,8 @@ from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import cost_of
 from ..core.frame import Frame
+from ..core.residuals import Residuals
 from .pooling import LEVEL, REST, SLOPE, Rows, mean_residuals, solve
-from .residuals import Residuals
 
 # Beyond this many variables, only the Hessian's diagonal is fitted.
 _MOST_FOR_CROSS_TERMS = 24

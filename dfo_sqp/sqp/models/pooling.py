@@ -7,7 +7,7 @@ import numpy as np
 from noise_estimation.types import Array, Indices
 
 from ..core.frame import Frame
-from .residuals import Residuals
+from ..core.residuals import Residuals
 
 LEVEL, SLOPE, REST = range(3)
 # A row counts less beyond this many standard deviations, so that a rare outliers run does no harm.

@@ -12,20 +12,20 @@ import numpy as np
 from noise_estimation.types import EPSILON, Array, Mask
 
 from ...problem.exchange import Runs
+from ..core.comparison import Coarsest, Incumbent, Progress
+from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.outliers import Suspect
 from ..core.qp import Region
 from ..loop import Ending, Kind
-from ..models.hidden import separating_plane
-from ..models.iterate import Estimate, Iterate
+from ..models.failures import hidden_constraint
+from ..models.iterate import Iterate
 from ..models.piecewise import PiecewiseModel, fit_piecewise
 from ..sampling.noise_probe import measure_aside
-from ..sampling.poll import axis_steps, cluster_steps, joint_steps, poll_steps
+from ..sampling.poll import confirmed_better, poll, poll_steps
+from ..sampling.stencils import build_stencil, cluster_steps
 from ..status import Reason
 from ..steps.piecewise_step import PiecewiseStep, piecewise_step
-from ..steps.plan import Coarsest, Incumbent
-from ..termination.audit import overruling_run
-from ..termination.selection import better_run
 from ..termination.stop_test import ran_away
 from ..termination.tracker import Tracker
 
@@ -75,10 +75,10 @@ class Nonsmooth:
         # Steps since a gain or a poll; plain steps in a row; polls that confirm; polls in vain.
         self._tries = self._smooth = self._quiet = self._idle = 0
         self._clusters: list[Array] = []
-        self._next_sweep = self._failed_sweeps = self._sweeps = 0
+        self._next_sweep = self._failed_sweeps = 0
         self._floors: list[float] = []
         self._penalties = np.zeros(iterate.limits.lower.size)
-        self._record: Array | None = None
+        self._progress = Progress()
         self._runs = deque[int](maxlen=_MOST_UNRUN)
 
     def plan(self) -> Runs[None]:
@@ -101,14 +101,14 @@ class Nonsmooth:
 
     def step(self) -> Runs[Reason | None]:
         model, step, incumbent = self._model, self._planned, self.incumbent
-        record = np.inf if self._record is None else step.merit(self._record)
-        if step.merit(model.values) < record - incumbent.floor:
-            self._record, self._tries, self._idle = model.values, 0, 0
+        self._progress.note(model.values, step.merit, incumbent.floor)
+        if not self._progress.idle:
+            self._tries = self._idle = 0
         if len(model.barriers) and self.iterate.history.runs >= self._next_sweep:
-            yield from self._sweep(incumbent)
+            yield from self._sweep()
         elif step.gain > incumbent.floor / 2 and not self._poll_due:
             moved = yield from self._try(model, step, incumbent)
-            edge = step.folded or self._blocked or self.iterate.has_binary_constraint
+            edge = step.on_kink or self._blocked or self.iterate.has_binary_constraint
             self._tries, self._smooth = self._tries + 1, (self._smooth + 1) * (moved and not edge)
         elif reason := (
             yield from self._test(model, step, incumbent, self._allowed, self._blocked)
@@ -118,7 +118,8 @@ class Nonsmooth:
 
     def audit(self, reason: Reason) -> Runs[Ending]:
         history, x = self.iterate.history, self.incumbent.estimate.x
-        better = yield from overruling_run(history, self._tracker, self.incumbent, False)
+        rivals = self._tracker.rivals(history)[0]
+        better = yield from confirmed_better(history, rivals, self.incumbent, feasible_only=True)
         if better is not None:
             goes_on = reason in (Reason.SMOOTH_AGAIN, Reason.RAN_AWAY)
             return Ending(reason if goes_on else Reason.OVERRULED, better)
@@ -146,21 +147,19 @@ class Nonsmooth:
             settled and self._quiet >= _QUIET_POLLS
         ) or self._polled < 3 * incumbent.floor / model.slopes[0]
         if proven or self._idle > _PATIENCE:
-            if self._failed_sweeps >= len(_SWEEPS):
-                return Reason.STATIONARY if proven or left <= 3 else Reason.STALLED
-            yield from self._sweep(incumbent)
-            return None
+            return Reason.STATIONARY if proven or left <= 3 else Reason.STALLED
         self._quiet, self._tries, self._smooth = self._quiet + 1 if settled else 0, 0, 0
         distance = self._polled = self._radius
         if settled:
             nearest = min(self._width(model, model.slopes > 0), _FREE_RADIUS / 4)
             distance = np.geomspace(_FREE_RADIUS, nearest, _QUIET_POLLS)[self._quiet - 1]
         own = self._frame.region()
-        steps = poll_steps(distance, own, region.rows[len(own.rows) :], self._rng)
-        if (
-            not (yield from self._poll(self._frame.points(steps), incumbent, 2 * distance))
-            and not settled
-        ):
+        # Directions along a hidden constraint are the ones that can still gain.
+        faces = region.rows[len(own.rows) :]
+        held = own.with_rows(faces, np.full(len(faces), -np.inf), np.zeros(len(faces)))
+        metric = np.eye(self._frame.size) / distance**2
+        arms = build_stencil(metric, held, False, self._rng, rotate=True).arms
+        if not (yield from self._poll(self._frame, arms, 2 * distance)) and not settled:
             self._idle += modelled
             held_back = modelled and step.gain <= incumbent.floor / 2
             self._radius = min(self._radius * (3 if held_back else 1 / 3), _LARGEST_RADIUS)
@@ -216,9 +215,7 @@ class Nonsmooth:
         reach = 3 * self._radius * self._frame.size**0.5
         if np.count_nonzero(np.linalg.norm(model.barriers, axis=1) <= reach) < 2:
             return region, False
-        if (plane := separating_plane(model.barriers, model.open)) is not None:
-            region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
-        return region, True
+        return hidden_constraint(region, model.barriers, model.open), True
 
     def _step(self, model: PiecewiseModel, region: Region, radius: float) -> PiecewiseStep:
         seen = self.iterate.history.value_at(self._frame.centre)
@@ -268,39 +265,22 @@ class Nonsmooth:
             self._radius = max(length, self._radius / 5) / 2
         return False
 
-    def _sweep(self, incumbent: Incumbent) -> Runs[None]:
-        """Far along each axis, for better ground beyond a jump or a failing patch."""
-        own, history = self._frame, self.iterate.history
+    def _sweep(self) -> Runs[None]:
+        """Poll far along each axis, for better ground beyond a jump or a failing patch."""
+        own = self._frame
         frame = Frame(own.problem, own.centre, np.maximum(own.scale, self._guess))
-        size, region = frame.size, frame.region()
-        distances = _SWEEPS[self._sweeps % len(_SWEEPS)] * self._rng.uniform(0.6, 1.6, size)
-        steps = axis_steps(distances, region)
-        values = yield from history.evaluate(frame.points(steps))
-        steps = np.vstack(
-            [
-                steps,
-                joint_steps(steps, incumbent.improved_by(values), incumbent.scores(values), region),
-            ]
-        )
-        if (
-            yield from self._poll(frame.points(steps), incumbent, max(self._radius, _FIRST_RADIUS))
-        ):
-            self._failed_sweeps = 0
-            return
-        self._failed_sweeps, self._sweeps = self._failed_sweeps + 1, self._sweeps + 1
-        pause = _BETWEEN_SWEEPS * size * 2 ** (self._failed_sweeps // len(_SWEEPS))
-        self._next_sweep = self.iterate.history.runs + pause
+        distance = _SWEEPS[self._failed_sweeps % len(_SWEEPS)]
+        arms = np.diag(distance * self._rng.uniform(0.6, 1.6, frame.size))
+        if not (yield from self._poll(frame, arms, max(self._radius, _FIRST_RADIUS))):
+            self._failed_sweeps += 1
+            pause = _BETWEEN_SWEEPS * frame.size * 2 ** (self._failed_sweeps // len(_SWEEPS))
+            self._next_sweep = self.iterate.history.runs + pause
 
-    def _poll(self, points: Array, incumbent: Incumbent, radius: float) -> Runs[bool]:
-        """Move to the best of these points and go on at `radius`, if it is better beyond noise."""
-        history = self.iterate.history
-        yield from history.evaluate(points)
-        for _ in range(2):
-            values = history.values_at(points)
-            if (row := better_run(incumbent, values)) is None:
-                break
-            if not (yield from history.examine([incumbent.suspect(points[row], values[row])])):
-                self._frame, self._quiet = self._moved(points[row]), 0
-                self._radius = self._polled = min(radius, _LARGEST_RADIUS)
-                return True
-        return False
+    def _poll(self, frame: Frame, arms: Array, radius: float) -> Runs[bool]:
+        """Move to the best point of a poll and go on at `radius`, if that point is better."""
+        steps = poll_steps(arms, frame.region())
+        if (x := (yield from poll(self.iterate.history, frame, steps, self.incumbent))) is None:
+            return False
+        self._frame, self._quiet = self._moved(x), 0
+        self._radius = self._polled = min(radius, _LARGEST_RADIUS)
+        return True

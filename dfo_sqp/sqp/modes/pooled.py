@@ -11,9 +11,11 @@ import numpy as np
 from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import Runs
+from ..core.comparison import Incumbent
+from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.scaling import followed_scale
-from ..models.iterate import TOLERATED_SHARE, Estimate, Iterate
+from ..models.iterate import TOLERATED_SHARE, Iterate
 from ..models.pooled import Batch, PooledModel
 from ..sampling.noise_probe import RIGHT_BESIDE
 from ..sampling.wide import (
@@ -25,7 +27,6 @@ from ..sampling.wide import (
     wide_stencil,
     widened,
 )
-from ..steps.plan import Incumbent
 from ..steps.step import Step
 from ..steps.subproblem import Planner
 
@@ -76,7 +77,7 @@ class PooledDescent:
         self._model = PooledModel(start.outputs, start.sigma, unshared)
         self._noise = start.sigma  # of one run, without the model's own errors
         self._apart = start.sigma  # what the last replicates made of it
-        self._planner = Planner(iterate.limits.lower.size, feasible_first=False)
+        self._planner = Planner(np.eye(1, start.outputs.size)[0])
         weights = np.append(1.0, -np.nan_to_num(start.multipliers))
         known = np.zeros((self._frame.size,) * 2)
         if iterate.moves and iterate.frame.size == self._frame.size:

@@ -1,18 +1,23 @@
 """The smooth mode: finite differences, a quadratic model, and SQP steps with a line search."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from noise_estimation.types import Array
+
 from ...problem.exchange import Runs
+from ..core.comparison import Incumbent
 from ..core.gather import gather
 from ..loop import Ending, Kind
 from ..models.iterate import Iterate
+from ..sampling.poll import confirmed_better, poll, poll_steps
 from ..sampling.sampler import Sampler
 from ..status import Reason
-from ..steps.plan import Incumbent, Plan
+from ..steps.plan import Plan
 from ..steps.restoration import restore
 from ..steps.stepper import Stepper
-from ..steps.wide_poll import wide_poll
-from ..termination.audit import final_poll, is_shape, overruling_run
+from ..termination.audit import final_poll, is_shape
 from ..termination.averaging import Averaging
 from ..termination.saddle import way_off_saddle
 from ..termination.smoothness import SmoothnessTest
@@ -22,6 +27,8 @@ from ..termination.tracker import Tracker
 # The runs of the last step and the final poll overturn a passed stop test if the model, refitted
 # to them, predicts a reduction of this many floors.
 _OVERTURNED = 1.0
+# A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
+_WIDE_POLL, _MOVES_BETWEEN_POLLS = 0.5, 8
 
 
 class Smooth:
@@ -78,7 +85,9 @@ class Smooth:
     def step(self) -> Runs[Reason | None]:
         iterate, stepper, plan = self.iterate, self._stepper, self._plan
         if not self._last_step:
-            if not (yield from wide_poll(iterate, plan)):
+            if (x := (yield from self._wide_poll())) is not None:
+                iterate.move_to(x)
+            else:
                 yield from stepper.search(plan, last=False)
             yield from self.replan()
             return None
@@ -110,12 +119,27 @@ class Smooth:
         if reason == Reason.HEAVY_NOISE:
             return Ending(reason, x)
         stuck = reason in (Reason.STALLED, Reason.NOT_SMOOTH)
-        better = yield from overruling_run(history, self._tracker, self.incumbent, stuck)
+        # Only a feasible run overturns a verdict, but any better one is a better place to go on from.
+        rivals = self._tracker.rivals(history)[0]
+        better = yield from confirmed_better(history, rivals, self.incumbent, not stuck)
         if better is None and reason == Reason.STATIONARY and not iterate.model.remembers:
             better = yield from way_off_saddle(iterate, plan, self._rng)
         if better is None:
             return Ending(reason, x)
         return Ending(reason if stuck else Reason.OVERRULED, better)
+
+    def _wide_poll(self) -> Runs[Array | None]:
+        """Now and then, poll far out: a long descent may be crawling along ripples."""
+        iterate, plan = self.iterate, self._plan
+        due = iterate.moves and iterate.moves % _MOVES_BETWEEN_POLLS == 0
+        # No poll lands on a curved constraint, and a fit or a descent near its end needs none.
+        useless = plan.watched[1:].any() or plan.near_floor or iterate.model.residuals
+        if not (due and iterate.model.remembers) or useless or plan.length > _WIDE_POLL / 2:
+            return None
+        steps = poll_steps(_WIDE_POLL * np.eye(iterate.frame.size), iterate.region)
+        outputs = replace(plan.origin, outputs=plan.step.outputs)
+        rival = replace(self.incumbent, estimate=outputs)
+        return (yield from poll(iterate.history, iterate.frame, steps, rival))
 
     def _adopt(self, plan: Plan) -> None:
         self._plan, self.incumbent = plan, plan.incumbent

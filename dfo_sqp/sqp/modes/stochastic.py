@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...problem.exchange import Runs
+from ..core.comparison import Incumbent
 from ..loop import Ending, Kind
 from ..models.iterate import Iterate
 from ..status import Reason
-from ..steps.plan import Incumbent
 from ..termination.averaging import Averaging
-from ..termination.selection import best_estimate
 from ..termination.tracker import Standing, Tracker
 from .pooled import PooledDescent
 
@@ -33,7 +32,7 @@ class Stochastic:
     ) -> None:
         self.iterate, self._averaging, self._tracker = iterate, averaging, tracker
         first_run = (table[:1] for table in tracker.rivals(iterate.history))
-        start = best_estimate(incumbent, tracker.iterates, *first_run)
+        start = incumbent.best_of(tracker.iterates, *first_run)
         sigma = np.maximum(start.sigma, averaging.between_seeds)
         sigma[1:] = np.maximum(sigma, incumbent.estimate.sigma)[1:]
         first = replace(start, sigma=sigma, multipliers=incumbent.estimate.multipliers)

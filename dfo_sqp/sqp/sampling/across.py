@@ -6,7 +6,7 @@ from ...differences.stencil import Stencil
 from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..core.history import History
-from ..models.residuals import Residuals
+from ..core.residuals import Residuals
 from .stencils import fit_arms
 
 _ARM = 0.02

@@ -66,3 +66,12 @@ def _near_faces(semi_axes: Array, region: Region) -> Array:
     triangle, order = linalg.qr(weighted.T, mode="r", pivoting=True, check_finite=False)
     rank = int((np.abs(triangle.diagonal()) > 1e-3).sum())
     return np.asarray(normals[near][order[:rank]])
+
+
+def cluster_steps(anchor: Array, width: float, region: Region, rng: np.random.Generator) -> Array:
+    """A step as near `anchor` as the region allows, and a forward stencil around it."""
+    inside = project(anchor, region)
+    anchor = np.zeros(anchor.size) if inside is None else inside
+    metric = np.eye(anchor.size) / width**2
+    arms = build_stencil(metric, region.seen_from(anchor), False, rng, rotate=True).arms
+    return np.vstack([anchor, anchor + arms])

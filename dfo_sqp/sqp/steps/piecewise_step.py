@@ -1,6 +1,10 @@
-"""The step over pieces: each is a row of its own in the quadratic program, so it follows a kink."""
+"""The step on a piecewise model: the usual subproblem, with one constraint for each piece.
 
-from dataclasses import dataclass, replace
+The objective is the highest of its pieces. So the subproblem minimizes a further variable t, with
+each piece at most t (the epigraph form), and its steps follow a kink.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,30 +12,66 @@ from noise_estimation.types import Array
 
 from ..core.limits import Limits
 from ..core.merit import Merit
-from ..core.qp import Region, solve_qp
+from ..core.qp import Region
 from ..models.piecewise import PiecewiseModel
-from .curvature import convexified
-from .elastic import solve_elastic
+from .subproblem import Planner
 
-_INNER_ITERATIONS = 4
-# In units of the objective's slope over the constraint's: the least penalty, and what violation
-# costs where the constraints cannot all be met.
-_LEAST_PENALTY, _PRICE = 0.3, 300.0
+# The least penalty on violation, in units of the objective's slope over the constraint's.
+_LEAST_PENALTY = 0.3
+# The least curvature, in units of the objective's slope over the radius. It keeps the QP regular.
+_FLATTEST = 1e-4
 
 
 @dataclass(frozen=True)
 class PiecewiseStep:
-    """A move and its gain in merit. `weights` are the Lagrangian's, summed over pieces.
-
-    `faces` are the unit normals of what holds the step, and `folded` says that a kink is one.
-    """
+    """A move and its predicted reduction. `weights` are the Lagrangian's, summed over pieces."""
 
     move: Array
     gain: float
     merit: Merit
     weights: Array
-    faces: Array
-    folded: bool
+    on_kink: bool
+
+
+class _Epigraph:
+    """The pieces as the constraints of a smooth problem in (step, t), as `Planner` takes one."""
+
+    inner_iterations = 4
+
+    def __init__(self, model: PiecewiseModel, size: int) -> None:
+        listed = [(output, one) for output, pieces in enumerate(model.pieces) for one in pieces]
+        self.outputs = np.array([output for output, _ in listed], np.intp)
+        self.value = np.array([0.0, *(one.value for _, one in listed)])
+        self.value_error = np.zeros(self.value.size)
+        self.gradient = np.zeros((self.value.size, size + 1))
+        self._hessians = np.zeros((self.value.size, size + 1, size + 1))
+        for row, (_, piece) in enumerate(listed, 1):
+            self.gradient[row, :size], self._hessians[row, :size, :size] = (
+                piece.gradient,
+                piece.hessian,
+            )
+        if model.pieces[0]:
+            # The unit of t is so large that the move limit never holds it back.
+            unit, rows = 3 * model.slopes[0] * size**0.5, 1 + np.flatnonzero(self.outputs == 0)
+            self.gradient[0, size], self.gradient[rows, size] = unit, -unit
+            self.value[rows] -= self.value[1]
+        self._sizes = model.slopes[np.append(0, self.outputs)]
+
+    def predict(self, step: Array) -> tuple[Array, Array]:
+        turn = self._hessians @ step
+        return self.value + (self.gradient + turn / 2) @ step, self.gradient + turn
+
+    def curvature(self, weights: Array, step: Array) -> Array:
+        return np.tensordot(weights, self._hessians, 1)
+
+    def caution(self, weights: Array, step: Array) -> Array:
+        return np.zeros(self._hessians.shape[1:])
+
+    def slope_errors(self) -> Array:
+        return self.value_error
+
+    def sizes(self) -> Array:
+        return np.asarray(self._sizes)
 
 
 def piecewise_step(
@@ -42,75 +82,35 @@ def piecewise_step(
     radius: float,
     penalties: Array,
 ) -> PiecewiseStep:
-    """The best step within `radius`. Penalties fall only by halves from the earlier ones."""
+    """The best step within `radius` from the run `seen`. The `penalties` fall only by halves."""
     size = region.low.size
-    listed = [(output, one) for output, pieces in enumerate(model.pieces) for one in pieces]
-    outputs = np.array([output for output, _ in listed], np.intp)
-    units, objective = model.slopes[outputs], outputs == 0
-    # The room under each piece's limit. Only the piece at the centre can speak for the other side.
+    lifted = _Epigraph(model, size)
+    outputs = lifted.outputs
+    objective, first = outputs == 0, np.diff(outputs, prepend=-1) > 0
+    # Pieces are turned so that higher is worse. Only the one at the centre speaks for both sides.
     room = np.array([np.append(0.0, side - seen[1:]) for side in (limits.lower, limits.upper)])
     lower, upper = np.sort(room * model.signs, axis=0)[:, outputs]
-    first = np.diff(outputs, prepend=-1) > 0
     upper[~first & ~objective & (lower == upper)] = np.inf
     lower[~first | objective] = -np.inf
-    hessians = np.array([one.hessian for _, one in listed]).reshape(-1, size, size)
-    gradients = np.array([one.gradient for _, one in listed]).reshape(-1, size)
-    pulls, move, moves = 1.0 * (first & objective), np.zeros(size), []
-    feasible = (limits.violation(model.values) <= 3 * model.sigma[1:]).all()
-    box, elastic = region.within(radius), False
-    for _ in range(_INNER_ITERATIONS):
-        # In units of the radius and the slopes, with the objective's height as a last variable.
-        heights = np.array([one.at(move) for _, one in listed])
-        rows = np.column_stack([(gradients + hessians @ move) / units[:, None], -1.0 * objective])
-        curvature = np.tensordot(pulls / units, hessians, 1) * radius
-        hessian = np.diag(np.full(size + 1, 1e-4))
-        hessian[:size, :size] = convexified(curvature, np.empty((0, size)), 1e-4)[0]
-        local = box.seen_from(move)
-        lifted = Region(
-            np.append(local.low / radius, -np.inf if objective.any() else 0.0),
-            np.append(local.high / radius, np.inf),
-            np.vstack([np.column_stack([local.rows, np.zeros(len(local.rows))]), rows]),
-            np.append(local.lower, (lower - heights) / units) / radius,
-            np.append(local.upper, (upper - heights) / units) / radius,
-        )
-        found = solve_qp(hessian, np.eye(size + 1)[-1], lifted)
-        if found is None and feasible:
-            # Facets that conflict at a feasible point do so by their errors alone.
-            found = solve_qp(
-                hessian,
-                np.eye(size + 1)[-1],
-                replace(
-                    lifted,
-                    lower=np.minimum(lifted.lower, 0),
-                    upper=np.where(
-                        lifted.rows[:, -1] == 0, np.maximum(lifted.upper, 0), lifted.upper
-                    ),
-                ),
-            )
-        if found is None and not objective.all():
-            costs = np.full((~objective).sum(), _PRICE)
-            missed = solve_elastic(hessian, np.eye(size + 1)[-1], lifted, costs)
-            found, elastic = missed and missed[:2], True
-        if found is None:
-            break
-        move, pulls = move + radius * found[0][:size], found[1][size + 1 + len(local.rows) :]
-        moves.append(move)
-    weights = np.bincount(outputs, pulls, seen.size) * model.slopes[0] / model.slopes
-    weights[0] = 1.0
-    ratios = model.slopes[0] / model.slopes[1:]
-    needed = np.maximum(2 * np.abs(weights[1:]), (_PRICE if elastic else _LEAST_PENALTY) * ratios)
-    merit = Merit(limits, np.maximum(needed, (needed + penalties) / 2))
-    moves += [share * moves[0] for share in (0.5, 0.2) if moves]
-    merits = [merit(model.predict(one, seen)) for one in (np.zeros(size), *moves)]
-    best = int(np.argmin(merits))
-    held = np.abs(pulls) > 1e-6
-    faces = gradients[held & ~objective]
-    faces = np.vstack([faces, np.diff(gradients[held & objective], axis=0)])
-    return PiecewiseStep(
-        moves[best - 1] if best else np.zeros(size),
-        merits[0] - merits[best],
-        merit,
-        weights * model.signs,
-        faces / (np.linalg.norm(faces, axis=1, keepdims=True) + 1e-300),
-        bool(np.bincount(outputs[held], minlength=1).max() > 1),
+    wider = Region(
+        np.append(region.low, -np.inf),
+        np.append(region.high, np.inf),
+        np.column_stack([region.rows, np.zeros(len(region.rows))]),
+        region.lower,
+        region.upper,
     )
+    flattest = np.append(_FLATTEST * model.slopes[0] / radius, np.zeros(outputs.size))
+    planner = Planner(np.append(1.0, first & objective))
+    step = planner.plan(lifted, Limits(lower, upper), wider, radius, flattest)
+
+    weights = np.append(1.0, np.bincount(outputs, step.weights[1:], seen.size)[1:])
+    needed = np.maximum(
+        2 * np.abs(weights[1:]), _LEAST_PENALTY * model.slopes[0] / model.slopes[1:]
+    )
+    merit = Merit(limits, np.maximum(needed, (needed + penalties) / 2))
+    moves = np.outer([0.0, 1.0, 0.5, 0.2], step.move[:size])
+    merits = np.array([merit(model.predict(move, seen)) for move in moves])
+    active = np.abs(step.weights * lifted.sizes())[1:] > 1e-6 * model.slopes[0]
+    on_kink = bool(np.bincount(outputs[active], minlength=1).max() > 1)
+    gain = float(merits[0] - merits.min())
+    return PiecewiseStep(moves[merits.argmin()], gain, merit, weights * model.signs, on_kink)

@@ -9,13 +9,13 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
+from ..core.comparison import Coarsest, Incumbent
 from ..core.outliers import Suspect
-from ..models.hidden import HiddenConstraint
 from ..models.iterate import FINEST, Coverage, Iterate
 from ..sampling.sampler import Sampler
 from ..sampling.speculative import Speculation, speculative_runs
 from .line_search import Trial, backtrack
-from .plan import Coarsest, Incumbent, Plan
+from .plan import Plan
 from .step import Step
 from .subproblem import Planner
 
@@ -65,11 +65,10 @@ class Stepper:
 
     def __init__(self, iterate: Iterate, sampler: Sampler, pace: Pace, coarsest: Coarsest) -> None:
         self._iterate, self._sampler, self.coarsest = iterate, sampler, coarsest
-        self.planner = Planner(iterate.limits.lower.size, pace == Pace.FEASIBLE_FIRST)
+        self.planner = Planner(np.eye(1, iterate.model.value.size)[0], pace == Pace.FEASIBLE_FIRST)
         self._importance = self.planner.weights
         self._radius, self._largest_radius = pace.value
         self._scale = iterate.frame.scale
-        self._hidden = HiddenConstraint()
         # Short steps that the model misjudged: how steeply the merit rose, and their ends.
         self.misses: list[tuple[float, Array, Array]] = []
         self.overreached = False  # whether a long step has met ground that the model did not know
@@ -83,19 +82,10 @@ class Stepper:
             self._scale = iterate.frame.scale
             self.planner.forget_faces()
 
-        region = iterate.region
-        plane = (
-            None
-            if iterate.unrelaxable.detected
-            else self._hidden.plane(iterate.frame, iterate.history)
-        )
-        if plane is not None:
-            region = region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
         finest = model.finest(iterate.sigma)
         flattest = _FLATTEST * finest / self._sampler.reach**2
-        step = self.planner.plan(model, iterate.limits, region, self._radius, flattest)
+        step = self.planner.plan(model, iterate.limits, iterate.region, self._radius, flattest)
         step = self._fenced(step) if iterate.unrelaxable.detected else step
-        blocked = plane is not None and plane[0] @ step.move >= 0.99 * plane[1] - 1e-12
 
         sizes = model.sizes()
         slack = np.minimum(iterate.limits.slack(model.value), iterate.limits.slack(step.outputs))
@@ -123,7 +113,6 @@ class Stepper:
             self._importance,
             model.covariance(self._importance),
             watched,
-            bool(blocked),
             max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), coarsest),
         )
 
@@ -199,7 +188,6 @@ class Stepper:
             yield from iterate.history.examine([Suspect(points[0], 0, plan.step.outputs[0])])
             values = iterate.history.values_at(points)
         failed = np.isnan(values[:, 0])
-        self._hidden.note_trial(bool(failed[0]))
         iterate.unrelaxable.note_trial(bool(failed[0]))
         around = runs if failed.mean() <= 0.25 else None
         merit = plan.step.merit

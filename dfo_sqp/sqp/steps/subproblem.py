@@ -43,8 +43,8 @@ class _Inner:
 class Planner:
     """Plans steps, and carries multipliers and penalties from one to the next."""
 
-    def __init__(self, constraints: int, feasible_first: bool) -> None:
-        self.weights = np.append(1.0, np.zeros(constraints))
+    def __init__(self, weights: Array, feasible_first: bool = False) -> None:
+        self.weights, constraints = weights, weights.size - 1
         self._least_penalty = _FIRST_ELASTIC if feasible_first else _LEAST_PENALTY
         self._penalties = np.zeros(constraints)
         self._elastic_penalty = _FIRST_ELASTIC

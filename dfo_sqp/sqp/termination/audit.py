@@ -2,17 +2,12 @@
 
 import numpy as np
 
-from noise_estimation.types import Array
-
 from ...problem.exchange import Runs
-from ..core.history import History
 from ..models.iterate import Iterate
 from ..sampling.noise_probe import close_change
-from ..sampling.poll import simplex_steps
+from ..sampling.poll import poll_steps
 from ..sampling.sampler import Sampler
-from ..steps.plan import Incumbent, Plan
-from .selection import better_run
-from .tracker import Tracker
+from ..steps.plan import Plan
 
 # The poll lies this many stencil arms out, and this much further each time that all is level.
 _FURTHER = 4.0
@@ -30,7 +25,7 @@ def final_poll(iterate: Iterate, sampler: Sampler, plan: Plan) -> Runs[None]:
     if iterate.model.given.all():  # the slopes are known, so a few runs will do, at two distances
         arms = np.outer([1.0, -0.1], arms.sum(axis=0) / len(arms) ** 0.5)
     while True:
-        points = iterate.points(simplex_steps(arms, iterate.region))
+        points = iterate.points(poll_steps(arms, iterate.region, minimal=True))
         before = iterate.history.runs
         values = yield from iterate.history.evaluate(points)
         level = np.abs(values[:, 0] - plan.origin.outputs[0]) <= 2 * iterate.noise.bound[0]
@@ -60,20 +55,3 @@ def is_shape(iterate: Iterate, plan: Plan, gain: float, rng: np.random.Generator
     shape = loud & iterate.noise.vanished(change) & (change > 0)
     iterate.noise.disown(shape)
     return bool(shape.any())
-
-
-def overruling_run(
-    history: History, tracker: Tracker, incumbent: Incumbent, any_better: bool
-) -> Runs[Array | None]:
-    """The point of a run that beats the incumbent, once a replicate has confirmed it.
-
-    Only a feasible run overrules a verdict. With `any_better`, a less infeasible one counts too.
-    """
-    while True:
-        points, values = tracker.rivals(history)
-        row = better_run(incumbent, values)
-        if row is None or not (any_better or incumbent.holds(values[row])):
-            return None
-        history.recall(points[row : row + 1])
-        if not (yield from history.examine([incumbent.suspect(points[row], values[row])])):
-            return np.asarray(points[row])

@@ -5,9 +5,10 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
+from ..core.comparison import Incumbent
 from ..models.iterate import FINEST, Coverage, Iterate
 from ..sampling.noise_probe import close_change
-from ..steps.plan import Incumbent, Plan
+from ..steps.plan import Plan
 from ..termination.tracker import Tracker
 
 # Noise is heavy if the floor is over this share of the gain. Averaging then aims for this share, or
@@ -72,9 +73,7 @@ class Averaging:
         lost = lost and iterate.moves > 2 and self.heavy(iterate, plan.incumbent, _OVERWHELMING)
         # The penalty of violation inflates the floor, and so does a kink or an edge that misfits.
         strained = iterate.noise.strained & plan.watched & (self.between_seeds == 0)
-        inflated = (
-            plan.step.elastic or plan.blocked or iterate.unrelaxable.detected or strained[1:].any()
-        )
+        inflated = plan.step.elastic or iterate.unrelaxable.detected or strained[1:].any()
         if self._random is False or inflated or iterate.history.width:
             return False
         return bool(lost or (hidden and self.heavy(iterate, plan.incumbent)))
@@ -108,7 +107,7 @@ class Averaging:
     def _gain(self, iterate: Iterate, incumbent: Incumbent) -> float:
         gain = abs(float(self.start[0] - incumbent.estimate.outputs[0]))
         size, limits = iterate.model.sizes()[0], incumbent.merit.limits
-        if not incumbent.holds(self.start):  # to meet the constraints is a gain too
+        if not incumbent.feasible_runs(self.start):  # to meet the constraints is a gain too
             mended = np.abs(incumbent.estimate.multipliers) @ limits.violation(self.start)
             return gain + float(np.clip(mended, _SHARE_OF_SIZE * size, size))
         return (

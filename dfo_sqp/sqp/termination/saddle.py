@@ -5,10 +5,11 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
+from ..core.comparison import BEYOND_LUCK
 from ..core.history import key_of
 from ..models.iterate import Iterate
 from ..steps.curvature import split_space
-from ..steps.plan import BEYOND_LUCK, Plan
+from ..steps.plan import Plan
 
 # Each costs a run for every free direction, or one run if the derivatives are given.
 _STEPS = 5
@@ -65,7 +66,7 @@ def way_off_saddle(iterate: Iterate, plan: Plan, rng: np.random.Generator) -> Ru
     steps = steps[iterate.region.room(steps) >= 1]
     values = yield from iterate.history.evaluate(frame.points(steps))
     # Only the constraints that hold the point may be missed, since their multipliers count that.
-    allowed = ~iterate.limits.violation(values)[:, ~plan.watched[1:]].any(axis=1)
+    allowed = iterate.limits.met(values, np.where(plan.watched[1:], np.inf, 0.0))
     falls = np.where(allowed, np.nan_to_num((plan.origin.outputs - values) @ step.weights), 0.0)
     if falls.max(initial=0.0) <= BEYOND_LUCK * plan.floor:
         return None

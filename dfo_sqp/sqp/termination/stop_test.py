@@ -6,8 +6,9 @@ import numpy as np
 
 from noise_estimation.types import Array
 
+from ..core.comparison import Progress
 from ..core.frame import Frame
-from ..models.iterate import Coverage, Estimate, Iterate
+from ..models.iterate import Coverage, Iterate
 from ..sampling.sampler import Sampler
 from ..status import Reason
 from ..steps.plan import Plan
@@ -59,8 +60,8 @@ class StopTest:
 
     def __init__(self, iterate: Iterate, sampler: Sampler, stepper: Stepper) -> None:
         self._iterate, self._sampler, self._stepper = iterate, sampler, stepper
-        self._passes = self._stuck = self._since_progress = 0
-        self._record: Estimate | None = None
+        self._passes = self._stuck = 0
+        self._progress = Progress()
         self._last, self._level_moves = iterate.frame.centre, 0
 
     def judge(self, plan: Plan) -> Verdict:
@@ -73,7 +74,7 @@ class StopTest:
         cost = float(np.abs(step.weights[1:]) @ iterate.limits.violation(iterate.model.value))
         jitter = self._jitter(plan) if informed else 0.0
         mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
-        passed = informed and mendable and not held_back and not plan.blocked
+        passed = informed and mendable and not held_back
         passed = passed and step.left <= _STATIONARY * plan.aim + jitter
         flat = passed and self._flat(plan)
         self._passes = self._passes + 1 if passed and not flat else 0
@@ -94,7 +95,8 @@ class StopTest:
             return Verdict(Reason.INFEASIBLE)
         if ran_away(iterate.frame, iterate.least_scale, iterate.model.value):
             return Verdict(Reason.RAN_AWAY)
-        if plan.radius < _SMALLEST_RADIUS or self._no_progress(plan):
+        self._progress.note(plan.origin.outputs, step.merit, plan.aim)
+        if plan.radius < _SMALLEST_RADIUS or self._progress.idle > _PATIENCE:
             return Verdict(Reason.INFEASIBLE if step.elastic and not feasible else Reason.STALLED)
         return Verdict(None, flat, bool(self._stuck))
 
@@ -130,10 +132,3 @@ class StopTest:
         levels, _ = plan.step.free_curvature(plan.covariance)
         noise = float(np.abs(plan.step.weights) @ iterate.model.finest(iterate.sigma))
         return bool(levels.min(initial=np.inf) * self._sampler.reach**2 < _FLAT * noise)
-
-    def _no_progress(self, plan: Plan) -> bool:
-        now, merit = plan.origin, plan.step.merit
-        self._since_progress += 1
-        if self._record is None or merit(now.outputs) < merit(self._record.outputs) - plan.aim:
-            self._record, self._since_progress = now, 0
-        return self._since_progress > _PATIENCE

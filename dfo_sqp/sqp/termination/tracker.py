@@ -8,10 +8,11 @@ import numpy as np
 
 from noise_estimation.types import Array
 
+from ..core.comparison import Incumbent
+from ..core.estimate import Estimate
 from ..core.history import History
-from ..models.iterate import Estimate, Iterate
-from ..models.residuals import Residuals
-from ..steps.plan import Incumbent
+from ..core.residuals import Residuals
+from ..models.iterate import Iterate
 
 _log = logging.getLogger("dfo_sqp")
 _CONTRADICTED = "The runs contradict the noise= given, so the noise was measured instead."
@@ -67,7 +68,7 @@ class Tracker:
             self._best_runs = [incumbent.estimate.x]
         elif iterate.history.filling:
             points, values = self.rivals(iterate.history)
-            best = np.lexsort((incumbent.scores(values), ~incumbent.holds(values)))[
+            best = np.lexsort((incumbent.scores(values), ~incumbent.feasible_runs(values)))[
                 : 2 * _BEST_RUNS_KEPT
             ]
             self._best_runs[1:] = {x.tobytes(): x for x in points[best]}.values()

@@ -6,7 +6,7 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
-from ..models.residuals import Residuals
+from ..core.residuals import Residuals
 from ..steps.curvature import split_space
 
 # The residuals depend on a direction only if they change along it by this many times the error of

@@ -1,6 +1,8 @@
-"""A simulator that fails beyond its constraints' limits: the model then says where it can be run.
+"""Where the simulator fails, as constraints on the step.
 
-That is far more than failed runs alone can tell, since each good run measures how far off it is.
+If the failures lie beyond a limit on an output, that limit is an unrelaxable constraint: each good
+run measures how far off it is, and the model says where runs will work. Otherwise the constraint is
+hidden, and all that is known is a plane between the failed runs and the good ones.
 """
 
 import numpy as np
@@ -24,7 +26,7 @@ _MOST_CORRECTIONS = 3
 
 
 class Unrelaxable:
-    """The limits that no good run has crossed. It `detected` if the failures lie along them."""
+    """The limits that no good run has crossed. They are `detected` if the failures lie there."""
 
     def __init__(self, model: Model, limits: Limits) -> None:
         self._model, self._limits = model, limits
@@ -33,7 +35,7 @@ class Unrelaxable:
         self.detected = False
 
     def survey(self, frame: Frame, history: History, bounds: Array) -> None:
-        """Decide whether it detected, from a fitted model. `bounds` are those of the noise."""
+        """Decide whether the failures lie along the limits, given the noise `bounds`."""
         limits, failures = self._limits, history.failures[-_LATEST:]
         self.detected = False
         if len(failures) < _FEWEST or not self._model.remembers:
@@ -85,3 +87,36 @@ class Unrelaxable:
             model.value_error + length * model.slope_errors() + _BEND * length**2 * model.sizes()
         )
         return np.asarray(errors[1:])
+
+
+def hidden_constraint(region: Region, failed: Array, good: Array) -> Region:
+    """The region, less the side of the failed steps if a plane parts them from the good ones."""
+    if (plane := _separating_plane(failed, good)) is None:
+        return region
+    return region.with_rows(plane[0][None], np.array([-np.inf]), np.array([plane[1]]))
+
+
+def _separating_plane(failed: Array, good: Array) -> tuple[Array, float] | None:
+    """A unit normal and an offset that keep steps on the good side; None if no plane parts them.
+
+    The plane lies midway, so each step to it halves the gap in which the true edge lies.
+    """
+    size = good.shape[1]
+    failed = failed[np.argsort(np.linalg.norm(failed, axis=1))[: 6 * size + 6]]
+    good = good[np.argsort(np.linalg.norm(good, axis=1))[: 12 * size + 12]]
+    while len(failed) >= _FEWEST:
+        unit = float(np.linalg.norm(failed[-1]))
+        near = good[np.linalg.norm(good, axis=1) <= 1.5 * unit]
+        signs = np.repeat([1.0, -1.0], [len(failed), len(near)])
+        rows = signs[:, None] * np.column_stack(
+            [np.vstack([failed, near]) / unit, -np.ones(signs.size)]
+        )
+        free = np.full(size + 1, np.inf)
+        margins = Region(-free, free, rows, np.ones(signs.size), np.full(signs.size, np.inf))
+        found = solve_qp(np.diag(np.append(np.ones(size), 1e-4)), np.zeros(size + 1), margins)
+        if found is not None:
+            length = float(np.linalg.norm(found[0][:size]))
+            return found[0][:size] / length, max(float(found[0][size]) * unit / length, 0.0)
+        # A curved edge is flat only close by.
+        failed = failed[: len(failed) // 2]
+    return None
