@@ -30,6 +30,7 @@ from .posing import Posed
 from .problem_file import NO_GOAL, journal_beside, probes_beside, read_problem
 
 _CHANGE_OVER_SCATTER = 20.0
+_MOST_LISTED = 20
 
 
 def check(options: Namespace) -> int:
@@ -61,6 +62,11 @@ def check(options: Namespace) -> int:
         rows.append((name, shown, reading.lines.get(name, ""), note))
     print()
     print_table(("output", "value", "read from", ""), rows)
+    for name, lines in reading.passed_over.items():
+        more = [f"and {len(lines) - _MOST_LISTED} more"] * (len(lines) > _MOST_LISTED)
+        if lines:
+            listed = "\n  ".join([*lines[:_MOST_LISTED], *more])
+            print(printable(f"\nPassed over in the table of {name}:\n  {listed}"))
     warn(reading.doubts)
     faults = reading.faults + [f"its files are kept in {reading.folder}"] * bool(reading.folder)
     if file.goal is None and not file.targets:

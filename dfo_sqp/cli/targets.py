@@ -1,6 +1,6 @@
 """An output's `target` and `sigma`: numbers, lists, or columns of a data file."""
 
-import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +9,15 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ..external.numbers import Unreadable, read_number
-from ..external.tables import column
+from ..external.tables import NO_VALUE, column
 from ..problem.exchange import MOST_RESIDUALS
 from ..problem.targets import Target
+from ..views.labels import printable
 from .exits import BadInput
 from .fields import Table
 
 KEYS = ("target", "sigma")
 _EXAMPLE = '{ file = "data.csv", column = "temperature" }'
-_MISSING = re.compile(r"|-+|\?|#?n/?a|nan|null|none", re.IGNORECASE)
 _MOST_BYTES = 100_000_000
 
 
@@ -98,14 +98,22 @@ def _column(source: Table, key: str, folder: Path) -> Array:
         raise BadInput(
             f"{source.where}: {file} must be text, such as CSV, of up to {_MOST_BYTES // 10**6} MB."
         )
-    values: list[float] = []
-    cells = []
     try:
-        cells = column(path, name)
-        for cell, _ in cells:
-            missing = _MISSING.fullmatch(cell.strip())
-            values.append(np.nan if missing else read_number(cell, decimal == ",")[0])
+        return read_column(path, name, decimal == ",")
     except Unreadable as error:
-        row = f" in row {len(values) + 1}" * bool(cells)
-        raise BadInput(f"{source.where}: {name!r}{row} {error}.") from None
+        raise BadInput(f"{source.where}: {name!r} {error}.") from None
+
+
+def read_column(path: Path, name: str, decimal_comma: bool) -> Array:
+    """A column of a data file, with NaN where a value is missing. Doubts are warned of."""
+    found, values = column(path, name), []
+    for row, (cell, line) in enumerate(found.rows, 1):
+        try:
+            values.append(
+                np.nan if NO_VALUE.fullmatch(cell) else read_number(cell, decimal_comma)[0]
+            )
+        except Unreadable as error:
+            raise Unreadable(f"in row {row} (line {line.number}) {error}") from None
+    for doubt in found.doubts:
+        print(printable(f"Warning: the column {name!r} of {path.name} {doubt}."), file=sys.stderr)
     return np.array(values)

@@ -20,6 +20,8 @@ _CONTINUATION = re.compile(
 _SPICE_MULTIPLIER = re.compile(
     r"(?:[fpnu\u00b5\u03bcmkKMGT]|[mM][eE][gG])(?![A-Za-z/^\u03a9\u2126])"
 )
+# A vector as OpenFOAM prints it.
+VECTOR = re.compile(r"\( *[-+.0-9][-+.0-9eE]*(?: +[-+.0-9][-+.0-9eE]*)+ *\)")
 _UNIT = re.compile(r" ?([^\W\d_]+)")
 
 

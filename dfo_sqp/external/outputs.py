@@ -1,9 +1,9 @@
-"""Find named outputs in what a simulator wrote. `docs/command-line.md` gives the rules."""
+"""Find named outputs in what a simulator wrote. `docs/problem-file.md` gives the rules."""
 
 import json
 import re
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .numbers import Unreadable, read_number, starts_with_number
-from .tables import MOST_ROWS, column
+from .numbers import VECTOR, Unreadable, read_number, starts_with_number
+from .tables import MOST_ROWS, Column, column
 from .text import pieces, tail
 
 _JSON_WINDOW = 2_000_000
@@ -47,6 +47,7 @@ class Found:
     value: Any
     line: str
     doubt: str = ""
+    passed_over: Sequence[str] = ()  # the lines of its table that are no rows, and why
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class _Text:
     text: Any
     line: str
     doubt: str = ""
+    where: str = ""
 
 
 @dataclass(frozen=True)
@@ -76,19 +78,31 @@ class OutputReader:
         for name, place in self.places.items():
             try:
                 if place.column is not None:
-                    texts[name] = [_Text(*cell) for cell in column(path, place.column)]
-                if name not in texts:
+                    results[name] = self._from_table(name, column(path, place.column), place.take)
+                elif name in texts:
+                    results[name] = self._taken(name, texts[name], place.take)
+                else:
                     raise Unreadable(self._missing(name, path))
-                results[name] = self._taken(name, texts[name], place.take)
             except Unreadable as error:
                 results[name] = Unreadable(f"{name!r} {error}")
         return results
+
+    def _from_table(self, name: str, table: Column, take: str) -> Found:
+        texts = [_Text(cell, line.text, where=f" in {line}") for cell, line in table.rows]
+        found = self._taken(name, texts, take)
+        return replace(found, doubt="; ".join(table.doubts[:3]), passed_over=table.passed_over)
 
     def _taken(self, name: str, texts: list[_Text], take: str) -> Found:
         texts = texts[-1:] if take == "last" else texts[:1] if take == "first" else texts
         if take not in ("last", "first") and isinstance(texts[-1].text, list):  # from JSON
             texts = [replace(texts[-1], text=entry) for entry in texts[-1].text] or texts
-        values = [self._number(name, one.text) for one in texts]
+        texts = [part for one in texts for part in _components(one, take)]
+        values = []
+        for one in texts:
+            try:
+                values.append(self._number(name, one.text))
+            except Unreadable as error:
+                raise Unreadable(f"{error}{one.where and ','}{one.where}") from None
         value = TAKES[take](values)
         sizes = list(map(abs, values)) if take == "absmax" else values
         source = texts[sizes.index(value) if take in ("min", "max", "absmax") else -1]
@@ -125,7 +139,7 @@ class OutputReader:
                         _keep(leading, name, place, _Text(_captured(match), _line(match)))
                     elif match["lead"] is not None:
                         _keep(leading, name, place, _Text(match["value"], _line(match)))
-                    elif starts_with_number(match["value"]):
+                    elif starts_with_number(match["value"]) or VECTOR.match(match["value"]):
                         longer = re.search(
                             r"(?:^|[,;])\s*([^\W\d][\w ]*) $", _line(match, before=True)
                         )
@@ -189,6 +203,18 @@ class OutputReader:
         close = get_close_matches(name.lower(), seen, n=1)
         hint = f" (the nearest name there is {seen[close[0]]!r})" if close else ""
         return f"is missing: {path.name} has no line '{name} = value'{hint}"
+
+
+def _components(text: _Text, take: str) -> list[_Text]:
+    """A vector in parentheses gives a value for each component, and anything else just one."""
+    if not (isinstance(text.text, str) and (vector := VECTOR.match(text.text))):
+        return [text]
+    if take in ("first", "last"):
+        raise Unreadable(
+            f'is the vector {vector[0][:60]}. Take "all", "max" or the like, or name a component '
+            'of a column, as in column = "U.x"'
+        )
+    return [replace(text, text=part) for part in vector[0].strip("()").split()]
 
 
 def _keep(texts: dict[str, list[_Text]], name: str, place: Place, text: _Text) -> None:

@@ -41,6 +41,7 @@ class Reading:
     folder: Path | None
     lines: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    passed_over: dict[str, Sequence[str]] = field(default_factory=dict)  # lines of each table
 
     @property
     def cause(self) -> str:
@@ -234,6 +235,7 @@ class ExternalProgram:
                 folders.keep(folder) if faults else None,
                 {name: one.line for name, one in found.items()},
                 [f"{name!r} {one.doubt}: {one.line}" for name, one in found.items() if one.doubt],
+                {name: one.passed_over for name, one in found.items()},
             )
             return reading
         finally:

@@ -1,190 +1,319 @@
-"""One column of a table, by its header: CSV with any usual separator, or aligned by spaces."""
+"""One column of a table, by its header.
 
-import csv
+A table spans the lines from its header to its last row. Each of them is a row, or is shown not to
+be one, or makes the column unreadable. `docs/problem-file.md` lists what counts as showing it.
+"""
+
 import re
-import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
+from decimal import Decimal, InvalidOperation
 from difflib import get_close_matches
 from pathlib import Path
 
-from .numbers import Unreadable, starts_with_number
-from .text import pieces
+from .cells import Header, header_of, is_number, numbered_lines, plain
+from .numbers import VECTOR, Unreadable
 
 MOST_ROWS = 1_000_000
-_SEPARATORS = ("\t", ";", "|", ",")
+NO_VALUE = re.compile(r"|-+|\?|#?n/?a|nan|null|none", re.IGNORECASE)
+_FAILURE = re.compile(r"fail|err|#[A-Z]|diverg|abort|undef|invalid", re.IGNORECASE)
 _SUMMARY = re.compile(
-    r"(?:grand |sub)?(?:totals?|sum|mean|average|max(?:imum)?|min(?:imum)?)\b", re.I
+    r"(?:grand |sub-?)?(?:totals?|sum)\b.*|(?:mean|average|avg|max(?:imum)?|min(?:imum)?)\W*", re.I
 )
+_UNITS_LABEL = re.compile(r"|-+|[(\[].*[)\]]|units?:?", re.IGNORECASE)
 _RULE = re.compile(r"[\s|+:=_,;\u2500-\u257f-]*")
-_UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x1a\0\f]")
-_WORDS, _PHRASES = re.compile(r"\S+"), re.compile(r"\S+(?: \S+)*")
+_COMPONENT = re.compile(r"(.+)(?:\.([xyz])|\[([1-9])\])")
 
 
 @dataclass(frozen=True)
-class _Header:
-    """The column's place among `cells`. With no separator, `line` shows where each one stands."""
+class Line:
+    """`after_gap` says that a blank line or a rule comes right before it."""
 
-    separator: str
+    number: int
+    text: str
     cells: list[str]
-    index: int
-    line: str
+    after_gap: bool
+
+    @property
+    def words(self) -> int:
+        return sum(bool(cell) and not is_number(cell) for cell in self.cells)
+
+    @property
+    def has_numbers(self) -> bool:
+        return any(map(is_number, self.cells))
+
+    def __str__(self) -> str:
+        return f"line {self.number}, {self.text.strip()[:80]!r}"
 
 
-def column(path: Path, name: str) -> list[tuple[str, str]]:
-    """The text of each cell under the header `name`, with its line. Repeated tables are joined."""
-    name, rows = _plain(name), []
-    header: _Header | None = None
-    shape: list[bool] | None = None  # which cells of a row are numbers
-    seen: set[str] = set()
-    for line in _records(path):
-        if _RULE.fullmatch(line):
-            continue
-        if name in _plain(line) and (found := _header(line, name)):
-            header, shape = found, None
-        elif header is None:
-            seen.update(re.findall(r"[^\s,;|\"]{1,40}", line)[:50] if len(seen) < 2000 else ())
-        elif not line.lstrip().startswith("#"):
-            cells = _cells(line, header.separator)
-            numbers = list(map(_is_number, cells))
-            if not any(numbers):
-                # Words in as many cells are another table's header; fewer are a remark.
-                if shape is not None and len(cells) == len(shape) > 1:
-                    header = None
-            elif (cell := _cell(header, line, cells, numbers, shape, name)) is not None:
-                shape = shape or numbers
-                rows.append((cell, line))
-                if len(rows) > MOST_ROWS:
-                    raise Unreadable(f"has over {MOST_ROWS} rows in {path.name}. Print fewer")
-    if rows:
-        return rows
-    if header is not None:
+@dataclass
+class Column:
+    """The cells with their lines; the lines passed over, with the reason; and the doubts."""
+
+    rows: list[tuple[str, Line]] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def column(path: Path, name: str) -> Column:
+    """The cells under the header `name`. Tables that repeat the header are joined.
+
+    `U.x` or `U[1]` is the first component of the vectors under `U`, if no column has that name.
+    """
+    name, found = plain(name), Column()
+    tables, seen = _tables(path, name)
+    component = None if tables else _COMPONENT.fullmatch(name)
+    for header, lines in _tables(path, component[1])[0] if component else tables:
+        _Table(header, lines, found).read()
+    if len(found.rows) > MOST_ROWS:
+        raise Unreadable(f"has over {MOST_ROWS} rows in {path.name}. Print fewer")
+    if component:
+        index = "xyz".index(component[2]) if component[2] else int(component[3]) - 1
+        found.rows = [(_component(cell, index, line), line) for cell, line in found.rows]
+    if found.rows:
+        return found
+    if tables:
         raise Unreadable(f"is missing: the column {name!r} of {path.name} has no rows")
     close = get_close_matches(name.lower(), (by_case := {word.lower(): word for word in seen}), n=1)
     hint = f" (the nearest word there is {by_case[close[0]]!r})" if close else ""
     raise Unreadable(f"is missing: {path.name} has no column {name!r}{hint}")
 
 
-def _records(path: Path) -> Iterator[str]:
-    """The lines; but a quoted cell may hold a few line ends."""
-    held: list[str] = []
-    for piece in pieces(path):
-        for line in _UNSEEN.sub("", piece).split("\n"):
-            if held or (
-                line.count('"') % 2 and re.search(r'(?:^|[,;\t|] *)"[^"]*$', line.replace('""', ""))
-            ):
-                held.append(line)
-                if len(held) > 1 and line.count('"') % 2:
-                    yield " ".join(held)
-                    held = []
-                elif len(held) > 20:
-                    yield from held
-                    held = []
-            else:
-                yield line
-    yield from held
-
-
-def _plain(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if not separator:
-        return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
-    try:
-        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return []
-    return [_plain(cell).strip("'") for cell in cells]
-
-
-def _is_number(cell: str) -> bool:
-    return starts_with_number(cell.lstrip("$\u20ac\u00a3(<>"))
-
-
-def _header(line: str, name: str) -> _Header | None:
-    line = re.sub(r"^(\s*)([#%!]+)", lambda mark: " " * len(mark[0]), line)
-    for separator in (*(one for one in _SEPARATORS if one in line), ""):
-        cells = _cells(line, separator)
-        if not separator:
-            phrases = [_plain(phrase) for phrase in _PHRASES.findall(line)]
-            # Names that wider gaps part are the cells, unless a single space parts some too.
-            cells = phrases if name in phrases else cells
-        if name not in cells:
+def _tables(path: Path, name: str) -> tuple[list[tuple[Header, list[Line]]], set[str]]:
+    """Each header with the lines up to the next; and some words from before the first."""
+    tables: list[tuple[Header, list[Line]]] = []
+    seen: set[str] = set()
+    gap = False
+    for number, text in numbered_lines(path):
+        if _RULE.fullmatch(text):
+            gap = True
             continue
-        # A line such as "CL = 0.5", or a row of values, names no column.
-        others = [cell for cell in cells if cell != name]
-        if not separator and (
-            {"=", ":"} & set(others) or (others and all(map(_is_number, others)))
-        ):
-            return None
-        if cells.count(name) > 1:
-            raise Unreadable(f"is in two columns named {name!r}. Rename one, or give a pattern")
-        return _Header(separator, cells, cells.index(name), line)
-    return None
-
-
-def _cell(
-    header: _Header,
-    line: str,
-    cells: list[str],
-    numbers: list[bool],
-    shape: list[bool] | None,
-    name: str,
-) -> str | None:
-    """The column's cell in a line that holds numbers; None if that is a remark or a total."""
-    if _SUMMARY.match(next(filter(None, cells))):
-        return None
-    count = len(header.cells)
-    if header.separator:
-        if len(cells) >= count and not any(cells[count:]):
-            return cells[header.index]
-        if len(cells) < count and header.index < len(cells) and not any(header.cells[len(cells) :]):
-            return cells[header.index]
-        remark = len(list(filter(None, cells))) == 1 and not re.fullmatch(r"\S+", line.strip())
-    else:
-        usual = count if shape is None else len(shape)
-        remark = 2 * sum(numbers) < len(numbers) + (len(cells) != usual) and numbers != shape
-        remark = remark and not (shape is None and len(cells) == count and numbers[header.index])
-        remark = remark or bool(shape and shape[0] and not numbers[0] and sum(numbers) < sum(shape))
-        if not remark and len(cells) == count == usual:
-            return cells[header.index]
         if (
-            not remark
-            and (shape is None or len(cells) == usual)
-            and (cell := _under(header, line, name))
+            name in plain(text)
+            and (header := header_of(text, name))
+            and not _remark(header, tables)
         ):
+            tables.append((header, []))
+        elif tables:
+            tables[-1][1].append(Line(number, text, tables[-1][0].cells(text), gap))
+        elif len(seen) < 2000:
+            seen.update(re.findall(r"[^\s,;|\"]{1,40}", text)[:50])
+        gap = False
+    return tables, seen
+
+
+def _remark(header: Header, tables: list[tuple[Header, list[Line]]]) -> bool:
+    """Whether a line amid a table's rows only mentions the column, as in "Temp was rescaled"."""
+    if not tables or header.separator:
+        return False
+    earlier, lines = tables[-1]
+    amid = bool(lines) and not lines[-1].words and len(lines[-1].cells) == len(earlier.names) > 1
+    return amid and set(header.names) & set(earlier.names) == {header.name}
+
+
+def _component(cell: str, index: int, line: Line) -> str:
+    if not VECTOR.fullmatch(cell) or index >= len(parts := cell.strip("()").split()):
+        raise Unreadable(f"is no vector with a component {index + 1} in {line}")
+    return parts[index]
+
+
+class _Table:
+    """Sorts the lines under one header, and adds them to a `Column`.
+
+    The lines that are most like rows set the pattern: how many cells a row has, and whether its
+    first cell is a label. All lines are then held against that.
+    """
+
+    def __init__(self, header: Header, lines: list[Line], found: Column) -> None:
+        self._header, self._lines, self._found = header, lines, found
+        self._rows: list[Line] = []
+        self._since_total = 0
+        self._width = len(header.names)
+        first = [line for line in lines[:50] if line.has_numbers and not _is_comment(line)][:3]
+        if not header.separator and all(self._cell(line) is None for line in first):
+            # Names of several words defeat counting, so the rows' own width must do.
+            widths = Counter(len(line.cells) for line in first if line.words <= 1)
+            self._width = widths.most_common(1)[0][0] if widths else self._width
+        likely = [
+            line
+            for line in lines[:50]
+            if is_number(self._cell(line) or "")
+            and not (_is_comment(line) or _SUMMARY.fullmatch(_label(line)))
+        ]
+        # Only the block at the top speaks for the table. What follows may be anything.
+        top = [line for k, line in enumerate(likely) if line.number - likely[0].number <= k + 2]
+        self._labelled = 2 * sum(is_number(_label(line)) for line in top) < max(len(top), 1)
+        self._labelled &= self._width > 1 and bool(top or any(map(_is_comment, lines[:50])))
+        self._most_words = max((line.words for line in top), default=1)
+        self._bare = all(re.search(r"[\d.)]$", self._cell(line) or "") for line in top[1:])
+
+    def read(self) -> None:
+        unexplained: list[Line] = []
+        passed: list[str] = []
+        for place, line in enumerate(self._lines):
+            if self._rows and self._begins_another(place):
+                passed.append(f"{line}, and what follows: another table")
+                break
+            if reason := self._why_no_row(place):
+                passed.append(f"{line}: {reason}")
+            elif (cell := self._row_cell(line)) is None:
+                if not line.words or (is_number(_label(line)) and not self._labelled):
+                    raise self._refusal(line)
+                unexplained.append(line)
+            else:
+                if unexplained:
+                    raise self._refusal(unexplained[0])
+                self._rows.append(line)
+                self._found.rows.append((cell, line))
+                self._found.passed_over += passed
+                passed = []
+                if self._labelled and _SUMMARY.fullmatch(_label(line)):
+                    self._found.doubts.append(f"counts {line}, as a row: it sums up no others")
+        # The table has ended. Lines that adjoin it may yet have been meant as rows.
+        self._found.passed_over += passed[:3] + [
+            f"{line}: after the table" for line in unexplained[:3]
+        ]
+        if unexplained and self._rows and unexplained[0].number == self._rows[-1].number + 1:
+            self._found.doubts.append(f"leaves out {unexplained[0]}, which is unlike its rows")
+
+    def _cell(self, line: Line) -> str | None:
+        """The column's cell, by counting if the line has the header's width, or else by place."""
+        header, count = self._header, len(line.cells)
+        if count == len(header.names) == self._width:
+            return line.cells[header.index]
+        labels = next((k for k, cell in enumerate(line.cells) if is_number(cell)), 0)
+        return header.under(line.text) if count - max(labels - 1, 0) == self._width else None
+
+    def _row_cell(self, line: Line) -> str | None:
+        """The cell of a line that has the pattern of a row."""
+        cell, label = self._cell(line), _label(line)
+        if cell is None or is_number(label) or not (label and line.has_numbers):
             return cell
-    if remark:
-        return None
-    raise Unreadable(
-        f"cannot be told from its neighbours in the row {line.strip()[:80]!r}, which has "
-        f"{len(cells)} cells under a header of {count}. Print a separator and a header for each"
-    )
+        if not self._labelled:
+            # Between separators a word can name a row. Between spaces it more often begins a remark.
+            return cell if self._header.separator and not _SUMMARY.fullmatch(label) else None
+        return cell if is_number(cell) or line.words <= self._most_words + 1 else None
+
+    def _why_no_row(self, place: int) -> str:
+        """What shows that a line is no row; empty if nothing does."""
+        line, separator = self._lines[place], self._header.separator
+        cell, label = self._cell(line), _label(line)
+        if _is_comment(line) and not (self._labelled and re.match(r"#\d", label)):
+            return "a comment"
+        if self._is_total(line):
+            self._since_total = len(self._rows)
+            return "a total of the rows above"
+        if cell is not None and _FAILURE.match(cell) and (self._labelled or line.words == 1):
+            return ""
+        if not self._rows and cell is not None and not is_number(label):
+            suffixed = self._bare and not re.search(r"[\d.)]$", cell)
+            if (suffixed or not is_number(cell)) and (
+                not self._labelled or _UNITS_LABEL.fullmatch(label)
+            ):
+                return "units"
+        if not line.has_numbers:
+            # Beside a label, a blank or a word is a row's value that is missing.
+            if separator:
+                missing = cell is not None
+            else:
+                short = len(line.text.rstrip()) < self._header.line.find(self._header.name)
+                missing = short or (cell is not None and self._header.under(line.text) == cell)
+            heading = line.text.rstrip().endswith(":") or (line.after_gap and cell is None)
+            return "it holds no number" * (heading or not (self._labelled and missing))
+        if separator:
+            lone = sum(map(bool, line.cells)) == 1 and self._width > 1
+            return "a remark, with no separator" * bool(lone and " " in label)
+        if self._row_cell(line) is None or (self._width == 1 and line.words):
+            if line.words > self._most_words + 1:
+                return "a remark: it has more words than a row"
+            if not self._labelled and not is_number(label) and (cell is None or line.words > 1):
+                return "a remark: rows begin with a number"
+        adjoins = not place or (self._rows and self._rows[-1] is self._lines[place - 1])
+        if cell is None and self._rows and not adjoins and not self._continues(line):
+            return "it belongs to the remark above, and has another width"
+        return ""
+
+    def _begins_another(self, place: int) -> bool:
+        """Whether this line is the header of another table whose rows would pass for ours."""
+        line, names = self._lines[place], self._header.names
+        if line.has_numbers or len(line.cells) != len(names) or len(names) == 1:
+            return False
+        cell = line.cells[self._header.index]
+        # A line of units may lie between a header and its rows, but no gap and then other words.
+        after = self._lines[place + 1 : place + 3]
+        below = next((one for one in after if one.has_numbers or one.after_gap), None)
+        if (
+            NO_VALUE.fullmatch(cell)
+            or _FAILURE.match(cell)
+            or (_is_comment(line) and not line.after_gap)
+        ):
+            return False
+        if below is None or not below.has_numbers or self._row_cell(below) is None:
+            return False
+        shared = len(set(line.cells) & set(names))
+        if 2 * shared >= len(names):
+            return True
+        if self._continues(below):
+            return False
+        if shared or line.after_gap or self._rows[-1] is not self._lines[place - 1]:
+            return True
+        raise Unreadable(
+            f"has {line}, which may be a remark, a failed row or another table's header. Print a "
+            "blank line between tables, and # before a remark"
+        )
+
+    def _continues(self, line: Line) -> bool:
+        """Whether a line's first number goes on from those of the rows, as a time or a step does."""
+        values = [_value(_label(one)) for one in (*self._rows[-2:], line)]
+        if len(known := [value for value in values if value is not None]) < max(len(values), 2):
+            return False
+        return known == sorted(set(known)) or (len(known) > 2 and known[0] > known[1] > known[2])
+
+    def _is_total(self, line: Line) -> bool:
+        """Whether the label says so, and a cell sums up the rows above to the digits printed."""
+        if not (self._rows and _SUMMARY.fullmatch(_label(line))):
+            return False
+        totals = [total for cell in line.cells if (total := _value(cell)) is not None]
+        for rows in (self._rows, self._rows[self._since_total :] or self._rows):
+            for back in range(1, min(len(row.cells) for row in rows)):
+                values = [one for row in rows if (one := _value(row.cells[-back])) is not None]
+                if values and any(_sums_up(_label(line).lower(), one, values) for one in totals):
+                    return True
+        return False
+
+    def _refusal(self, line: Line) -> Unreadable:
+        return Unreadable(
+            f"cannot be read in {line}, which is neither a row like the others nor plainly a "
+            f"remark: it has {len(line.cells)} cells under a header of {len(self._header.names)}. "
+            "Print a separator and a header for each cell, and # before a remark"
+        )
 
 
-def _under(header: _Header, line: str, name: str) -> str | None:
-    """The one word that stands under the name, where headers of several words defeat counting."""
-    place = re.search(rf"(?<!\S){re.escape(name)}(?!\S)", header.line)
-    if place is None:
+def _label(line: Line) -> str:
+    """The first cell, but for the empty one that a frame of bars leaves."""
+    framed = line.text.lstrip().startswith("|")
+    return line.cells[framed] if len(line.cells) > framed else ""
+
+
+def _is_comment(line: Line) -> bool:
+    return line.text.lstrip().startswith("#")
+
+
+def _value(cell: str) -> Decimal | None:
+    try:
+        value = Decimal(cell.replace(",", ".").replace("D", "E"))
+    except InvalidOperation:
         return None
-    words = [
-        word
-        for word in _WORDS.finditer(line)
-        if word.start() < place.end() and word.end() > place.start()
-    ]
-    phrases = list(_PHRASES.finditer(header.line))
-    # Names that a single space parts may be one name or two, so their places prove nothing.
-    own = next(phrase for phrase in phrases if phrase.start() <= place.start() < phrase.end())
-    beneath = [
-        word
-        for word in _WORDS.finditer(line)
-        if word.start() < own.end() and word.end() > own.start()
-    ]
-    shared = any(
-        one is not own and one.start() < word.end() and one.end() > word.start()
-        for one in phrases
-        for word in words
-    )
-    return words[0][0] if len(words) == len(beneath) == 1 and not shared else None
+    return value if value.is_finite() and abs(value.adjusted()) < 400 else None
+
+
+def _sums_up(label: str, total: Decimal, values: list[Decimal]) -> bool:
+    def rounding(value: Decimal) -> Decimal:
+        return Decimal("0.5").scaleb(int(value.as_tuple().exponent)) + abs(value) / 10**13
+
+    if label.startswith(("max", "min")):
+        return total == (max if label.startswith("max") else min)(values)
+    count = len(values) if label.startswith(("mean", "av")) else 1
+    return abs(total - sum(values) / Decimal(count)) <= rounding(total) + sum(
+        map(rounding, values)
+    ) / Decimal(count)
