@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from noise_estimation.inputs import real_array
 from noise_estimation.types import Array, Seed
 
-from .evaluation.driver import Driver
 from .evaluation.journal_format import header_record
 from .evaluation.reuse import open_record
 from .evaluation.simulator import assemble, read_block, read_objective
 from .problem.exchange import Outcome
 from .problem.settings import checked_settings
 from .problem.standard import standard_problem
-from .result import Result, build_result
+from .recording import RecordedSolve
+from .result import Result
 
 _OVER = "The solve is done or closed, and takes no more values. See result."
 
@@ -78,8 +78,13 @@ class Optimizer:
             starts=starts,
         )
         header = header_record(problem, settings, {})
-        self._driver = Driver(problem, settings, open_record(journal, header, reuse), patient=True)
+        self._driver = RecordedSolve(
+            problem, settings, open_record(journal, header, reuse), patient=True
+        )
         self._closed = False
+        # Journals of version 3 and before do not say which points were asked for.
+        past = self._driver.past
+        self._takes_any = past.pending is None and (past.header or header)["version"] < 4
         self._request = self._driver.ask()
 
     @property
@@ -90,7 +95,7 @@ class Optimizer:
     @property
     def result(self) -> Result:
         """The result; until `done`, the best so far."""
-        return build_result(self._driver)
+        return self._driver.result()
 
     @property
     def seeds(self) -> list[int] | None:
@@ -138,8 +143,11 @@ class Optimizer:
             self._driver.check_sizes(found)
         try:
             for row, outcome in zip(rows, outcomes, strict=True):
-                if row is not None:
+                if isinstance(row, int):
                     self._driver.tell(row, outcome)
+            for row, outcome in zip(rows, outcomes, strict=True):
+                if isinstance(row, np.ndarray):
+                    self._driver.tell_unlisted(row, outcome)
         finally:
             # After a full disk, `ask` gives the points that are still not on record.
             self._request = None
@@ -156,17 +164,23 @@ class Optimizer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _rows_of(self, points: ArrayLike) -> list[int | None]:
-        """Each point's row in `ask`, or None if its value is on record or comes earlier here."""
+    def _rows_of(self, points: ArrayLike) -> list[int | Array | None]:
+        """Each point's row in `ask`, or None if its value is on record or comes earlier here.
+
+        A point that an earlier release asked for has no row, and stands for itself.
+        """
         table, size = real_array(points, "points"), self._driver.problem.start.size
         if table.size and (table.ndim != 2 or table.shape[1] != size):
             raise ValueError(f"points must be rows of {size} numbers, as ask gives them.")
         waiting: dict[bytes, list[int]] = {}
         for row, x in enumerate(self.ask()):
             waiting.setdefault(x.tobytes(), []).append(row)
-        rows: list[int | None] = []
+        rows: list[int | Array | None] = []
         for x in table:
             if x.tobytes() not in waiting and not self._driver.has_run(x):
+                if self._takes_any and self._driver.problem.admits(x):
+                    rows.append(x)
+                    continue
                 raise ValueError(
                     f"The point {x.tolist()} was never asked for. Give points exactly as ask did, "
                     "with all their digits, to an Optimizer with the same settings."

@@ -1,6 +1,5 @@
 """The keys that a fit adds to a result, or gives SciPy's meaning."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ import numpy as np
 from noise_estimation.types import Array
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
-from .evaluation.driver import Driver
 from .problem.exchange import cost_of
-from .sqp.core.estimate import Estimate
+from .problem.standard import Problem
+from .sqp.core.residuals import Residuals
 from .sqp.termination.uncertainty import uncertainty
 
 # Standard errors in `fun_error`. The point was chosen for looking good, so two would be too few.
@@ -18,38 +17,37 @@ ERROR_BAR = 3.0
 _MOST_NAMED = 10
 
 
-def fit_keys(driver: Driver, estimate: Estimate, record: Any) -> dict[str, Any]:
-    """`record` holds the keys of `minimize`, in which the cost is the objective."""
-    fitted = estimate.residuals
-    seen = None if fitted else driver.residuals_at(estimate.x)
-    residuals = fitted.value if fitted else np.full(1, np.nan) if seen is None else seen
-    latest = fitted or driver.solver.tracker.residuals
-    sigma = latest.sigma if latest else np.full(residuals.size, np.nan)
+def fit_keys(
+    problem: Problem, residuals: Array, sigma: Array, leftover: float, record: Any
+) -> dict[str, Any]:
+    """`record` holds the keys of `minimize`, in which the cost is the objective.
+
+    `sigma` is each residual's noise in one run, and `leftover` the share of its variance left.
+    """
     return {
         "cost": cost_of(residuals),
         "cost_error": record.fun_error,
         "cost_noise": float(record.noise[0]),
         "fun": residuals.copy(),
-        "fun_error": ERROR_BAR * sigma * (fitted.leftover**0.5 if fitted else 1.0),
+        "fun_error": ERROR_BAR * sigma * leftover**0.5,
         "noise": np.append(BOUND_OVER_SIGMA * sigma, record.noise[1:]),
     }
 
 
-def error_keys(driver: Driver, estimate: Estimate, residuals: Array) -> dict[str, Any]:
+def error_keys(
+    problem: Problem, fitted: Residuals | None, normals: Array | None, record: Any
+) -> dict[str, Any]:
     """The Jacobian and the error bars. They are NaN until a stencil has been run."""
-    x, problem = estimate.x, driver.problem
+    x, residuals = record.x, record.fun
     jacobian, covariance = np.full((residuals.size, x.size), np.nan), np.full((x.size,) * 2, np.nan)
     held, undetermined, freedom = problem.lower == problem.upper, np.zeros(x.size, bool), None
-    fitted = estimate.residuals
-    if fitted is None and (latest := driver.solver.tracker.residuals):
-        fitted = replace(latest.moved(latest.frame.steps(x)), value=residuals, leftover=1.0)
     if fitted:
         frame = fitted.frame
         jacobian = (
             frame.steps(frame.centre + np.diag(frame.scale)) @ fitted.slopes
         ).T / frame.scale
         with np.errstate(all="ignore"):
-            found = uncertainty(fitted, x, estimate.normals)
+            found = uncertainty(fitted, x, normals)
         covariance, held, undetermined = found.covariance, found.held, found.undetermined
         freedom = found.freedom
     return {

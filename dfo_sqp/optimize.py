@@ -4,7 +4,7 @@ import inspect
 import os
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -15,7 +15,6 @@ from noise_estimation import inputs
 from noise_estimation.types import Seed, Workers
 
 from .evaluation.backends import Run
-from .evaluation.driver import Driver
 from .evaluation.journal_format import header_record
 from .evaluation.pools import Parallelism, Pool, open_pool
 from .evaluation.reuse import open_record
@@ -25,7 +24,8 @@ from .identity import about, rules
 from .problem.scipy_options import translated
 from .problem.settings import Settings, checked_settings
 from .problem.standard import Problem, standard_problem
-from .result import Result, build_result, iterate_record
+from .recording import RecordedSolve
+from .result import Result, iterate_record
 
 
 def minimize(
@@ -142,7 +142,7 @@ def solve_call(entry: Callable[..., Any], call: dict[str, Any], fit: bool) -> Re
     simulator = _simulator(call["fun"], args, call["jac"], problem, call["catch"])
     parallelism = Parallelism.checked(call["n_jobs"], call["workers"], call["timeout"])
     watching = (call[key] for key in ("journal", "reuse", "callback", "disp"))
-    result = build_result(solve(simulator, problem, settings, parallelism, *watching))
+    result = solve(simulator, problem, settings, parallelism, *watching).result()
     if call["disp"]:
         print(result)
     return result
@@ -157,7 +157,7 @@ def solve(
     reuse: Any,
     callback: Callable[..., Any] | None,
     disp: bool,
-) -> Driver:
+) -> RecordedSolve:
     """Run a checked problem to its end."""
     if settings.seeded:
         require_seed(simulator.fun)
@@ -170,7 +170,7 @@ def solve(
         recorded = journal is not None or reuse is not None
         header = header_record(problem, settings, about(simulator)) if recorded else {}
         record = open_record(journal, header, reuse)
-        driver = Driver(problem, settings, record, rules(simulator, parallelism.timeout))
+        driver = RecordedSolve(problem, settings, record, rules(simulator, parallelism.timeout))
         stack.callback(driver.close)
         if disp:
             from .views.progress import Progress  # rich is slow to load
@@ -189,7 +189,7 @@ def timed(simulator: Run, settings: Settings) -> Run:
     )
 
 
-def drive(driver: Driver, pool: Pool, watchers: list[Callable[[Any], None]]) -> None:
+def drive(driver: RecordedSolve, pool: Pool, watchers: list[Callable[[Any], None]]) -> None:
     """Run batches until the driver has finished, showing each iterate to the watchers."""
 
     def on_iteration() -> None:
@@ -197,6 +197,9 @@ def drive(driver: Driver, pool: Pool, watchers: list[Callable[[Any], None]]) -> 
         for watch in watchers:
             watch(iterate_record(driver, estimate, len(driver.history), nfev, nfail))
 
+    for watch in watchers:
+        with suppress(StopIteration):
+            driver.replay_history(watch)
     while (request := driver.ask(on_iteration)) is not None:
         pool(request, driver.tell)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from scipy.optimize import OptimizeResult
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .evaluation.driver import Driver
+from .evaluation.journal_format import Contents
 from .fit_result import ERROR_BAR, error_keys, fit_keys, fit_remarks
+from .problem.standard import Problem
+from .sqp.core.comparison import best_run
 from .sqp.core.estimate import Estimate
 from .sqp.core.limits import Limits
 from .sqp.status import MESSAGES, Status
-from .views.labels import Labels, objective_of
+from .views.labels import Labels, objective_of, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +35,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
         value, error, _ = objective_of(self)
         lines = [
             self.message,
-            f"  {'cost' if 'cost' in self else 'objective':11} {value:.8g} +/- {error:.2g}",
+            f"  {'cost' if 'cost' in self else 'objective':11} {with_error(value, error)}",
             f"  x           {vector(self.x, 7)}",
             *([f"  x_error     {vector(self.x_error, 2)}"] if "x_error" in self else []),
             f"  violation   {self.maxcv:.2g}",
@@ -54,28 +58,70 @@ class Result(OptimizeResult):  # type: ignore[misc]
 
 def iterate_record(driver: Driver, estimate: Estimate, nit: int, nfev: int, nfail: int) -> Any:
     """One point of a solve, as callbacks and `history` see it."""
-    violation = Limits(*driver.limits).violation(estimate.outputs).max(initial=0.0)
-    record = OptimizeResult(
+    record = _point_record(driver.problem, Limits(*driver.limits), estimate)
+    record.update(nit=nit, nfev=nfev, nfail=nfail)
+    if driver.problem.fit:
+        fitted = estimate.residuals
+        seen = None if fitted else driver.residuals_at(estimate.x)
+        residuals = fitted.value if fitted else np.full(1, np.nan) if seen is None else seen
+        latest = fitted or driver.solver.tracker.residuals
+        sigma, leftover = (
+            latest.sigma if latest else np.nan * residuals,
+            fitted.leftover if fitted else 1.0,
+        )
+        record.update(fit_keys(driver.problem, residuals, sigma, leftover, record))
+    return record
+
+
+def _point_record(problem: Problem, limits: Limits, estimate: Estimate) -> Any:
+    violation = limits.violation(estimate.outputs).max(initial=0.0)
+    return OptimizeResult(
         x=estimate.x.copy(),
         fun=float(estimate.outputs[0]),
         fun_error=ERROR_BAR * float(estimate.errors[0]),
         constr=estimate.outputs[1:].copy(),
-        maxcv=max(float(violation), driver.problem.linear_violation(estimate.x)),
+        constr_error=ERROR_BAR * estimate.errors[1:],
+        maxcv=max(float(violation), problem.linear_violation(estimate.x)),
         multipliers=estimate.multipliers.copy(),
         noise=BOUND_OVER_SIGMA * estimate.sigma,
-        nit=nit,
-        nfev=nfev,
-        nfail=nfail,
     )
-    if driver.problem.fit:
-        record.update(fit_keys(driver, estimate, record))
-    return record
 
 
 def _minimum(driver: Driver, estimate: Estimate, starts: int) -> Any:
     record = iterate_record(driver, estimate, 0, 0, 0)
     kept = {key: value for key, value in record.items() if key not in ("nit", "nfev", "nfail")}
     return OptimizeResult(kept, starts=starts)
+
+
+def result_of_runs(problem: Problem, contents: Contents, history: list[Any]) -> Result:
+    """The result of a solve that has not ended: its last iteration, or else its best run."""
+    failures = [
+        OptimizeResult(run=number, x=x, error=run.error)
+        for number, (x, run) in enumerate(contents.runs, 1)
+        if run.values is None
+    ]
+    good = [
+        (x, run)
+        for x, run in (*contents.reused, *contents.runs)
+        if run.values is not None and problem.admits(x)
+    ]
+    sizes = good[0][1].sizes if good else tuple(block.lower.size for block in problem.blocks)
+    limits = Limits(*problem.limits(sizes))
+    unknown = np.full(1 + limits.lower.size, np.nan)
+    x, outputs, residuals = problem.start, unknown, unknown[:1]
+    if good:
+        table = np.array([run.values for _, run in good])
+        x, run = good[row := best_run(table, limits)]
+        outputs, residuals = table[row], residuals if run.residuals is None else run.residuals
+    record = _point_record(problem, limits, Estimate(x, outputs, unknown, unknown, unknown[1:]))
+    if problem.fit:
+        record.update(fit_keys(problem, residuals, np.nan * residuals, 1.0, record))
+    record.update(history[-1] if history else {})
+    if problem.fit:
+        record.update(error_keys(problem, None, None, record))
+    counts = {"nit": len(history), "nfev": len(contents.runs), "nfail": len(failures)}
+    status = {"success": False, "status": Status.RUNNING, "message": MESSAGES[Status.RUNNING]}
+    return Result(record | counts | status, history=history, minima=[], failures=failures)
 
 
 def build_result(driver: Driver, names: list[str] | None = None) -> Result:
@@ -90,7 +136,12 @@ def build_result(driver: Driver, names: list[str] | None = None) -> Result:
         words.append(f"The last error: {failures[-1][2]}")
     record = iterate_record(driver, best, len(driver.history), driver.nfev, len(failures))
     if driver.problem.fit:
-        record.update(error_keys(driver, best, record.fun))
+        fitted = best.residuals
+        if fitted is None and (latest := driver.solver.tracker.residuals):
+            fitted = replace(
+                latest.moved(latest.frame.steps(best.x)), value=record.fun, leftover=1.0
+            )
+        record.update(error_keys(driver.problem, fitted, best.normals, record))
         words += fit_remarks(record, names or Labels.numbered(best.x.size).variables)
     return Result(
         record,

@@ -6,11 +6,13 @@ import re
 from math import inf, isfinite, isnan, nan
 from pathlib import Path
 
+from ..external.program import COORDINATES
 from ..external.text import decode
 from ..problem.standard import MOST_VARIABLES
 from .exits import BadInput
 
 _MOST_BYTES = 1_000_000
+_LARGEST_SEARCHED = 100_000_000
 _WORD = re.compile(r""""[^"]*"|'[^']*'|#.*|[()\[\]]|[^\s()\[\]#]+""")
 _CONSTRAINTS = ("PB", "EB", "CSTR", "PEB", "F")
 _IGNORED_OUTPUTS = ("NOTHING", "-", "EXTRA_O", "BBO_UNDEFINED", "CNT_EVAL", "STAT_AVG", "STAT_SUM")
@@ -25,7 +27,7 @@ Settings = dict[str, list[list[str]]]
 def converted(path: Path, folder: Path) -> tuple[str, list[str]]:
     """The text of a problem file for `folder`, and the settings that it cannot hold."""
     try:
-        return _converted(_settings(path), path.parent, folder)
+        return _converted(_settings(path), path, folder)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
 
@@ -40,7 +42,8 @@ def _settings(path: Path) -> Settings:
     return settings
 
 
-def _converted(settings: Settings, home: Path, folder: Path) -> tuple[str, list[str]]:
+def _converted(settings: Settings, path: Path, folder: Path) -> tuple[str, list[str]]:
+    home = path.parent
     for key in ("DIMENSION", "BB_EXE", "BB_OUTPUT_TYPE"):
         if len(settings.get(key, ())) != 1 or not settings[key][0]:
             raise BadInput(f"{key} is missing, or is given twice. Give it once.")
@@ -48,22 +51,27 @@ def _converted(settings: Settings, home: Path, folder: Path) -> tuple[str, list[
     if not 1 <= size <= MOST_VARIABLES:
         raise BadInput(f"DIMENSION must be from 1 to {MOST_VARIABLES}.")
     left_out: list[str] = []
-    command = json.dumps(_command(settings["BB_EXE"][0], home, folder), ensure_ascii=False)
+    words = _command(settings["BB_EXE"][0], home, folder)
+    command = json.dumps(words, ensure_ascii=False)
     lines = ["[simulator]", f"command = {command}".replace("\x7f", "\\u007f"), 'format = "nomad"']
+    if " ".join(settings.get("BB_REDIRECTION", [[]])[-1]).upper() in ("NO", "N", "FALSE", "0"):
+        lines.append(f'output = "{COORDINATES}.output"')
+    if beside := _files_beside(home, folder, [path, *(folder / word for word in words)], left_out):
+        lines.append(f"files = {json.dumps(beside)}")
     lines += ["", "[variables]", *_variables(settings, size, home, left_out)]
     lines += ["", "[outputs]", *_outputs(settings["BB_OUTPUT_TYPE"][0], left_out)]
     solver = {}
     for key, entries in settings.items():
-        words = " ".join(entries[-1])
+        text = " ".join(entries[-1])
         if key in _SOLVER_KEYS and re.fullmatch(
-            r"0*[1-9][0-9]{0,14}" + "|0" * (key == "SEED"), words
+            r"0*[1-9][0-9]{0,14}" + "|0" * (key == "SEED"), text
         ):
-            solver[_SOLVER_KEYS[key]] = int(words)
+            solver[_SOLVER_KEYS[key]] = int(text)
         elif key == "BB_INPUT_TYPE":
             if set(re.findall(r"[A-Z]+", " ".join(map(" ".join, entries)).upper())) - {"R", "REAL"}:
-                left_out.append(f"{key} {words[:60]}: every variable is continuous here")
-        elif key not in ("DIMENSION", "BB_EXE", "BB_OUTPUT_TYPE", *_VECTORS):
-            left_out.append(f"{key} {words[:60]}".strip())
+                left_out.append(f"{key} {text[:60]}: every variable is continuous here")
+        elif key not in ("DIMENSION", "BB_EXE", "BB_OUTPUT_TYPE", "BB_REDIRECTION", *_VECTORS):
+            left_out.append(f"{key} {text[:60]}".strip())
     if solver:
         lines += ["", "[solver]", *(f"{key} = {value}" for key, value in solver.items())]
     return "\n".join(lines) + "\n", left_out
@@ -88,6 +96,31 @@ def _command(words: list[str], home: Path, folder: Path) -> list[str]:
     if not command or not all(command) or any("\0" in word or "{{" in word for word in command):
         raise BadInput("BB_EXE names no program. Give its path.")
     return command
+
+
+def _files_beside(home: Path, folder: Path, used: list[Path], left_out: list[str]) -> list[str]:
+    """NOMAD runs a program beside its parameters. Here each run has a folder, so it needs copies.
+
+    Only what the program's own text or bytes mention is listed. NOMAD's logs lie there too.
+    """
+    programs = [
+        path for path in used[1:] if path.is_file() and path.stat().st_size < _LARGEST_SEARCHED
+    ]
+    text = b"".join(path.read_bytes() for path in programs)
+    names: list[Path] = []
+    others: list[Path] = []
+    for path in sorted(home.iterdir())[:1000]:
+        if path.name.startswith(".") or any(path.resolve() == one.resolve() for one in used):
+            continue
+        if not folder.resolve().is_relative_to(path.resolve()):
+            mentioned = re.search(
+                rb"(?<![\w.])%b(?![\w.])" % re.escape(os.fsencode(path.name)), text
+            )
+            (names if mentioned else others).append(path)
+    if others:
+        listed = ", ".join(path.name for path in others[:8])
+        left_out.append(f"the files {listed}: if the program reads one, add it to simulator.files")
+    return [Path(os.path.relpath(path, folder)).as_posix() for path in names]
 
 
 def _variables(settings: Settings, size: int, home: Path, left_out: list[str]) -> list[str]:
@@ -153,7 +186,8 @@ def _vector(
 
 
 def _outputs(words: list[str], left_out: list[str]) -> list[str]:
-    kinds = [word.upper() for word in words if word not in "()[]"]
+    # A suffix says whether an output is real, integer or binary, which changes nothing here.
+    kinds = [re.sub(r"(?<=.)-[RIB]$", "", word.upper()) for word in words if word not in "()[]"]
     if kinds.count("OBJ") != 1:
         raise BadInput(f"BB_OUTPUT_TYPE has {kinds.count('OBJ')} objectives. Keep exactly one OBJ.")
     lines = []

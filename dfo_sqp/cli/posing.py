@@ -12,7 +12,7 @@ from noise_estimation.types import Array
 from ..evaluation.simulator import assemble
 from ..external.program import Reading
 from ..problem.constraints import Block, LinearRows
-from ..problem.exchange import Outcome
+from ..problem.exchange import HUGE, Outcome
 from ..problem.settings import MOST_STARTS
 from ..problem.standard import Problem, standard_problem
 from ..search.spread import spread_starts
@@ -49,8 +49,18 @@ class Posed:
         ]
         targets = [target.record() for target in file.targets]
         self.labels = Labels(
-            self._program.variables, names, file.maximize, self._log, tables, offsets, targets
+            self._program.variables,
+            names,
+            file.maximize,
+            self._log,
+            tables,
+            offsets,
+            targets,
+            self._program.specs,
         )
+        needed = {file.goal, *(target.name for target in file.targets)}
+        needed |= {name for name, sides in limits.items() if sides != (-inf, inf)}
+        self._program.optional = set(self._program.outputs) - needed
         table = self._to_solver(file.variables[:, :3].T)
         sides = np.reshape(list(limits.values()), (-1, 2)).T
         blocks = [Block(name, sides[0, [k]], sides[1, [k]]) for k, name in enumerate(limits)]
@@ -135,7 +145,19 @@ class Posed:
             )
             if rule.terms is not None and low < high and not low - slack <= value <= high + slack:
                 return Reading({}, [f"it was not run, since it breaks constraints.{name}"], None)
-        reading = self._program.read(values, seed)
+        return self._completed(self._program.read(values, seed), named)
+
+    def recalled(self, values: Array, run: Outcome, specs: dict[str, Any]) -> tuple[Array, Outcome]:
+        """A run of an earlier form of the problem, at a point in the user's units."""
+        reading = self._program.recalled(values, run, specs)
+        if reading.faults:
+            raise LookupError(reading.faults[0])
+        outcome = self.outcome(self._completed(reading, self._program.named(values, run.seed)))
+        if outcome.values is None:
+            raise LookupError(f"values that this problem can use: {outcome.error}")
+        return self._to_solver(values[None])[0], outcome
+
+    def _completed(self, reading: Reading, named: dict[str, Any]) -> Reading:
         for target in self.file.targets:
             if (rows := np.size(reading.values.get(target.name, target.data))) != target.data.size:
                 reading.faults.append(
@@ -151,7 +173,7 @@ class Posed:
         """The program's outputs as one array, as a measurement takes them."""
         if (reading := self.read(values, seed)).faults:
             raise SimulationFailed(reading.cause)
-        return np.hstack([reading.values[name] for name in self.scalars])
+        return np.hstack([reading.values.get(name, np.nan) for name in self.scalars])
 
     @property
     def scalars(self) -> list[str]:
@@ -164,11 +186,18 @@ class Posed:
         if reading.faults:
             return Outcome(None, error=reading.cause)
         values, (goal, *names) = reading.values, self.labels.outputs
-        others = [np.atleast_1d(values[name]) for name in names]
+        # The solver needs a number even for an output that is only shown, and was not read.
+        others = [np.atleast_1d(values.get(name, 0.0)) for name in names]
+        others = [
+            one * (np.abs(one) < HUGE) if name in self._program.optional else one
+            for name, one in zip(names, others, strict=True)
+        ]
         blocks = others if self.labels.tables or not others else [np.concatenate(others)]
         parts = [target.residuals(values[target.name]) for target in self.file.targets]
         objective = np.concatenate(parts) if parts else self.labels.sign * float(values[goal])
-        return replace(assemble(objective, blocks), doubts=reading.doubts)
+        named = {name: value for name, value in values.items() if np.isfinite(value).all()}
+        doubts = [*reading.doubts, *reading.unread]
+        return replace(assemble(objective, blocks), doubts=doubts, outputs=named, rows=reading.rows)
 
     def _to_solver(self, table: Array) -> Array:
         table = table.copy()

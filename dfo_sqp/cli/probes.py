@@ -68,7 +68,11 @@ def check(options: Namespace) -> int:
             listed = "\n  ".join([*lines[:_MOST_LISTED], *more])
             print(printable(f"\nPassed over in the table of {name}:\n  {listed}"))
     warn(reading.doubts)
-    faults = reading.faults + [f"its files are kept in {reading.folder}"] * bool(reading.folder)
+    faults = (
+        reading.faults
+        + reading.unread
+        + [f"its files are kept in {reading.folder}"] * bool(reading.folder)
+    )
     if file.goal is None and not file.targets:
         faults.append(NO_GOAL)
     if faults:

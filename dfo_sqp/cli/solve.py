@@ -7,6 +7,8 @@ from contextlib import closing, suppress
 from math import inf
 from typing import Any
 
+import numpy as np
+
 from noise_estimation.types import Array
 
 from ..evaluation.backends import Record
@@ -21,8 +23,8 @@ from ..external.templates import Overflow
 from ..optimize import drive, timed
 from ..problem.exchange import Outcome, Request
 from ..problem.settings import checked_settings
-from ..report.answer import answer_tables, by_output, in_file_words
-from ..result import Result, build_result
+from ..recording import RecordedSolve
+from ..report.answer import Answer, answer_tables, in_file_words
 from ..views.labels import constraint_noise, objective_of, printable
 from ..views.progress import Progress
 from . import exits
@@ -62,13 +64,14 @@ def run(options: Namespace) -> int:
             f"the run at the start failed: {driver.failures[-1][2] if driver.failures else ''}\n"
             "Mend that, or choose another start; `dfo-sqp check` tries one run."
         ) from None
-    result = build_result(driver, posed.labels.variables)
+    result = driver.result()
+    answer = Answer(posed.problem, driver.past, result, posed.labels)
     result.message = in_file_words(result.message)
     written = driver.has_good_run and _write_design(posed, result.x)
     if options.json:
-        print_json(_as_json(posed, driver, result))
+        print_json(_as_json(posed, answer))
     else:
-        _print_answer(posed, driver, result, written)
+        _print_answer(posed, answer, written)
     if interrupted:
         return exits.INTERRUPTED
     return exits.DONE if result.success else exits.NOT_CONVERGED
@@ -101,7 +104,7 @@ class _Watchful:
         self._pool(request, checked)
 
 
-def _driver(posed: Posed, options: Namespace) -> Driver:
+def _driver(posed: Posed, options: Namespace) -> RecordedSolve:
     file, path = posed.file, journal_beside(posed.file.path)
     again = f"dfo-sqp run {shlex.quote(str(file.path))}"
     try:
@@ -119,8 +122,8 @@ def _driver(posed: Posed, options: Namespace) -> Driver:
             starts=posed.starts(options.starts),
         )
         header = header_record(posed.problem, settings, posed.about)
-        record = open_record(path, header, options.reuse, options.trust)
-        driver = Driver(
+        record = open_record(path, header, options.reuse, options.trust, posed.recalled)
+        driver = RecordedSolve(
             posed.problem, settings, record, Rules(file.program.timeout or inf, posed.parts)
         )
     except OtherSimulator as error:
@@ -139,6 +142,7 @@ def _driver(posed: Posed, options: Namespace) -> Driver:
         ) from None
     except ValueError as error:
         raise exits.BadInput(str(error).replace(", or give another path", "")) from None
+    driver.names = posed.labels.variables
     if driver.replayed:
         print(printable(f"Resuming from the {driver.replayed} runs in {path}."), file=sys.stderr)
     return driver
@@ -155,8 +159,8 @@ def _write_design(posed: Posed, x: Array) -> bool:
     return folder.exists()
 
 
-def _as_json(posed: Posed, driver: Driver, result: Result) -> dict[str, Any]:
-    labels = posed.labels
+def _as_json(posed: Posed, answer: Answer) -> dict[str, Any]:
+    labels, result = posed.labels, answer.result
 
     def variables(values: Array) -> dict[str, float]:
         return dict(zip(labels.variables, values.tolist(), strict=True))
@@ -164,16 +168,20 @@ def _as_json(posed: Posed, driver: Driver, result: Result) -> dict[str, Any]:
     def outputs(objective: float, others: Array) -> dict[str, Any]:
         named = {
             name: part.tolist() if name in posed.file.program.tables else float(part[0])
-            for name, part in by_output(driver, labels, others)
+            for name, part in answer.by_output(others)
         }
         return {labels.outputs[0]: float(objective)} | named | {labels.outputs[0]: float(objective)}
 
     def point(record: Any) -> dict[str, Any]:
         value = labels.sign * objective_of(record)[0]
-        return {"x": variables(posed.values(record.x)), "outputs": outputs(value, record.constr)}
+        others = {
+            name: np.asarray(one).tolist() for name, one in answer.other_outputs(record.x).items()
+        }
+        named = outputs(value, answer.constraint_values(record)) | others
+        return {"x": variables(posed.values(record.x)), "outputs": named}
 
     _, error, noise = objective_of(result)
-    answer = point(result) | {
+    found = point(result) | {
         "success": result.success,
         "status": result.status.name.lower(),
         "message": result.message,
@@ -182,22 +190,23 @@ def _as_json(posed: Posed, driver: Driver, result: Result) -> dict[str, Any]:
         "objective_error": error,
         "violation": result.maxcv,
         "noise": outputs(noise, constraint_noise(result)),
+        "multipliers": answer.multipliers(),
         "minima": list(map(point, result.minima)),
         "journal": str(journal_beside(posed.file.path)),
     }
     if labels.targets:
         covariance = labels.errors(result.x, labels.errors(result.x, result.covariance).T)
-        answer["x_error"] = variables(labels.errors(result.x, result.x_error))
-        answer["covariance"] = covariance.tolist()
+        found["x_error"] = variables(labels.errors(result.x, result.x_error))
+        found["covariance"] = covariance.tolist()
         for key in ("undetermined", "at_bound"):
-            answer[key] = [labels.variables[index] for index in result[key]]
-    return answer
+            found[key] = [labels.variables[index] for index in result[key]]
+    return found
 
 
-def _print_answer(posed: Posed, driver: Driver, result: Result, written: bool) -> None:
-    path = posed.file.path
+def _print_answer(posed: Posed, answer: Answer, written: bool) -> None:
+    path, result = posed.file.path, answer.result
     print(f"\n{printable(result.message)}\n")
-    for columns, rows in answer_tables(driver, result, posed.labels) * driver.has_good_run:
+    for columns, rows in answer_tables(answer) if answer.sizes is not None else ():
         print_table(columns, rows)
         print()
     kept = f" (up to {folders.MOST_KEPT} kept in {runs_beside(path)})" * runs_beside(path).exists()

@@ -6,6 +6,7 @@ import warnings
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ..sqp.core.estimate import Estimate
 from ..sqp.status import Status
 from .journal import Journal
 from .journal_format import Contents, settings_record, stored_settings
+from .journal_runs import run_at
 from .logbook import Logbook, Rules
 
 _log = logging.getLogger("dfo_sqp")
@@ -27,10 +29,11 @@ _DIVERGED = (
     "The journal could not be replayed step by step, so the solve went on from the best of its "
     "runs."
 )
-_CODE_CHANGED = (
-    "The function's code has changed since the journal was written. If its results differ, use a "
-    "new journal."
-)
+_CHANGED = "{} has changed since the journal was written. If the results differ, use a new journal."
+
+
+# The other statuses depend on the call, and the same call again may well go on.
+_RECORDED = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.STALLED, Status.MAXFEV)
 
 
 class StartFailed(SimulationFailed, ValueError):
@@ -56,7 +59,7 @@ class Driver:
         self.history: list[tuple[Estimate, int, int]] = []
         self._book = Logbook(journal, rules or Rules())
         self.deadline = time.time() + settings.maxtime
-        past = self._book.past
+        self.past = past = self._book.past
         if past.settings:
             settings = replace(settings, seed=past.settings["seed"])
         self.settings = settings
@@ -64,17 +67,27 @@ class Driver:
             settings
         ):
             self._book.write_later({"settings": settings_record(settings)})
+            past.result = None
         known = (*past.reused, *past.runs)
         self._sizes = next((run.sizes for _, run in known if run.values is not None), None)
         self._width = next((run.residuals.size for _, run in known if run.residuals is not None), 0)
         self.replayed, self.reused = len(past.runs) * self._book.writable, len(past.reused)
+        self.provenance: list[str] = []  # where the runs came from, for the result's message
         if self.replayed:
             _log.info("Resuming from the %d runs on record.", self.replayed)
-        if isinstance(journal, Journal) and journal.code_changed and self.replayed:
-            self.notes.append(_CODE_CHANGED)
-            warnings.warn(_CODE_CHANGED, UserWarning, stacklevel=3)
+            for part in journal.changed if isinstance(journal, Journal) else ():
+                self.provenance.append(_CHANGED.format(part.replace("the", "The", 1)))
+                warnings.warn(self.provenance[-1], UserWarning, stacklevel=3)
+            self.provenance.append(f"{self.replayed} runs were replayed from the journal.")
+        if self.reused:
+            self.provenance.append(f"{self.reused} runs of earlier problems were reused.")
         self._open_rows: list[int] = []
         self.rounds: list[int] = []  # the size of each batch handed out
+        # Whether the record answers for the solve: it has finished, or waits for runs asked for.
+        self.from_record = patient and bool(past.pending)
+        if past.result and (past.final or past.result["nfev"] >= settings.maxfev):
+            self.status, self.from_record = Status(past.result["status"]), True
+            self.close()
         self._begin(past.restart)
 
     @property
@@ -97,10 +110,6 @@ class Driver:
         """What the user should know beside the status."""
         histories, remarks = self.solver.histories, [*self.solver.tracker.notes, *self.notes]
         remarks += filter(None, [self.solver.tracker.remark])
-        if self.replayed:
-            remarks.append(f"{self.replayed} runs were replayed from the journal.")
-        if self.reused:
-            remarks.append(f"{self.reused} runs of earlier problems were reused.")
         if marked := [cause for history in histories for _, cause in history.sentinels.runs]:
             remarks.append(
                 f"{len(marked)} of the runs gave a value that marks a failure, and count "
@@ -133,6 +142,11 @@ class Driver:
 
         `on_iteration` is called as `history` grows, and may raise StopIteration.
         """
+        if self.from_record and self.status == Status.RUNNING:
+            if self.past.pending:
+                return self._pending()
+            self.from_record = False
+            self._begin(self.past.restart)
         while self.status == Status.RUNNING:
             missing = (self._book.owed if self._book.replaying else None) or self._book.missing
             if not missing:
@@ -146,7 +160,7 @@ class Driver:
             else:
                 self._open_rows = rows = missing[: self.settings.maxfev - self.nfev]
                 self.rounds.append(len(rows))
-                return self._book.request.part(rows)
+                return self._noted(self._book.request.part(rows))
         return None
 
     def tell(self, index: int, outcome: Outcome) -> None:
@@ -165,21 +179,19 @@ class Driver:
             self._width = outcome.residuals.size
         self._book.record(self._open_rows[index], outcome)
 
+    def tell_unlisted(self, x: Array, outcome: Outcome) -> None:
+        """Record a run that an earlier release asked for, when journals kept no list of those."""
+        self._book.open(Request(x[None]))
+        self._open_rows, self.from_record = [0], True
+        self.tell(0, outcome)
+
     def has_run(self, x: Array) -> bool:
         return self._book.number_of(x) > 0
 
     def residuals_at(self, x: Array) -> Array | None:
         """Those of a fit's run at x, if there is a good one."""
-        past = self._book.past
-        for point, run in (*self._book.answered(), *past.reused, *past.runs):
-            if run.residuals is not None and (point == x).all():
-                return run.residuals
-        histories = self.solver.histories
-        return next((one.residuals_at(x[None])[0] for one in histories if one.knows(x)), None)
-
-    def first_run(self) -> Outcome | None:
-        """The run at the start, if there is a good one."""
-        return self.solver.first_run
+        run = run_at(self.past, x)
+        return None if run is None else run.residuals
 
     def check_sizes(self, sizes: tuple[int, ...]) -> None:
         """Refuse constraint values that do not match the limits, or the earlier runs."""
@@ -217,7 +229,31 @@ class Driver:
         _log.warning(reason)
         self.notes.append(reason)
         self._book.write({"restart": reason})
-        self._begin(len(self._book.past.runs))
+        self.past.mark_restart()
+        self._begin(self.past.restart)
+
+    def _pending(self) -> Request:
+        """The points that are on record as asked for. They come before any replay."""
+        points, seeds = zip(*self.past.pending or (), strict=True)
+        self._book.rewind(self.nfev)
+        self._book.open(Request(np.array(points), 0, None if None in seeds else seeds))
+        self._open_rows = list(range(len(points)))
+        return self._book.request
+
+    def _noted(self, request: Request) -> Request:
+        """Record the points if another process may be the one to tell their values."""
+        if self.patient and self._book.writable and not self.past.pending:
+            self._book.write({"asked": request.points.tolist(), "seeds": request.seeds})
+            self.past.pending = [(x, request.seed(row)) for row, x in enumerate(request.points)]
+        return request
+
+    def _iteration_line(self) -> dict[str, Any] | None:
+        """What the journal is to keep of the last iteration."""
+        return None
+
+    def _result_line(self) -> dict[str, Any] | None:
+        """What the journal is to keep of the result."""
+        return None
 
     def _advance(self, on_iteration: Callable[[], None] | None) -> None:
         status, book = Status.RUNNING, self._book
@@ -229,7 +265,7 @@ class Driver:
             status = end.value
             book.open(Request(book.request.points[:0]))
         stopped = self._report(on_iteration)
-        replayed_only = bool(answered) and self.nfev == len(book.past.runs)
+        replayed_only = bool(answered) and self.nfev == book.on_record
         if status == Status.SIMULATOR_FAILING and replayed_only and book.writable:
             self._restart("The journal ended in failed runs, so the simulator was tried again.")
         elif status != Status.RUNNING and self._book.replaying:
@@ -238,7 +274,7 @@ class Driver:
             else:
                 self._restart(_DIVERGED)
         elif stopped or status != Status.RUNNING:
-            self._finish(Status.CALLBACK if stopped else status)
+            self._finish(Status.CALLBACK if stopped else status, final=not stopped)
 
     def _report(self, on_iteration: Callable[[], None] | None) -> bool:
         """Pass on the new iterates. True if the callback asks to stop."""
@@ -247,6 +283,9 @@ class Driver:
             self._reported += 1
             failed = bisect_right(self.failures, runs, key=lambda failure: failure[0])
             self.history.append((estimate, runs, failed))
+            if self._book.writable and self._reported > self.past.replayable:
+                self._book.write_later({"iteration": self._iteration_line()})
+                self.past.replayable += 1
             try:
                 if on_iteration:
                     on_iteration()
@@ -254,9 +293,16 @@ class Driver:
                 return True
         return False
 
-    def _finish(self, status: Status) -> None:
+    def _finish(self, status: Status, final: bool = False) -> None:
+        """`final` says that the solver has ended by itself, and no limit has ended it."""
         self.status = status
-        self.close()
+        final = final and status not in (Status.MAXITER, Status.SIMULATOR_FAILING)
+        news = self.past.result is None or final
+        try:
+            if self._book.writable and news and self.has_good_run and status in _RECORDED:
+                self._book.write({"result": self._result_line(), "final": final})
+        finally:
+            self.close()
         if status == Status.SIMULATOR_FAILING and self.best() is None:
             start = [
                 failure for failure in self.failures if (failure[1] == self.problem.start).all()

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shlex
 import sys
 from contextlib import closing, suppress
@@ -22,6 +23,12 @@ _WHAT_DIFFERS = {
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
 # A part so named may differ with a warning: a wrapper or a mended bug changes Python code too.
 CODE = "the function's code"
+# So may an interpreter, which changes whenever another environment is activated.
+_INTERPRETER = re.compile(
+    r"(?:python|pypy|perl|ruby|node|julia|Rscript|octave|java|(?:ba|da|z)?sh)[\d.]*(?:\.exe)?"
+)
+# A change in these keys of an output changes the problem. The runs still say the same.
+_WORKED_OUT = ("take", "formula")
 _open: "WeakSet[Journal]" = WeakSet()
 
 
@@ -44,16 +51,29 @@ class OtherSimulator(OtherProblem):
         return OtherSimulator, (self.path, self.changed)
 
 
-def require_same_simulator(path: Path, contents: Contents, header: dict[str, Any]) -> bool:
-    """Refuse the runs of another simulator. True if only its Python code differs."""
+def require_same_simulator(path: Path, contents: Contents, header: dict[str, Any]) -> list[str]:
+    """Refuse the runs of another simulator. Returns the changes that deserve only a warning."""
     old, new = contents.identity, identity_of(header)
     if old is None:
-        return False
+        return []
     changed = [name for name, part in old["parts"].items() if new["parts"].get(name, part) != part]
-    firm = [name for name in changed if name != CODE]
+    same_source = [f"the output {name}" for name in _retaken(contents.header or {}, header)]
+    changed = [name for name in changed if name not in same_source]
+    firm = [name for name in changed if name != CODE and not _INTERPRETER.fullmatch(name)]
     if firm or old["simulator"] != new["simulator"]:
         raise OtherSimulator(path, firm or ["its arguments or its files"])
-    return bool(changed)
+    return changed
+
+
+def _retaken(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """The outputs that are read from the same place as before, but worked out in another way."""
+    before, now = ((header.get("names") or {}).get("read", {}) for header in (old, new))
+    blank = dict.fromkeys(_WORKED_OUT)
+    return [
+        name
+        for name in before.keys() & now.keys()
+        if before[name] != now[name] and before[name] | blank == now[name] | blank
+    ]
 
 
 def trust(path: Path) -> None:
@@ -78,7 +98,8 @@ class Journal:
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"journal must be the path of a file, not {path!r:.80}.")
-        self.path, self.identity, self.code_changed = Path(path), identity_of(header), False
+        self.path, self.identity = Path(path), identity_of(header)
+        self.changed: list[str] = []  # parts of the simulator, of which a warning is enough
         self.trusting, self._locked = trusting, False
         # The bytes that are whole, whether more follow them, and what the last line still lacks.
         self._size, self._torn, self._line_break = 0, False, b""
@@ -157,12 +178,12 @@ class Journal:
         if len(stored["x0"]) != len(wanted["x0"]):
             raise OtherSimulator(self.path, ["its number of variables"])
         if not self.trusting:
-            self.code_changed = require_same_simulator(self.path, contents, header)
+            self.changed = require_same_simulator(self.path, contents, header)
         # A measurement may use runs around any point.
         changed = [
             words for key, words in _WHAT_DIFFERS.items() if stored.get(key) != wanted.get(key)
         ]
-        if _goal(contents.header) != _goal(header):
+        if _goal(contents.header) != _goal(header) or _retaken(contents.header, header):
             changed.insert(0, "goal")
         if _targets(contents.header) != _targets(header):
             changed.insert(0, "data of the fit")
@@ -206,7 +227,7 @@ class Journal:
 
 def _goal(header: dict[str, Any]) -> list[Any]:
     names = header.get("names") or {}
-    return [names.get("outputs"), bool(names.get("maximize")), names.get("logarithmic") or []]
+    return [names.get(key) or None for key in ("outputs", "maximize", "logarithmic", "tables")]
 
 
 def _targets(header: dict[str, Any]) -> list[Any]:

@@ -15,7 +15,7 @@ from ..problem.settings import Settings
 from ..problem.standard import Problem
 
 FORMAT = "dfo-sqp journal"
-VERSION = 3
+VERSION = 4
 _HEADER_START = json.dumps({"format": FORMAT})[:-1].encode()
 _BOM = b"\xef\xbb\xbf"
 
@@ -36,6 +36,25 @@ class Contents:
     reused: list[tuple[Array, Outcome]] = field(default_factory=list)  # from other journals
     # The simulator's digest and its parts, as last recorded. None takes any on trust.
     identity: dict[str, Any] | None = None
+    iterations: list[dict[str, Any]] = field(default_factory=list)
+    replayable: int = 0  # how many of those come after the last restart
+    # The result, unless something has happened since; and whether more runs could change it.
+    result: dict[str, Any] | None = None
+    final: bool = False
+    # The points that were asked for and have no run yet, with their seeds. None if never recorded.
+    pending: list[tuple[Array, int | None]] | None = None
+
+    def add_run(self, x: Array, outcome: Outcome, reused: bool = False) -> None:
+        (self.reused if reused else self.runs).append((x, outcome))
+        self.result = None
+        for row, (point, seed) in enumerate(self.pending or ()):
+            if seed == outcome.seed and np.array_equal(point, x):
+                assert self.pending
+                del self.pending[row]
+                break
+
+    def mark_restart(self) -> None:
+        self.restart, self.replayable, self.result = len(self.runs), 0, None
 
 
 def encode(record: dict[str, Any]) -> bytes:
@@ -109,6 +128,9 @@ def run_record(x: Array, outcome: Outcome) -> dict[str, Any]:
         record["seed"] = outcome.seed
     if outcome.values is None:
         return record | {"error": outcome.error}
+    for key, named in (("outputs", outcome.outputs), ("rows", outcome.rows)):
+        if named:
+            record[key] = {name: np.asarray(value).tolist() for name, value in named.items()}
     if outcome.plain:
         values = np.where(np.isfinite(outcome.values), outcome.values, np.array(None))
         return record | {"values": values.tolist()}
@@ -213,30 +235,42 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     assert contents.header is not None
     if "settings" in record:
         stored_settings(record["settings"])
-        contents.settings = record["settings"]
+        contents.settings, contents.result = record["settings"], None
         return shape
     if "restart" in record:
-        contents.restart = len(contents.runs)
+        contents.mark_restart()
+        return shape
+    size = len(contents.header["problem"]["x0"])
+    if "iteration" in record:
+        _point(record["iteration"]["x"], size)
+        contents.iterations.append(record["iteration"])
+        contents.replayable += 1
+        return shape
+    if "result" in record:
+        _point(record["result"]["x"], size)
+        contents.result, contents.final = record["result"], bool(record["final"])
+        return shape
+    if "asked" in record:
+        points = [_point(x, size) for x in record["asked"]]
+        seeds = record.get("seeds") or [None] * len(points)
+        contents.pending = [*(contents.pending or ()), *zip(points, seeds, strict=True)]
         return shape
     if "identity" in record:
         known = record["identity"]
         contents.identity = None if known is None else identity_of({"problem": known})
         return shape
-    runs = contents.reused if record.get("reused") else contents.runs
-    x = np.array(record["x"], float)
-    if x.shape != (len(contents.header["problem"]["x0"]),) or not np.isfinite(x).all():
-        raise ValueError
+    x, reused = _point(record["x"], size), bool(record.get("reused"))
     seed = record.get("seed")
     if seed is not None and type(seed) is not int:
         raise ValueError
     if "error" in record:
-        runs.append((x, Outcome(None, error=str(record["error"]), seed=seed)))
+        contents.add_run(x, Outcome(None, error=str(record["error"]), seed=seed), reused)
         return shape
     if not is_solve(contents.header):
         outcome = Outcome(values := np.array(record["values"], float), plain=True, seed=seed)
         if shape not in (None, (values.size,)):
             raise ValueError
-        runs.append((x, outcome))
+        contents.add_run(x, outcome, reused)
         return (values.size,)
     blocks = record.get("c", ())
     values = np.array([record["f"], *(value for block in blocks for value in block)], float)
@@ -254,8 +288,25 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     if "jac" in record:
         rows = [[np.nan] * x.size if row is None else row for row in record["jac"]]
         outcome.slopes = np.array(rows, float).reshape(values.size, x.size)
-    runs.append((x, outcome))
+    outcome.outputs, outcome.rows = (_named(record.get(key)) for key in ("outputs", "rows"))
+    contents.add_run(x, outcome, reused)
     return sizes
+
+
+def _point(stored: Any, size: int) -> Array:
+    x = np.array(stored, float)
+    if x.shape != (size,) or not np.isfinite(x).all():
+        raise ValueError
+    return x
+
+
+def _named(stored: Any) -> dict[str, Any] | None:
+    if stored is None:
+        return None
+    return {
+        name: np.array(value, float) if isinstance(value, list) else float(value)
+        for name, value in stored.items()
+    }
 
 
 def _refusal(path: Path, line: int | None) -> JournalError:

@@ -2,14 +2,17 @@
 
 import csv
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from noise_estimation.types import Array, Mask
 
-from .journal_format import Contents, JournalError, parse
+from ..problem.exchange import Outcome
+from ..sqp.core.limits import Limits
+from .journal_format import Contents, JournalError, is_solve, parse, stored_problem
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,10 @@ class JournalRuns:
         The problem file's names; otherwise x0, x1, ... and f, c0, c1, ...
     residuals
         Of a fit, whose `f` is the cost: shape (runs, residuals). Otherwise None.
+    seeds, feasible
+        Each run's seed or None, and whether its own values meet every limit.
+    outputs
+        Of a problem file: the outputs that are not in `f` or `c`, by name, a row for each run.
     """
 
     x: Array
@@ -37,15 +44,34 @@ class JournalRuns:
     variable_names: list[str]
     output_names: list[str]
     residuals: Array | None = None
+    seeds: list[int | None] = field(default_factory=list)
+    feasible: Mask | None = None
+    outputs: dict[str, Array] = field(default_factory=dict)
+    choices: dict[str, list[str]] = field(default_factory=dict)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row for each run, with floats exact."""
         with open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerow(map(_inert, ["run", *self.variable_names, *self.output_names, "error"]))
-            numbers = np.column_stack([self.x, self.f, self.c]).tolist()
-            for run, (row, error) in enumerate(zip(numbers, self.errors, strict=True), 1):
-                writer.writerow([run, *("" if np.isnan(v) else v for v in row), _inert(error)])
+            others = [
+                name if table.shape[1] == 1 else f"{name}[{row + 1}]"
+                for name, table in self.outputs.items()
+                for row in range(table.shape[1])
+            ]
+            names = [*self.variable_names, *self.output_names, "error", "seed", "feasible", *others]
+            writer.writerow(map(_inert, ["run", *names]))
+            numbers = np.column_stack([self.x, self.f, self.c])
+            rest = np.hstack([numbers[:, :0], *self.outputs.values()])
+            for run, error in enumerate(self.errors):
+                cells = _cells(numbers[run])
+                for index, name in enumerate(self.variable_names):
+                    if name in self.choices:
+                        cells[index] = _inert(self.choices[name][int(cells[index])])
+                seed = self.seeds[run] if self.seeds else None
+                feasible = None if self.feasible is None else bool(self.feasible[run])
+                writer.writerow(
+                    [run + 1, *cells, _inert(error), seed, feasible, *_cells(rest[run])]
+                )
 
 
 def read_journal(path: str | os.PathLike[str]) -> JournalRuns:
@@ -77,6 +103,11 @@ def runs_of(contents: Contents) -> JournalRuns:
     if names.get("tables") and good:
         sizes = next(run.sizes for _, run in contents.runs if run.values is not None)
         output_names = row_names(output_names, sizes)
+    named = _named_outputs(contents)
+    for column, name in enumerate(output_names[1:], 1):
+        if name in named:  # the solver is given a stand-in for one that is only shown, and unread
+            kept = [run.outputs is not None for _, run in contents.runs]
+            values[kept, column] = named[name][kept, 0]
     return JournalRuns(
         points,
         -values[:, 0] if names.get("maximize") else values[:, 0],
@@ -86,7 +117,52 @@ def runs_of(contents: Contents) -> JournalRuns:
         names.get("variables") or [f"x{index}" for index in range(size)],
         output_names,
         _residuals(contents),
+        [run.seed for _, run in contents.runs],
+        _feasible(contents),
+        {name: table for name, table in named.items() if name not in names["outputs"]},
+        names.get("choices", {}),
     )
+
+
+def run_at(contents: Contents, x: Array) -> Outcome | None:
+    """The latest good run at exactly this point."""
+    runs = reversed([*contents.reused, *contents.runs])
+    return next((run for at, run in runs if run.values is not None and (at == x).all()), None)
+
+
+def _feasible(contents: Contents) -> Mask | None:
+    assert contents.header is not None
+    if not is_solve(contents.header):
+        return None
+    problem = stored_problem(contents.header)
+    sizes = next((run.sizes for _, run in contents.runs if run.values is not None), None)
+    if sizes is None:
+        return np.zeros(len(contents.runs), bool)
+    limits = Limits(*problem.limits(sizes))
+    linear = len(problem.linear.matrix) > 0
+    return np.array(
+        [
+            run.values is not None and limits.met(run.values) and (not linear or problem.admits(x))
+            for x, run in contents.runs
+        ]
+    )
+
+
+def _named_outputs(contents: Contents) -> dict[str, Array]:
+    """Each output of a problem file as a table, with NaN where a run has fewer rows, or none."""
+    widths: dict[str, int] = {}
+    for _, run in contents.runs:
+        for name, value in (run.outputs or {}).items():
+            widths[name] = max(widths.get(name, 0), np.size(value))
+    tables = {name: np.full((len(contents.runs), width), np.nan) for name, width in widths.items()}
+    for row, (_, run) in enumerate(contents.runs):
+        for name, value in (run.outputs or {}).items():
+            tables[name][row, : np.size(value)] = value
+    return tables
+
+
+def _cells(numbers: Array) -> list[Any]:
+    return ["" if np.isnan(value) else value for value in numbers.tolist()]
 
 
 def _residuals(contents: Contents) -> Array | None:

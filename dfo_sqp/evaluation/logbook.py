@@ -37,7 +37,7 @@ class Logbook:
         self._rules = rules
         self._journal = journal if isinstance(journal, Journal) else None
         self.past = journal.contents if isinstance(journal, Journal) else journal or Contents()
-        self.nfev = len(self.past.runs)
+        self.nfev = self.on_record = len(self.past.runs)
         self.failures = [
             (number, x, run.error)
             for number, (x, run) in enumerate(self.past.runs, 1)
@@ -115,6 +115,7 @@ class Logbook:
                 self._drop_changing_parts()
                 self.write(run_record(x, outcome))
             self._outcomes[row] = outcome
+            self.past.add_run(x.copy(), outcome)
             self.nfev += 1
             self.taken += 1
             self._numbers[_name(x)] = self.nfev

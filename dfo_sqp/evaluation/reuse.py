@@ -1,6 +1,7 @@
 """Open a solve's journal, with the runs of earlier problems on the same simulator."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,23 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ..problem.exchange import Outcome, cost_of
-from ..problem.targets import Target, by_target
+from ..problem.exchange import Outcome
+from ..problem.targets import by_target
 from .journal import Journal, OtherProblem, OtherSimulator, require_same_simulator, set_aside
 from .journal_format import Contents, JournalError, is_solve, job_of, run_record
 from .journal_runs import load
 
+# From a point in the user's units, a run with its outputs by name, and how those were read: the
+# point and the run as the new problem file has them. It raises LookupError for what the run lacks.
+Pose = Callable[[Array, Outcome, dict[str, Any]], tuple[Array, Outcome]]
+
 
 def open_record(
-    journal: Any, header: dict[str, Any], reuse: Any, trusting: bool = False
+    journal: Any,
+    header: dict[str, Any],
+    reuse: Any,
+    trusting: bool = False,
+    pose: Pose | None = None,
 ) -> Journal | Contents:
     """The journal, or with none the reused runs alone.
 
@@ -25,7 +34,7 @@ def open_record(
     reused by a changed problem under its own name is first set aside.
     """
     paths = _paths(reuse)
-    runs = [run for path in paths for run in _converted(path, header, trusting)]
+    runs = [run for path in paths for run in _converted(path, header, trusting, pose)]
     if journal is None:
         return Contents(reused=runs)
     try:
@@ -43,7 +52,7 @@ def open_record(
         restart = [{"restart": "Runs of another journal were added."}] * bool(contents.runs)
         opened.append(*(run_record(*run) | {"reused": True} for run in fresh.values()), *restart)
         contents.reused += fresh.values()
-        contents.restart = len(contents.runs)
+        contents.mark_restart()
     return opened
 
 
@@ -57,13 +66,16 @@ def _paths(reuse: Any) -> list[Path]:
     return list(map(Path, paths))
 
 
-def _converted(path: Path, header: dict[str, Any], trusting: bool) -> list[tuple[Array, Outcome]]:
+def _converted(
+    path: Path, header: dict[str, Any], trusting: bool, pose: Pose | None
+) -> list[tuple[Array, Outcome]]:
     """A journal's good runs, with the variables and the outputs as the new problem has them."""
     contents = load(path)
     assert contents.header is not None
     if not is_solve(contents.header):
         raise JournalError(f"{path} holds measurements. Only a solve's journal can be reused.")
-    if job_of(contents.header) != job_of(header):
+    old, new = contents.header.get("names"), header["names"]
+    if job_of(contents.header) != job_of(header) and not (old and new):
         raise JournalError(
             f"The runs of {path} cannot be reused: a fit and a solve record different things. "
             "Leave it out."
@@ -72,16 +84,22 @@ def _converted(path: Path, header: dict[str, Any], trusting: bool) -> list[tuple
         raise JournalError(f"The runs of {path} have another number of variables. Leave it out.")
     if not trusting:
         require_same_simulator(path, contents, header)
-    old, new = contents.header.get("names"), header["names"]
     counts = [len(limits["lb"]) for limits in header["problem"]["constraints"]]
-    runs = []
+    runs, lacking = [], ""
     for x, run in (*contents.reused, *contents.runs):
         if run.values is None:
             continue
-        if not counts and not (old and new):
+        if old and pose:
+            try:
+                x, posed = pose(
+                    _in_user_units(x, old), _with_outputs(run, old), old.get("read", {})
+                )
+            except LookupError as lack:
+                lacking = lack.args[0]
+                continue
+            run = replace(posed, seed=run.seed)
+        elif not counts:
             run = replace(run, values=run.values[:1], sizes=())
-        elif old and new:
-            x, run = _renamed(x, run, old, new, path)
         if len(counts) != len(run.sizes) or any(
             count not in (1, size) for count, size in zip(counts, run.sizes, strict=True)
         ):
@@ -90,47 +108,30 @@ def _converted(path: Path, header: dict[str, Any], trusting: bool) -> list[tuple
                 "the limits may change; or leave it out."
             )
         runs.append((x, replace(run, slopes=None, jacobian=None)))
+    if lacking and not runs:
+        raise JournalError(f"The runs of {path} have no {lacking}. Leave it out, or move it away.")
     return runs
 
 
-def _renamed(
-    x: Array, run: Outcome, old: dict[str, Any], new: dict[str, Any], path: Path
-) -> tuple[Array, Outcome]:
+def _in_user_units(x: Array, names: dict[str, Any]) -> Array:
+    x, logarithmic = x.copy(), names.get("logarithmic", [])
+    x[logarithmic] = np.exp(x[logarithmic])
+    return x
+
+
+def _with_outputs(run: Outcome, names: dict[str, Any]) -> Outcome:
+    """Before version 4, a journal kept only the outputs that the solver saw. Name those."""
+    if run.outputs is not None:
+        return run
     assert run.values is not None
-    x, was, now = x.copy(), set(old.get("logarithmic", ())), set(new.get("logarithmic", ()))
-    with np.errstate(all="ignore"):
-        x[list(was - now)] = np.exp(x[list(was - now)])
-        x[list(now - was)] = np.nan_to_num(np.log(x[list(now - was)]), nan=-1e300)
-    sizes = run.sizes if old.get("tables") else [1] * (run.values.size - 1)
+    sizes = run.sizes if names.get("tables") else [1] * (run.values.size - 1)
     parts = np.split(run.values, np.cumsum([1, *sizes])[:-1])
-    parts[0] = -parts[0] if old.get("maximize") else parts[0]
-    named = dict(zip(old["outputs"], parts, strict=True))
-    if new.get("targets"):
-        run = replace(run, residuals=(residuals := _refitted(run, old, new, path)))
-        named[new["outputs"][0]] = np.array([cost_of(residuals)])
-    if missing := [name for name in new["outputs"] if name not in named]:
-        raise JournalError(f"The runs of {path} have no value for {missing[0]!r}. Leave it out.")
-    first, *others = (named[name] for name in new["outputs"])
-    blocks = tuple(map(len, others)) if new.get("tables") else (len(others),) * bool(others)
-    values = np.concatenate([-first if new.get("maximize") else first, *others])
-    return x, replace(run, values=values, sizes=blocks)
-
-
-def _refitted(run: Outcome, old: dict[str, Any], new: dict[str, Any], path: Path) -> Array:
-    """A run's residuals from the new data, by way of the outputs that gave the old ones."""
-    assert run.residuals is not None
-    if old["targets"] == new["targets"]:
-        return run.residuals
-    outputs = {
-        one.name: one.simulated(own) for one, own in by_target(old["targets"], run.residuals)
-    }
-    parts = []
-    for target in map(Target.stored, new["targets"]):
-        rows = outputs.get(target.name, np.empty(0))
-        if rows.size != target.data.size or np.isnan(rows[target.measured]).any():
-            raise JournalError(
-                f"The runs of {path} lack values of {target.name!r} that the new data need. Move "
-                "the journal away."
-            )
-        parts.append(target.residuals(rows))
-    return np.concatenate(parts)
+    parts[0] = -parts[0] if names.get("maximize") else parts[0]
+    named = dict(zip(names["outputs"], parts, strict=True))
+    if run.residuals is not None:
+        named |= {
+            one.name: one.simulated(own) for one, own in by_target(names["targets"], run.residuals)
+        }
+    rows = {name: part for name, part in named.items() if part.size > 1}
+    outputs = {name: part if part.size > 1 else float(part[0]) for name, part in named.items()}
+    return replace(run, outputs=outputs, rows=rows)

@@ -4,6 +4,7 @@ import json
 import re
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -16,6 +17,8 @@ from .numbers import VECTOR, Unreadable, read_number, starts_with_number
 from .tables import MOST_ROWS, Column, column
 from .text import pieces, tail
 
+# A journal keeps up to this many of the rows that `take` reduces, so that another take can use them.
+MOST_ROWS_KEPT = 1000
 _JSON_WINDOW = 2_000_000
 _MOST_JSON_OBJECTS = 200
 _PREFIXES = ("", *"fpnu\u00b5\u03bcmkMGT")
@@ -47,6 +50,7 @@ class Found:
     value: Any
     line: str
     doubt: str = ""
+    rows: Sequence[float] = ()  # the values that this one was taken from, if all are known
     passed_over: Sequence[str] = ()  # the lines of its table that are no rows, and why
 
 
@@ -90,6 +94,9 @@ class OutputReader:
     def _from_table(self, name: str, table: Column, take: str) -> Found:
         texts = [_Text(cell, line.text, where=f" in {line}") for cell, line in table.rows]
         found = self._taken(name, texts, take)
+        if take in ("first", "last") and len(texts) <= MOST_ROWS_KEPT:
+            with suppress(Unreadable):  # rows that are not used need not be readable
+                found = replace(found, rows=self._taken(name, texts, "all").rows)
         return replace(found, doubt="; ".join(table.doubts[:3]), passed_over=table.passed_over)
 
     def _taken(self, name: str, texts: list[_Text], take: str) -> Found:
@@ -109,7 +116,8 @@ class OutputReader:
         line = source.line.strip()[:200] + (f"  ({take} of {len(texts)})" if len(texts) > 1 else "")
         place = self.places[name]
         plain = isinstance(source.text, str) and not (place.pattern or place.column)
-        return Found(value, line, source.doubt or (_doubt(source.text) if plain else ""))
+        rows = () if take in ("first", "last") or len(values) > MOST_ROWS_KEPT else values
+        return Found(value, line, source.doubt or (_doubt(source.text) if plain else ""), rows)
 
     def _number(self, name: str, text: Any) -> float:
         if not isinstance(text, str):  # from JSON

@@ -16,16 +16,18 @@ from noise_estimation import SimulationFailed, inputs
 from noise_estimation.types import Array
 
 from ..evaluation.processes import MOST_RERUNS
+from ..problem.exchange import Outcome
 from ..problem.spelling import unknown
 from ..problem.standard import Problem
 from . import deck, digests, folders
+from .outputs import Found
 from .readout import Readout, inside_run
 from .steps import STDERR, STDOUT, Preempted, Running, planned, run_steps
 from .templates import Overflow, Template, filled, placeholders, resolution
 from .text import tail
 
 StrPath = str | os.PathLike[str]
-_COORDINATES = "x.txt"
+COORDINATES = "x.txt"
 FORMATS = ("auto", "named", "nomad")
 
 
@@ -42,6 +44,8 @@ class Reading:
     lines: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
     passed_over: dict[str, Sequence[str]] = field(default_factory=dict)  # lines of each table
+    rows: dict[str, Any] = field(default_factory=dict)  # that `take` has reduced to one value
+    unread: list[str] = field(default_factory=list)  # the faults of outputs that may be missing
 
     @property
     def cause(self) -> str:
@@ -156,11 +160,13 @@ class ExternalProgram:
             format == "auto" and not names - {"seed"} and not templates
         )
         if self._nomad:
-            self._steps[0].command.append(_COORDINATES)
+            self._steps[0].command.append(COORDINATES)
         self._readout = Readout(outputs, self.inputs, self._output, self._nomad, decimal == ",")
         self.tables, self._decimal = self._readout.tables, decimal
         self._require_use(names.union(*(one.names for one in self._readout.formulas.values())))
         self._running = Running()
+        self.specs = self._readout.specs
+        self.optional: set[str] = set()  # outputs whose absence does not fail a run
 
     def __call__(self, x: ArrayLike, seed: int | None = None) -> float | tuple[float, Array]:
         values = self.values(x, seed)
@@ -206,7 +212,7 @@ class ExternalProgram:
             template.write(folder, values)
         if self._nomad:
             coordinates = " ".join(repr(values[name]) for name in self.variables)
-            (folder / _COORDINATES).write_text(coordinates + "\n")
+            (folder / COORDINATES).write_text(coordinates + "\n")
 
     def require_fit(self, x: ArrayLike) -> None:
         """Refuse a point that overflows a format."""
@@ -222,25 +228,38 @@ class ExternalProgram:
                 if isinstance(error, Preempted) and not last:
                     raise
                 fault = str(error)
-            found, faults = ({}, [fault]) if fault else self._readout.read(folder, values)
-            if (
-                faults
-                and (folder / STDERR).exists()
-                and (said := tail(folder / STDERR, 500).strip())
-            ):
-                faults.append(f"its error output ends: {said}")
-            reading = Reading(
-                {name: one.value for name, one in found.items()},
-                faults,
-                folders.keep(folder) if faults else None,
-                {name: one.line for name, one in found.items()},
-                [f"{name!r} {one.doubt}: {one.line}" for name, one in found.items() if one.doubt],
-                {name: one.passed_over for name, one in found.items()},
-            )
+            reading = Reading({}, [fault], None)
+            if not fault:
+                reading = self._reading(*self._readout.read(folder, values))
+            if reading.faults:
+                if (folder / STDERR).exists() and (said := tail(folder / STDERR, 500).strip()):
+                    reading.faults.append(f"its error output ends: {said}")
+                reading = replace(reading, folder=folders.keep(folder))
             return reading
         finally:
             if not reading.faults:
                 folders.remove(folder)
+
+    def recalled(self, x: Array, run: Outcome, specs: Mapping[str, Any]) -> Reading:
+        """A recorded run as it would be read now. It was read as `specs` say."""
+        return self._reading(*self._readout.retaken(run, specs, self.named(x, run.seed)))
+
+    def _reading(self, found: dict[str, Found], faults: dict[str, str]) -> Reading:
+        needed = [fault for name, fault in faults.items() if name not in self.optional]
+        return Reading(
+            {name: one.value for name, one in found.items()},
+            list(dict.fromkeys(needed)),
+            None,
+            {name: one.line for name, one in found.items()},
+            [f"{name!r} {one.doubt}: {one.line}" for name, one in found.items() if one.doubt],
+            {name: one.passed_over for name, one in found.items()},
+            {
+                name: one.rows
+                for name, one in found.items()
+                if len(one.rows) and not np.ndim(one.value)
+            },
+            [fault for fault in dict.fromkeys(faults.values()) if fault not in needed],
+        )
 
     def _execute(self, folder: Path, values: dict[str, float]) -> str:
         """Run the program. Returns what went wrong, if anything."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..problem.exchange import Outcome
 from ..problem.spelling import unknown
 from .formulas import Formula, in_order
 from .numbers import Unreadable
@@ -71,29 +72,59 @@ class Readout:
         for name, one in self.formulas.items():
             self.tables |= {name} if one.gives_rows(self.tables) else set()
 
-    def read(self, folder: Path, inputs: Mapping[str, float]) -> tuple[dict[str, Found], list[str]]:
-        """What could be read, and the faults."""
+    def read(
+        self, folder: Path, inputs: Mapping[str, Any]
+    ) -> tuple[dict[str, Found], dict[str, str]]:
+        """What could be read, and for each other output why not."""
         found: dict[str, Found] = {}
-        faults = []
+        faults: dict[str, str] = {}
         for file, reader in self.readers.items():
             if not (folder / file).is_file():
-                faults.append(f"the program wrote no {file}")
+                faults |= dict.fromkeys(reader.places, f"the program wrote no {file}")
                 continue
             for name, one in reader.read(folder / file).items():
                 if isinstance(one, Unreadable):
-                    faults.append(str(one))
+                    faults[name] = str(one)
                 else:
                     found[name] = one
+        return self._with_formulas(found, faults, inputs)
+
+    def retaken(
+        self, run: Outcome, specs: Mapping[str, Any], inputs: Mapping[str, Any]
+    ) -> tuple[dict[str, Found], dict[str, str]]:
+        """The same from a recorded run, whose outputs were read as `specs` say."""
+        found: dict[str, Found] = {}
+        faults = {}
+        for name, spec in self.specs.items():
+            value: Any = (run.outputs or {}).get(name)
+            take = spec.get("take", "last")
+            rows: Any = value if np.ndim(value) else (run.rows or {}).get(name, ())
+            same = specs.get(name, spec).get("take", "last") == take
+            if name in self.formulas and (name in specs or value is None):
+                continue
+            if value is not None and same and bool(np.ndim(value)) <= (name in self.tables):
+                found[name] = Found(
+                    np.atleast_1d(value) if name in self.tables else value, "", "", rows
+                )
+            elif len(rows):
+                found[name] = Found(TAKES[take](list(rows)), "", "", rows)
+            else:
+                faults[name] = f"value for {name!r}" + f" with take = {take!r}" * (not same)
+        return self._with_formulas(found, faults, inputs)
+
+    def _with_formulas(
+        self, found: dict[str, Found], faults: dict[str, str], inputs: Mapping[str, Any]
+    ) -> tuple[dict[str, Found], dict[str, str]]:
         for name, made in self.formulas.items():
             values = {**inputs, **{key: one.value for key, one in found.items()}}
-            if made.names <= values.keys():
-                if np.isfinite(value := made.value(values)).all():
-                    found[name] = Found(value, f"= {made.text}")
-                else:
-                    faults.append(
-                        f"{name!r} has no finite value, or its columns differ in length: "
-                        f"{made.text}"
-                    )
+            if lacking := sorted(made.names - values.keys()):
+                faults |= {} if name in found else {name: faults[lacking[0]]}
+            elif np.isfinite(value := made.value(values)).all():
+                found[name] = Found(value, f"= {made.text}")
+            else:
+                faults[name] = (
+                    f"{name!r} has no finite value, or its columns differ in length: {made.text}"
+                )
         return found, faults
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from noise_estimation.types import Array, T
 
@@ -49,6 +49,9 @@ class Outcome:
     skipped: bool = False  # not run at all, since the time was up
     residuals: Array | None = None  # of a fit, whose objective is half the sum of their squares
     jacobian: Array | None = None  # of the residuals, if the user gives it
+    # Of a problem file: every output by name, and the rows that `take` chose each one from.
+    outputs: dict[str, Any] | None = None
+    rows: dict[str, Any] | None = None
 
 
 Runs: TypeAlias = Generator[Request, list[Outcome], T]

@@ -1,16 +1,19 @@
 """The answer as rows of text, shared by the terminal and the page."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from noise_estimation.types import Array
 
-from ..evaluation.driver import Driver
+from ..evaluation.journal_format import Contents
+from ..evaluation.journal_runs import run_at
+from ..problem.standard import Problem
 from ..problem.targets import by_target
 from ..sqp.status import MESSAGES, Status
-from ..views.labels import Labels, constraint_noise, objective_of
+from ..views.labels import Labels, constraint_noise, objective_of, with_error
 
 _VARIABLE_COLUMNS = ("variable", "start", "answer", "bounds", "state")
 _TARGET_COLUMNS = ("fitted", "target", "answer", "misfit", "over sigma", "noise")
@@ -41,8 +44,50 @@ def in_file_words(message: str) -> str:
     return message
 
 
-def answer_tables(driver: Driver, result: Any, labels: Labels) -> list[tuple[Sequence[str], Rows]]:
+@dataclass(frozen=True)
+class Answer:
+    """A result, with the problem, the names and the runs that belong to it."""
+
+    problem: Problem
+    contents: Contents
+    result: Any
+    labels: Labels
+
+    @property
+    def sizes(self) -> tuple[int, ...] | None:
+        """How many values each block of constraints has; None if no run is good."""
+        runs = (*self.contents.reused, *self.contents.runs)
+        return next((run.sizes for _, run in runs if run.values is not None), None)
+
+    def by_output(self, values: Array) -> Iterator[tuple[str, Array]]:
+        """Each output after the objective, with its rows of `values`."""
+        sizes = self.sizes if self.labels.tables and self.sizes else [1] * len(values)
+        parts = np.split(values, np.cumsum(sizes, dtype=int)[:-1])
+        return zip(self.labels.outputs[1:], parts, strict=False)
+
+    def multipliers(self) -> dict[str, float]:
+        """The change in the goal when an output's limit rises by 1, in all its rows at once."""
+        table = self.labels.sign * self.result.multipliers
+        return {name: float(part.sum()) + 0.0 for name, part in self.by_output(table)}
+
+    def constraint_values(self, record: Any) -> Array:
+        """Those of a point, with NaN for an output that is only shown and could not be read."""
+        values, run = record.constr.copy(), run_at(self.contents, record.x)
+        for name, rows in self.by_output(np.arange(values.size, dtype=float)):
+            if run and run.outputs is not None and name not in run.outputs:
+                values[rows.astype(int)] = np.nan
+        return np.asarray(values)
+
+    def other_outputs(self, x: Array) -> dict[str, Any]:
+        """The outputs that the solver never saw, from the run at x."""
+        run = run_at(self.contents, x)
+        named = (run and run.outputs) or {}
+        return {name: value for name, value in named.items() if name not in self.labels.outputs}
+
+
+def answer_tables(answer: Answer) -> list[tuple[Sequence[str], Rows]]:
     """The heads and rows of each table that this answer has."""
+    result, labels = answer.result, answer.labels
     shown = labels.variables[:_MOST_SHOWN]
     minima: Rows = [
         (
@@ -54,24 +99,16 @@ def answer_tables(driver: Driver, result: Any, labels: Labels) -> list[tuple[Seq
         for number, one in enumerate(result.minima, 1)
     ]
     tables: list[tuple[Sequence[str], Rows]] = [
-        (_VARIABLE_COLUMNS, _variable_rows(driver, result, labels)),
+        (_VARIABLE_COLUMNS, _variable_rows(answer.problem, result, labels)),
         (_TARGET_COLUMNS, _target_rows(result, labels)),
-        (_OUTPUT_COLUMNS, _output_rows(driver, result, labels)),
+        (_OUTPUT_COLUMNS, _output_rows(answer)),
         (("minimum", labels.outputs[0], "starts", *shown), minima * (len(minima) > 1)),
     ]
     return [table for table in tables if table[1]]
 
 
-def by_output(driver: Driver, labels: Labels, values: Array) -> Iterator[tuple[str, Array]]:
-    """Each output after the objective, with its rows of `values`."""
-    sizes = driver.sizes if labels.tables and driver.sizes else [1] * len(values)
-    parts = np.split(values, np.cumsum(sizes, dtype=int)[:-1])
-    return zip(labels.outputs[1:], parts, strict=False)
-
-
-def _variable_rows(driver: Driver, result: Any, labels: Labels) -> Rows:
+def _variable_rows(problem: Problem, result: Any, labels: Labels) -> Rows:
     """Each variable, with its error if it was fitted, and whether a bound holds it."""
-    problem = driver.problem
     table = np.array([problem.start, result.x, problem.lower, problem.upper])
     rows: Rows = []
     errors = labels.errors(result.x, result.get("x_error", np.nan * result.x))
@@ -113,32 +150,30 @@ def _target_rows(result: Any, labels: Labels) -> Rows:
     return rows
 
 
-def _output_rows(driver: Driver, result: Any, labels: Labels) -> Rows:
+def _output_rows(answer: Answer) -> Rows:
     """The objective, then each constraint and whether it binds; of a table, the tightest row."""
-    first = driver.first_run()
+    problem, result, labels, runs = answer.problem, answer.result, answer.labels, answer.contents
+    first = run_at(runs, problem.start) or next((run for _, run in runs.runs), None)
     start = np.full(1 + result.constr.size, np.nan)
     start = start if first is None or first.values is None else first.values
     value, error, noise = objective_of(result)
-    answer = f"{labels.sign * value:.8g} +/- {error:.2g}"
+    found = with_error(labels.sign * value, error)
     goal = "maximize" if labels.maximize else "minimize"
     rows: Rows = [
-        (labels.outputs[0], _number(labels.sign * start[0]), answer, f"{noise:.2g}", goal, "", "")
+        (labels.outputs[0], _number(labels.sign * start[0]), found, _number(noise, 2), goal, "", "")
     ]
-    pulls = labels.sign * result.multipliers
-    table = [start[1:], result.constr, constraint_noise(result), *driver.limits, pulls]
-    for name, part in by_output(driver, labels, np.column_stack(table)):
+    limits, multipliers = problem.limits(answer.sizes or ()), answer.multipliers()
+    table = [start[1:], answer.constraint_values(result), constraint_noise(result), *limits]
+    for name, part in answer.by_output(np.column_stack(table)):
         row = int(np.minimum(part[:, 1] - part[:, 3], part[:, 4] - part[:, 1]).argmin())
-        rows.append(
-            _row(name if len(part) == 1 else f"{name} (row {row + 1} of {len(part)})", *part[row])
-        )
-    linear = driver.problem.linear
+        shown = name if len(part) == 1 else f"{name} (row {row + 1} of {len(part)})"
+        rows.append(_row(shown, *part[row], multipliers[name]))
+    linear = problem.linear
     for index, terms in enumerate(linear.matrix):
         name, offset, limits = f"linear {index}", 0.0, (linear.lower[index], linear.upper[index])
         if labels.rules:
             name, offset = labels.rules[index]
-        values = (
-            np.array([terms @ driver.problem.start, terms @ result.x, np.nan, *limits]) + offset
-        )
+        values = np.array([terms @ problem.start, terms @ result.x, np.nan, *limits]) + offset
         rows.append(_row(name, *values, np.nan))
     return rows
 
@@ -149,7 +184,7 @@ def _row(name: str, *numbers: float) -> tuple[str, ...]:
     near = np.nan_to_num(bound) + 1e-7 * max(abs(value), 1.0 if np.isnan(bound) else 0.0)
     state = "VIOLATED" if slack < -near else "active" if slack <= near else ""
     shown = f"{pull:.3g}" if state and np.isfinite(pull) else ""
-    return name, _number(start), f"{value:.8g}", _number(bound, 2), _limits(low, high), state, shown
+    return name, _number(start), _number(value), _number(bound, 2), _limits(low, high), state, shown
 
 
 def _number(value: float, digits: int = 8) -> str:

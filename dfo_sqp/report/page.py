@@ -4,17 +4,15 @@ import base64
 import io
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from html import escape
 from typing import Any
 
-from ..evaluation.driver import Driver
-from ..evaluation.journal_format import Contents, stored_problem, stored_settings
+from ..evaluation.journal_format import Contents, stored_problem
 from ..evaluation.journal_runs import runs_of
-from ..result import build_result
+from ..recording import recorded_result
 from ..sqp.status import Status
 from ..views.labels import Labels, printable
-from .answer import Rows, answer_tables, in_file_words
+from .answer import Answer, Rows, answer_tables, in_file_words
 
 _MOST_FAILURES = 200
 _STYLE = """
@@ -34,32 +32,32 @@ img { width: 100%; }
 
 
 def journal_page(contents: Contents, title: str) -> str:
-    """The page. The solve is replayed from the journal, which costs no runs."""
-    assert contents.header is not None and contents.settings is not None
-    settings = replace(stored_settings(contents.settings), maxfev=len(contents.runs))
-    driver = Driver(stored_problem(contents.header), settings, contents)
-    if driver.has_good_run:
-        driver.ask()
+    """The page, from what is on record alone."""
+    assert contents.header is not None
+    problem = stored_problem(contents.header)
     runs, names = runs_of(contents), contents.header.get("names")
-    outputs = ["cost", *runs.output_names[1:]] if driver.problem.fit else runs.output_names
+    outputs = ["cost", *runs.output_names[1:]] if problem.fit else runs.output_names
     labels = Labels(**names) if names else Labels(runs.variable_names, outputs)
-    result = build_result(driver, labels.variables)
+    result = recorded_result(problem, contents)
+    answer = Answer(problem, contents, result, labels)
     message = in_file_words(result.message) if names else result.message
     if result.status in (Status.MAXFEV, Status.RUNNING):
         message = "Not finished: the solve was stopped, or spent its budget. Run it again to go on."
+    if contents.header["version"] < 4 and not (contents.result or contents.iterations):
+        message = "This journal is older than the record of results. This is the best of its runs."
     parts = [
         f"<h1>{_text(title)}</h1>",
         f'<p class="verdict{" good" * result.success}">{_text(message)}</p>',
         f"<p>{result.nfev} runs, of which {result.nfail} failed, in {result.nit} iterations.</p>",
     ]
-    if driver.has_good_run:
+    if answer.sizes is not None:
         parts += [
             "<h2>Answer</h2>",
-            *(_table(*table) for table in answer_tables(driver, result, labels)),
+            *(_table(*table) for table in answer_tables(answer)),
             "<p>Values are denoised. Noise bounds the error of one run. A multiplier is the change "
             "in the objective when an active limit rises by 1.</p>",
             "<p>A fitted variable has its standard error. The cost is half the sum of the squared "
-            "residuals.</p>" * driver.problem.fit,
+            "residuals.</p>" * problem.fit,
             _plots(result, labels),
         ]
     parts += ["<h2>Failed runs</h2>", _failures(result, labels)]

@@ -99,10 +99,6 @@ class Starts:
             self._box = np.ptp(corners, axis=0) + 1e-300
 
     @property
-    def first_run(self) -> Outcome | None:
-        return self._first.first_run
-
-    @property
     def histories(self) -> list[History]:
         return [history for entry in self._entries for history in entry.solver.histories]
 

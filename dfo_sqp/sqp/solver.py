@@ -76,7 +76,6 @@ class Solver:
         # Starts share the batch.
         self._batch = max(settings.batch // settings.start_count, 1)
         self._lowest, self._guess = np.inf, np.ones(self.start.size)
-        self.first_run: Outcome | None = None
         self._opened: tuple[History, NoiseLevels, Limits] | None = None
 
     @property
@@ -195,16 +194,14 @@ class Solver:
             if problem.linear.strict.any():  # no run at all is allowed
                 return Status.INFEASIBLE
             start = self.start
-        self.first_run = next((run for x, run in self._known if (x == start).all()), None)
         beside: list[tuple[Array, Outcome]] = []
-        if self.first_run is None:
+        if not any((x == start).all() for x, _ in self._known):
             points, frame = start[None], self._frame_at(start, scale)
             if self._batch > 1 and possible and frame.size and not self._warm:
                 points = np.vstack([start, opening_points(frame, settings.seed, self._batch - 1)])
             seeds = None if self._seed is None else (self._seed,) * len(points)
             (_, first), *beside = zip(points, (yield Request(points, 1, seeds)), strict=True)
             if first.values is not None:
-                self.first_run = first
                 self._known.append((start, first))
             elif not self._known:
                 return Status.SIMULATOR_FAILING

@@ -1,7 +1,7 @@
 """The user's names for variables and outputs, and how to show any text safely."""
 
 from dataclasses import dataclass, field
-from math import e
+from math import e, isnan
 from typing import Any
 
 
@@ -16,6 +16,9 @@ class Labels:
     tables: bool = False  # whether each output is a block of its own, with a value for each row
     rules: list[tuple[str, float]] = field(default_factory=list)  # each linear row's name, offset
     targets: list[dict[str, Any]] = field(default_factory=list)  # of a fit, as records
+    read: dict[str, dict[str, str]] = field(default_factory=dict)  # how each output is found
+    choices: dict[str, list[str]] = field(default_factory=dict)  # words, which it sees as 0, 1, ...
+    units: dict[str, str] = field(default_factory=dict)
 
     def values(self, x: Any) -> Any:
         """Points in the user's units, from the solver's."""
@@ -53,3 +56,8 @@ def objective_of(record: Any) -> tuple[float, float, float]:
 def constraint_noise(record: Any) -> Any:
     """The noise bounds that follow the objective's, or the residuals'."""
     return record.noise[record.noise.size - record.constr.size :]
+
+
+def with_error(value: float, error: float) -> str:
+    """A value and its error; the value alone if that is not known."""
+    return f"{value:.8g}" + f" +/- {error:.2g}" * (not isnan(error))

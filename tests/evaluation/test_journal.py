@@ -99,7 +99,7 @@ def test_a_cut_at_any_byte_resumes_to_the_same_bits(finished, tmp_path_factory, 
     path.write_bytes(kept)
     result = solve(path, fun)
     assert (result.x.tobytes(), result.nfev) == (whole.x.tobytes(), whole.nfev)
-    assert len(fun.calls) <= whole.nfev - max(kept.count(b"\n") - 1, 0)
+    assert len(fun.calls) <= whole.nfev - max(kept.count(b'\n{"x"') - 1, 0)
     assert read_journal(path).x.tobytes() == points.tobytes()
 
 
@@ -133,7 +133,9 @@ def test_larger_maxfev_continues_and_a_finished_solve_costs_nothing(finished, pa
 
 
 def test_replay_that_cannot_follow_goes_on_from_the_best_run(finished, path):
-    records = [json.loads(line) for line in finished[2].splitlines()[:41]]
+    records = [json.loads(line) for line in finished[2].splitlines() if b"iteration" not in line][
+        :41
+    ]
     for record in records[15:]:  # as another machine's rounding would
         record["x"][1] = np.nextafter(record["x"][1], 0)
     before = "".join(json.dumps(record) + "\n" for record in records)
@@ -178,7 +180,7 @@ def test_version_1_file_opens_whole(path):
         (bytes, {"bounds": [(0, 5)] * 4}, "different problem: the bounds"),
         (bytes, {"constraints": ()}, "different problem: the constraints"),
         (bytes, {"args": (2.5,)}, "different problem: the simulator"),
-        (lambda data: data.replace(b'"version": 3', b'"version": 4'), {}, "Upgrade"),
+        (lambda data: data.replace(b'"version": 4', b'"version": 5'), {}, "Upgrade"),
         (lambda data: data.replace(b'\n{"x"', b'\n{"x', 1), {}, "damaged at line 2"),
         (lambda data: data.replace(b'{"x": [', b'{"x": [1, ', 1), {}, "damaged at line 2"),
         (lambda data: data.replace(b'"x0"', b'"x"', 1), {}, "first line is damaged"),
