@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from noise_estimation import SimulationFailed
 
     from .ask_tell import Optimizer
+    from .curves import curve_fit
     from .derivatives import gradient, hessian, jacobian
     from .differences.derivative import Derivative
     from .evaluation.journal_format import JournalError
@@ -31,6 +32,7 @@ _HOMES = {
     "OutputConstraint": ".problem.constraints",
     "SimulationFailed": "noise_estimation",
     "Status": ".sqp.status",
+    "curve_fit": ".curves",
     "gradient": ".derivatives",
     "hessian": ".derivatives",
     "jacobian": ".derivatives",
@@ -49,6 +51,7 @@ __all__ = [
     "OutputConstraint",
     "SimulationFailed",
     "Status",
+    "curve_fit",
     "gradient",
     "hessian",
     "jacobian",

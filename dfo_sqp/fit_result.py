@@ -1,13 +1,16 @@
 """The keys that a fit adds to a result, or gives SciPy's meaning."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from noise_estimation.types import Array
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .problem.exchange import cost_of
+from .problem.losses import Loss
 from .problem.standard import Problem
 from .sqp.core.residuals import Residuals
 from .sqp.termination.uncertainty import uncertainty
@@ -15,50 +18,91 @@ from .sqp.termination.uncertainty import uncertainty
 # Standard errors in `fun_error`. The point was chosen for looking good, so two would be too few.
 ERROR_BAR = 3.0
 _MOST_NAMED = 10
+_LEVEL = 0.1
 
 
 def fit_keys(
-    problem: Problem, residuals: Array, sigma: Array, leftover: float, record: Any
+    record: Any, value: Array, sigma: Array, leftover: float, loss: Loss | None, run: Array | None
 ) -> dict[str, Any]:
     """`record` holds the keys of `minimize`, in which the cost is the objective.
 
-    `sigma` is each residual's noise in one run, and `leftover` the share of its variance left.
+    `value` holds the residuals as the solver saw them, `sigma` their noise in one run, and
+    `leftover` the share of its variance that is left. `run` has those of the run at x.
     """
+    cost = cost_of(value)
+    if loss and run is not None:
+        # Where the loss is nearly level, the solver's model says little of the residual itself.
+        roots, slopes = loss.roots(run)
+        telling = np.where(slopes > _LEVEL, slopes, np.nan)
+        value, sigma = run + np.nan_to_num((value - roots) / telling), sigma / telling
     return {
-        "cost": cost_of(residuals),
+        "cost": cost,
         "cost_error": record.fun_error,
         "cost_noise": float(record.noise[0]),
-        "fun": residuals.copy(),
+        "fun": value.copy(),
         "fun_error": ERROR_BAR * sigma * leftover**0.5,
         "noise": np.append(BOUND_OVER_SIGMA * sigma, record.noise[1:]),
     }
 
 
 def error_keys(
-    problem: Problem, fitted: Residuals | None, normals: Array | None, record: Any
+    problem: Problem,
+    record: Any,
+    fitted: Residuals | None = None,
+    normals: Array | None = None,
+    loss: Loss | None = None,
+    absolute: bool = False,
 ) -> dict[str, Any]:
     """The Jacobian and the error bars. They are NaN until a stencil has been run."""
     x, residuals = record.x, record.fun
     jacobian, covariance = np.full((residuals.size, x.size), np.nan), np.full((x.size,) * 2, np.nan)
     held, undetermined, freedom = problem.lower == problem.upper, np.zeros(x.size, bool), None
+    gradient = np.full(x.size, np.nan)
     if fitted:
-        frame = fitted.frame
-        jacobian = (
-            frame.steps(frame.centre + np.diag(frame.scale)) @ fitted.slopes
-        ).T / frame.scale
+        per_unit = fitted.frame.per_unit()
+        gradient, variance = per_unit @ fitted.gradient, 1.0 if absolute else None
         with np.errstate(all="ignore"):
-            found = uncertainty(fitted, x, normals)
+            if loss:
+                fitted, variance = _robust(fitted, residuals, loss, absolute)
+            found = uncertainty(fitted, x, normals, variance)
+        jacobian = (per_unit @ fitted.slopes).T
         covariance, held, undetermined = found.covariance, found.held, found.undetermined
         freedom = found.freedom
+    active = np.where(x - problem.lower <= problem.upper - x, -1, 1) * held
+    active *= np.minimum(x - problem.lower, problem.upper - x) <= 1e-9 * np.abs(x) + 1e-12
     return {
         "jac": jacobian,
-        "grad": residuals @ jacobian,
+        "grad": gradient,
+        "optimality": float(np.abs(np.where(active * gradient < 0, 0.0, gradient)).max()),
+        "active_mask": active,
         "covariance": covariance,
         "x_error": np.sqrt(np.abs(covariance.diagonal())),
         "at_bound": np.flatnonzero(held).tolist(),
         "undetermined": np.flatnonzero(undetermined).tolist(),
         "dof": freedom,
     }
+
+
+def _robust(
+    fitted: Residuals, residuals: Array, loss: Loss, absolute: bool
+) -> tuple[Residuals, float]:
+    """The slopes and the variance that give an M-estimator's covariance (Huber, 1981, 7.6).
+
+    It is K mean(psi^2) / mean(psi') times the inverse of J' diag(psi') J, where psi is the cost's
+    derivative by a residual. That weighted J is also what SciPy returns under a loss.
+    """
+    influence, weights = loss.influence(residuals)
+    factors = np.where(weights > 0, np.sqrt(np.abs(weights)) / loss.roots(residuals)[1], 0.0)
+    weighted = replace(fitted, slopes=fitted.slopes * factors)
+    if absolute:
+        influence, weights = loss.influence(ndtri(np.linspace(0, 1, 2001)[1::2]))
+        return weighted, float(np.mean(influence**2) / np.maximum(weights, 0.0).mean())
+    count, size = residuals.size, fitted.frame.size
+    if count <= size or weights.mean() <= 0:
+        return weighted, np.inf
+    small_sample = 1 + size / count * weights.var() / weights.mean() ** 2
+    spread = influence @ influence / (count - size) / weights.mean() ** 2
+    return weighted, float(small_sample * spread * np.maximum(weights, 0.0).mean())
 
 
 def fit_remarks(record: Any, names: list[str]) -> list[str]:
@@ -78,7 +122,7 @@ def fit_remarks(record: Any, names: list[str]) -> list[str]:
         remarks.append(
             f"Held on a bound or a constraint, with no error: {listed(record.at_bound)}."
         )
-    if record.dof is not None and record.dof <= 0:
+    if record.dof is not None and record.dof <= 0 and not np.isfinite(record.x_error).all():
         remarks.append(
             "Error bars need more residuals than parameters, to show the data's scatter."
         )

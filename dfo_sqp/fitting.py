@@ -1,7 +1,9 @@
 """`least_squares`: the solve of `minimize`, with a model of each residual."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,7 @@ def least_squares(
     constraints: Any = (),
     jac: Callable[..., Any] | bool | str | None = None,
     noise: ArrayLike | None = None,
-    x_scale: ArrayLike | None = None,
+    x_scale: ArrayLike | str | None = None,
     tol: float | None = None,
     maxfev: int | None = None,
     maxiter: int | None = None,
@@ -40,6 +42,9 @@ def least_squares(
     reuse: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
     batch: int | None = None,
     starts: int | ArrayLike | None = None,
+    loss: str | Callable[..., Any] = "linear",
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
     **options: Any,
 ) -> Result:
     """Fit a noisy simulator to data: minimize half the sum of squared residuals.
@@ -48,7 +53,8 @@ def least_squares(
     ----------
     fun
         ``fun(x, *args)`` returns up to 100,000 residuals, or ``(residuals, c)`` with an
-        `OutputConstraint`. Divide each by its measurement's error, if those differ.
+        `OutputConstraint`. Divide each by its measurement's error, if those differ. A complex one
+        counts as two, and a masked one is left out.
     bounds
         As for `minimize`, or a tuple ``(lower, upper)`` as in SciPy's `least_squares`.
     jac
@@ -58,6 +64,11 @@ def least_squares(
         constraint value. By default it is measured.
     tol
         The accuracy wanted in the cost.
+    loss, f_scale
+        A robust loss as in SciPy: ``"soft_l1"``, ``"huber"``, ``"cauchy"``, ``"arctan"`` or a
+        function; and the size of residual at which it sets in.
+    absolute_sigma
+        Take the residuals' errors to be 1, in place of finding their size from the scatter.
     x0, args, constraints, x_scale, maxfev, maxiter, callback, disp, n_jobs, workers, rng, catch
         As for `minimize`; and so are `timeout`, `journal`, `seeded`, `maxtime`, `reuse`, `batch`
         and `starts`.
@@ -65,8 +76,9 @@ def least_squares(
     Returns
     -------
     scipy.optimize.OptimizeResult
-        With `x`, `cost`, `fun` (the residuals), `jac` and `grad` as in SciPy, and the other keys of
-        `minimize`. `covariance` and `x_error` (one standard deviation) are inf for the parameters
+        With `x`, `cost`, `fun` (the residuals), `jac`, `grad`, `optimality` and `active_mask` as
+        in SciPy, and the other keys of `minimize`.
+        `covariance` and `x_error` (one standard deviation) are inf for the parameters
         listed in `undetermined`, and NaN for those in `at_bound`.
 
     Examples
@@ -77,15 +89,18 @@ def least_squares(
     >>> fit.x.round(2).tolist(), fit.x_error.round(3).tolist()
     ([2.01, 0.5], [0.018, 0.009])
     """
-    if "max_nfev" in options and maxfev is None:
-        maxfev = options.pop("max_nfev")
+    disp = disp or bool(options.pop("verbose", 0))
+    if isinstance(x_scale, str) and x_scale == "jac":  # the lengths are measured in any case
+        x_scale = None
+    if keywords := options.pop("kwargs", None):
+        fun, jac = partial(fun, **keywords), partial(jac, **keywords) if callable(jac) else jac
     bounds = _either_form(bounds, x0)
     return solve_call(least_squares, locals(), fit=True)
 
 
 def _either_form(bounds: Any, x0: ArrayLike) -> Any:
     """SciPy's `least_squares` takes ``(lower, upper)``, where its `minimize` takes pairs."""
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         return bounds
     try:
         lower, upper = (np.asarray(side, float) for side in bounds)
@@ -100,7 +115,14 @@ def _either_form(bounds: Any, x0: ArrayLike) -> Any:
             ((low <= high).all(), ((low <= start) & (start <= high)).all())
             for low, high in (table, table.T)
         )
-        # Where both readings hold the start, a tuple is SciPy's form and a list holds pairs.
-        if as_pairs > as_sides or (as_pairs == as_sides and isinstance(bounds, list)):
+        # Where both readings hold the start, a tuple is SciPy's form and the rest hold pairs.
+        tie = as_pairs == as_sides and not isinstance(bounds, tuple)
+        if tie and table[0, 1] != table[1, 0]:
+            warnings.warn(
+                "bounds is read as one (min, max) pair for each variable, but SciPy would read it "
+                "as (lower, upper). Give scipy.optimize.Bounds(lower, upper) to leave no doubt.",
+                stacklevel=3,
+            )
+        if tie or as_pairs > as_sides:
             return bounds
     return Bounds(lower, upper)

@@ -132,10 +132,9 @@ def minimize(
 def solve_call(entry: Callable[..., Any], call: dict[str, Any], fit: bool) -> Result:
     """Check and solve a call of `minimize` or `least_squares`, given its arguments by name."""
     known = [name for name in inspect.signature(entry).parameters if name != "options"]
-    own = translated(
-        call["options"], {key: call[key] for key in ("tol", "x_scale", "maxfev")}, known
-    )
-    own |= {key: call[key] for key in ("maxiter", "rng", "seeded", "maxtime", "batch", "starts")}
+    shared = ("tol", "x_scale", "maxfev", "maxiter", "rng", "seeded", "maxtime", "batch", "starts")
+    names = (*shared, "loss", "f_scale", "absolute_sigma") if fit else shared
+    own = translated(call["options"], {name: call[name] for name in names}, known, fit)
     problem = replace(standard_problem(call["x0"], call["bounds"], call["constraints"]), fit=fit)
     settings = checked_settings(problem, call["noise"], **own)
     args = inputs.checked_args(call["args"])

@@ -61,15 +61,13 @@ def iterate_record(driver: Driver, estimate: Estimate, nit: int, nfev: int, nfai
     record = _point_record(driver.problem, Limits(*driver.limits), estimate)
     record.update(nit=nit, nfev=nfev, nfail=nfail)
     if driver.problem.fit:
-        fitted = estimate.residuals
-        seen = None if fitted else driver.residuals_at(estimate.x)
-        residuals = fitted.value if fitted else np.full(1, np.nan) if seen is None else seen
+        fitted, loss = estimate.residuals, driver.settings.loss
+        run = None if fitted and not loss else driver.residuals_at(estimate.x)
+        seen = np.full(1, np.nan) if run is None else loss.roots(run)[0] if loss else run
+        value, leftover = (fitted.value, fitted.leftover) if fitted else (seen, 1.0)
         latest = fitted or driver.solver.tracker.residuals
-        sigma, leftover = (
-            latest.sigma if latest else np.nan * residuals,
-            fitted.leftover if fitted else 1.0,
-        )
-        record.update(fit_keys(driver.problem, residuals, sigma, leftover, record))
+        sigma = latest.sigma if latest else np.nan * value
+        record.update(fit_keys(record, value, sigma, leftover, loss, run))
     return record
 
 
@@ -115,10 +113,10 @@ def result_of_runs(problem: Problem, contents: Contents, history: list[Any]) -> 
         outputs, residuals = table[row], residuals if run.residuals is None else run.residuals
     record = _point_record(problem, limits, Estimate(x, outputs, unknown, unknown, unknown[1:]))
     if problem.fit:
-        record.update(fit_keys(problem, residuals, np.nan * residuals, 1.0, record))
+        record.update(fit_keys(record, residuals, np.nan * residuals, 1.0, None, None))
     record.update(history[-1] if history else {})
     if problem.fit:
-        record.update(error_keys(problem, None, None, record))
+        record.update(error_keys(problem, record))
     counts = {"nit": len(history), "nfev": len(contents.runs), "nfail": len(failures)}
     status = {"success": False, "status": Status.RUNNING, "message": MESSAGES[Status.RUNNING]}
     return Result(record | counts | status, history=history, minima=[], failures=failures)
@@ -141,7 +139,8 @@ def build_result(driver: Driver, names: list[str] | None = None) -> Result:
             fitted = replace(
                 latest.moved(latest.frame.steps(best.x)), value=record.fun, leftover=1.0
             )
-        record.update(error_keys(driver.problem, fitted, best.normals, record))
+        options = driver.settings.loss, driver.settings.absolute_sigma
+        record.update(error_keys(driver.problem, record, fitted, best.normals, *options))
         words += fit_remarks(record, names or Labels.numbered(best.x.size).variables)
     return Result(
         record,

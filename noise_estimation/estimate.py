@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .notebook import drawn_once
 from .probe import Finding
 from .table import difference_table
 from .types import Array
@@ -132,7 +133,7 @@ class NoiseEstimate:
                 right.axhspan(-bounds[index], bounds[index], alpha=0.15)
             title = f"less the trend, with the bound ({self._statuses()[index]})"
             right.set(xlabel="position on the line", title=title)
-        return figure
+        return drawn_once(figure)
 
     def _statuses(self) -> list[NoiseStatus]:
         return list(self.status) if np.ndim(self.sigma) else [self.status]

@@ -28,7 +28,18 @@ _SECTIONS = {
 _SIMULATOR_KEYS = (
     "command", "stdin", "steps", "templates", "files", "output", "timeout", "format", "decimal",
 )  # fmt: skip
-_SOLVER_KEYS = ("max_runs", "max_time", "jobs", "tol", "seed", "batch", "starts")
+_SOLVER_KEYS = (
+    "max_runs",
+    "max_time",
+    "jobs",
+    "tol",
+    "seed",
+    "batch",
+    "starts",
+    "absolute_sigma",
+    "loss",
+    "f_scale",
+)
 NO_GOAL = 'outputs has no goal, which `run` needs. Give one goal = "minimize", or targets to fit'
 _GOALS = {"minimize": False, "minimise": False, "maximize": True, "maximise": True}
 
@@ -68,6 +79,7 @@ class ProblemFile:
     seed: int | None
     batch: int | None
     starts: int | Array | None
+    fit_options: dict[str, Any]
 
     @property
     def start(self) -> Array:
@@ -172,7 +184,19 @@ def _read(path: Path) -> ProblemFile:
         solver.whole("seed", 0),
         solver.whole("batch", 1),
         _starts(solver, list(variables), rows),
+        _fit_options(solver, bool(targets)),
     )
+
+
+def _fit_options(solver: Table, fit: bool) -> dict[str, Any]:
+    options = {
+        "absolute_sigma": solver.flag("absolute_sigma"),
+        "loss": solver.text("loss") or "linear",
+        "f_scale": solver.positive("f_scale") or 1.0,
+    }
+    for key in () if fit else options.keys() & solver.entries.keys():
+        raise BadInput(f"solver.{key} is for a fit, but no output has a target. Remove it.")
+    return options
 
 
 def _starts(solver: Table, names: list[str], variables: Array) -> int | Array | None:

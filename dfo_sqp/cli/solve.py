@@ -120,6 +120,7 @@ def _driver(posed: Posed, options: Namespace) -> RecordedSolve:
             maxtime=options.max_time or file.max_time,
             batch=options.batch or file.batch,
             starts=posed.starts(options.starts),
+            **file.fit_options,
         )
         header = header_record(posed.problem, settings, posed.about)
         record = open_record(path, header, options.reuse, options.trust, posed.recalled)

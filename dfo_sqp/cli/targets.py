@@ -113,7 +113,7 @@ def read_column(path: Path, name: str, decimal_comma: bool) -> Array:
                 np.nan if NO_VALUE.fullmatch(cell) else read_number(cell, decimal_comma)[0]
             )
         except Unreadable as error:
-            raise Unreadable(f"in row {row} (line {line.number}) {error}") from None
+            raise Unreadable(f"in row {row} {error} (line {line.number})") from None
     for doubt in found.doubts:
         print(printable(f"Warning: the column {name!r} of {path.name} {doubt}."), file=sys.stderr)
     return np.array(values)

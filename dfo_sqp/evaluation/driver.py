@@ -206,7 +206,7 @@ class Driver:
     def best(self) -> Estimate | None:
         """The best point so far, an unfinished batch included; None before any good run."""
         with np.errstate(all="ignore"):
-            return self.solver.best(self.status, self._book.answered())
+            return self.solver.best(self.status, self._seen(self._book.answered()))
 
     def minima(self) -> list[tuple[Estimate, int]]:
         """The distinct minima, the lowest first, and how many starts led to each."""
@@ -220,10 +220,17 @@ class Driver:
         """Start the solver, knowing the first `known` recorded runs and replaying the rest."""
         past = self._book.past
         with np.errstate(all="ignore"):
-            self.solver = Starts(self.problem, self.settings, [*past.reused, *past.runs[:known]])
+            self.solver = Starts(
+                self.problem, self.settings, self._seen([*past.reused, *past.runs[:known]])
+            )
         self._steps = self.solver.run()
         self._reported = 0
         self._book.rewind(known)
+
+    def _seen(self, runs: list[tuple[Array, Outcome]]) -> list[tuple[Array, Outcome]]:
+        """The runs as the solver is to see them. The journal keeps the residuals themselves."""
+        loss = self.settings.loss
+        return [(x, loss.applied(run)) for x, run in runs] if loss else runs
 
     def _restart(self, reason: str) -> None:
         _log.warning(reason)
@@ -257,7 +264,7 @@ class Driver:
 
     def _advance(self, on_iteration: Callable[[], None] | None) -> None:
         status, book = Status.RUNNING, self._book
-        answered = [outcome for _, outcome in book.answered()]
+        answered = [outcome for _, outcome in self._seen(book.answered())]
         try:
             with np.errstate(all="ignore"):  # failed runs are NaN by design
                 book.open(self._steps.send(answered) if answered else next(self._steps))

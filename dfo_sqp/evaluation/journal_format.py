@@ -11,6 +11,7 @@ from noise_estimation.types import Array
 
 from ..problem.constraints import Block, LinearRows
 from ..problem.exchange import HUGE, Outcome
+from ..problem.losses import Loss
 from ..problem.settings import Settings
 from ..problem.standard import Problem
 
@@ -118,6 +119,9 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "starts": np.asarray(settings.starts).tolist(),
         "noise": None if settings.noise is None else settings.noise.tolist(),
         "x_scale": None if settings.x_scale is None else settings.x_scale.tolist(),
+        "ftol": settings.ftol,
+        "loss": settings.loss and settings.loss.record(),
+        "absolute_sigma": settings.absolute_sigma,
     }
 
 
@@ -179,6 +183,9 @@ def stored_settings(stored: dict[str, Any]) -> Settings:
         x_scale=arrays.get("x_scale"),
         batch=int(stored.get("batch", 1)),
         starts=starts if isinstance(starts, int) else np.array(starts, float),
+        ftol=float(stored.get("ftol", 0.0)),
+        loss=Loss(*stored["loss"]) if stored.get("loss") else None,
+        absolute_sigma=bool(stored.get("absolute_sigma")),
     )
 
 

@@ -87,7 +87,7 @@ def _converted(
     counts = [len(limits["lb"]) for limits in header["problem"]["constraints"]]
     runs, lacking = [], ""
     for x, run in (*contents.reused, *contents.runs):
-        if run.values is None:
+        if (values := run.values) is None:
             continue
         if old and pose:
             try:
@@ -99,7 +99,7 @@ def _converted(
                 continue
             run = replace(posed, seed=run.seed)
         elif not counts:
-            run = replace(run, values=run.values[:1], sizes=())
+            run = replace(run, values=values[:1], sizes=())
         if len(counts) != len(run.sizes) or any(
             count not in (1, size) for count, size in zip(counts, run.sizes, strict=True)
         ):

@@ -7,6 +7,7 @@ import inspect
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from math import isfinite
@@ -77,14 +78,16 @@ class Simulator:
         outcome = assemble(objective, blocks) if blocks else alone
         given = self.jac or any(source.jac for source in self.sources)
         if slopes and given and outcome.values is not None:
-            self._add_slopes(x, gradient, outcome)
+            self._add_slopes(x, value, gradient, outcome)
         return outcome
 
-    def _add_slopes(self, x: Array, gradient: Any, outcome: Outcome) -> None:
+    def _add_slopes(self, x: Array, value: Any, gradient: Any, outcome: Outcome) -> None:
         if callable(self.jac):
             gradient = _call(self.catch, self.jac, x, self.args)
         if self.jac and outcome.residuals is not None:
-            jacobian = read_slopes(gradient, (outcome.residuals.size, x.size), "jac")
+            jacobian = read_slopes(
+                _real_rows(gradient, value), (outcome.residuals.size, x.size), "jac"
+            )
             outcome.jacobian = jacobian if np.isfinite(jacobian).all() else None
             gradient = outcome.residuals @ jacobian
         rows = [read_slopes(gradient, (1, x.size), "jac") if self.jac else _unknown(1, x.size)]
@@ -92,8 +95,8 @@ class Simulator:
             if source.jac is None:
                 rows.append(_unknown(size, x.size))
             else:
-                value = _call(self.catch, source.jac, x, source.args)
-                rows.append(read_slopes(value, (size, x.size), f"the jac of {source.name}"))
+                given = _call(self.catch, source.jac, x, source.args)
+                rows.append(read_slopes(given, (size, x.size), f"the jac of {source.name}"))
         slopes = np.concatenate(rows)
         outcome.slopes = np.where(np.isfinite(slopes), slopes, np.nan)
 
@@ -208,13 +211,27 @@ def read_residuals(value: Any) -> Array:
             "fun returned a pair. If it is (residuals, c), add an OutputConstraint; if both are "
             "residuals, join them in one array."
         )
-    residuals = real_array(value, "The residuals").ravel()
+    residuals = real_array(
+        _real_rows(np.ma.ravel(value) if np.ma.isMA(value) else value), "The residuals"
+    ).ravel()
     if not 0 < residuals.size <= MOST_RESIDUALS:
         raise ValueError(
             f"fun gave {residuals.size} residuals, and a fit takes 1 to {MOST_RESIDUALS}. Average "
             "or thin out dense data."
         )
     return residuals
+
+
+def _real_rows(value: Any, like: Any = None) -> Any:
+    """Without the rows that are masked in `like`, and with imaginary parts after the real ones."""
+    like = value if like is None else like
+    if np.ma.isMA(like):
+        value = np.asarray(value)[~np.ma.getmaskarray(like).ravel()]
+    with suppress(ValueError):  # what is no array at all is refused by the caller
+        if np.iscomplexobj(like):
+            value = np.ravel(value) if value is like else np.asarray(value)
+            return np.concatenate([value.real, value.imag])
+    return value
 
 
 def read_block(value: Any, name: str) -> Array:

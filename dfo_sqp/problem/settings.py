@@ -8,6 +8,7 @@ import numpy as np
 from noise_estimation import inputs
 from noise_estimation.types import Array
 
+from .losses import Loss, checked_loss
 from .standard import Problem
 
 _DEFAULT_RUNS_PER_VARIABLE = 200
@@ -29,6 +30,11 @@ class Settings:
     maxtime: float = np.inf
     batch: int = 1
     starts: int | Array = 1  # a count, or the points after x0
+    # Of a fit: the accuracy wanted as a share of the cost; a robust loss; and whether the data's
+    # errors are known to be 1, or are to be found from the scatter.
+    ftol: float = 0.0
+    loss: Loss | None = None
+    absolute_sigma: bool = False
 
     @property
     def start_count(self) -> int:
@@ -48,6 +54,10 @@ def checked_settings(
     maxtime: Any = None,
     batch: Any = None,
     starts: Any = None,
+    ftol: Any = None,
+    loss: Any = "linear",
+    f_scale: Any = 1.0,
+    absolute_sigma: Any = False,
 ) -> Settings:
     """Check each option, and fill in the defaults."""
     size = problem.start.size
@@ -80,6 +90,9 @@ def checked_settings(
         np.inf if maxtime is None else inputs.positive(maxtime, "maxtime"),
         1 if batch is None else _within(whole_number(batch, "batch", 1), "batch", MOST_IN_BATCH),
         starts,
+        inputs.positive(ftol, "ftol") if ftol else 0.0,
+        checked_loss(loss, f_scale),
+        checked_flag(absolute_sigma, "absolute_sigma"),
     )
 
 

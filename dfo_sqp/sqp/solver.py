@@ -105,7 +105,8 @@ class Solver:
         self._lowest = lowest
 
     def _coarsest(self, objective: float) -> float:
-        return max(_TOL_SHARE * (self.settings.tol or 0.0), _GAP_SHARE * (objective - self._lowest))
+        tol = max(self.settings.tol or 0.0, self.settings.ftol * objective)
+        return max(_TOL_SHARE * tol, _GAP_SHARE * (objective - self._lowest))
 
     def run(self) -> Runs[Status]:
         try:

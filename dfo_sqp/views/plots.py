@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from noise_estimation.notebook import drawn_once
+
 from ..problem.targets import Target, by_target
 from .labels import Labels, constraint_noise, objective_of, printable
 
@@ -162,4 +164,4 @@ def result_figure(result: Any) -> Figure:
     )
     for name, draw in (PLOTS | fit_plots(result, labels)).items():
         draw(grid[name], result, labels)
-    return figure
+    return drawn_once(figure)

@@ -66,6 +66,10 @@ class Frame:
         axes[:, self.free] = np.eye(self.size) if self._basis is None else self._basis.T
         return axes * self.scale
 
+    def per_unit(self) -> Array:
+        """The step for a change of 1 in each variable, one to a row."""
+        return self._reduced(np.eye(self.centre.size)[:, self.free] / self._unit)
+
     def steps(self, points: Array) -> Array:
         """The steps that floating point really took."""
         return self._reduced((points - self.centre)[..., self.free] / self._unit)

@@ -31,8 +31,13 @@ class Uncertainty:
     freedom: int
 
 
-def uncertainty(fitted: Residuals, x: Array, normals: Array | None) -> Uncertainty:
-    """Along the bounds that x sits on and the constraints with these `normals`."""
+def uncertainty(
+    fitted: Residuals, x: Array, normals: Array | None, variance: float | None = None
+) -> Uncertainty:
+    """Along the bounds that x sits on and the constraints with these `normals`.
+
+    `variance` is that of the data, if it is not to be found from their scatter.
+    """
     frame, axes = fitted.frame, fitted.frame.axes()
     gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
     faces = (axes / frame.scale).T[gaps <= _ON_BOUND * frame.scale]
@@ -46,9 +51,12 @@ def uncertainty(fitted: Residuals, x: Array, normals: Array | None) -> Uncertain
     inverse = (moves[:, clear] / normal) @ moves[:, clear].T
     undetermined = ((moves[:, ~clear] ** 2).sum(axis=1) > _LEAK * inverse.diagonal()) & ~held
     freedom = fitted.value.size - int(clear.sum())
-    if freedom > 0:
+    if freedom > 0 or variance is not None:
         # The simulator's noise is part of what scatters, but that part is counted by itself.
-        scatter = fitted.value @ fitted.value / freedom - fitted.leftover * np.mean(fitted.sigma**2)
+        scatter = fitted.value @ fitted.value / max(freedom, 1) - fitted.leftover * np.mean(
+            fitted.sigma**2
+        )
+        scatter = scatter if variance is None else variance
         response = (moves[:, clear] / normal) @ directions[:, clear].T
         # An unclear direction is at best just too weak to be seen.
         inverse = inverse + moves[:, ~clear] @ moves[:, ~clear].T / _CLEAR**2
