@@ -16,6 +16,9 @@ from noise_estimation.types import Array, Mask
 
 from .spelling import unknown
 
+# The algebra is dense, as for the variables.
+MOST_CONSTRAINTS = 5000
+
 
 @dataclass(frozen=True)
 class OutputConstraint:
@@ -99,6 +102,12 @@ def dense(matrix: Any, name: str) -> Array:
 
 
 def _linear(item: Any, size: int, name: str) -> LinearRows:
+    if sparse.issparse(item.A):  # refuse it before it is made dense
+        check_size(item.A.shape[0], MOST_CONSTRAINTS, "constraints")
+        if item.A.shape[-1] != size:
+            raise ValueError(
+                f"{name}.A has shape {item.A.shape}, but needs {size} columns, as x0 has."
+            )
     matrix = np.atleast_2d(dense(item.A, f"{name}.A"))
     if matrix.shape[1:] != (size,):
         raise ValueError(f"{name}.A has shape {matrix.shape}, but needs {size} columns, as x0 has.")
@@ -152,3 +161,11 @@ def _unpacks(fun: Callable[..., Any], args: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return len(args) > 1 or len(signature.parameters) != 2
+
+
+def check_size(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(
+            f"The problem has {count} {what}, and dfo-sqp takes at most {limit}. Use fewer, or a "
+            "sparse solver with exact derivatives."
+        )

@@ -8,11 +8,10 @@ import numpy as np
 from noise_estimation import inputs
 from noise_estimation.types import Array
 
-from .constraints import Block, LinearRows, sort_constraints
+from .constraints import MOST_CONSTRAINTS, Block, LinearRows, check_size, sort_constraints
 
-# The algebra is dense: memory grows with the square of these, and time with the cube.
+# The algebra is dense: memory grows with the square of this, and time with the cube.
 MOST_VARIABLES = 2000
-MOST_CONSTRAINTS = 5000
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Problem:
                 )
             lower.append(np.resize(block.lower, size))
             upper.append(np.resize(block.upper, size))
-        _check_size(sum(sizes) + len(self.linear.matrix), MOST_CONSTRAINTS, "constraints")
+        check_size(sum(sizes) + len(self.linear.matrix), MOST_CONSTRAINTS, "constraints")
         return np.concatenate(lower), np.concatenate(upper)
 
     def linear_violation(self, x: Array) -> float:
@@ -64,17 +63,9 @@ class Problem:
 def standard_problem(x0: Any, bounds: Any, constraints: Any) -> Problem:
     """Check a problem as the user stated it. A start outside the bounds is moved inside."""
     start = inputs.checked_point(x0, "x0")
-    _check_size(start.size, MOST_VARIABLES, "variables")
+    check_size(start.size, MOST_VARIABLES, "variables")
     lower, upper = inputs.checked_bounds(bounds, start.size)
     blocks, linear = sort_constraints(constraints, start.size)
     known = len(linear.matrix) + sum(block.lower.size for block in blocks)
-    _check_size(known, MOST_CONSTRAINTS, "constraints")
+    check_size(known, MOST_CONSTRAINTS, "constraints")
     return Problem(np.clip(start, lower, upper), lower, upper, linear, blocks)
-
-
-def _check_size(count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise ValueError(
-            f"The problem has {count} {what}, and dfo-sqp takes at most {limit}. Use fewer, or a "
-            "sparse solver with exact derivatives."
-        )

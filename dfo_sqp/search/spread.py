@@ -43,6 +43,7 @@ def spread_starts(problem: Problem, scale: Array | None, count: int, seed: int) 
         return edges
     middle = edges.mean(axis=0)
     drawn_in = middle + rng.uniform(0.5, 1.0, (len(edges), 1)) * (edges - middle)
+    drawn_in = np.clip(drawn_in, problem.lower, problem.upper)  # a mean of equal values may round
     return _farthest_first(np.vstack([points[inside], drawn_in]), problem.start, units)[:count]
 
 

@@ -11,7 +11,6 @@ class Reason(Enum):
     RAN_AWAY = auto()  # the variables or the objective have left all reasonable sizes
     STALLED = auto()  # steps no longer gain, for no known cause
     NOT_SMOOTH = auto()  # runs have shown a kink or a jump
-    SMOOTH_AGAIN = auto()  # steps have long met no kink and no edge
     HEAVY_NOISE = auto()  # random noise hides the way on, or is too large for the answer
     MAXITER = auto()
     # The audit gives these in place of the descent's own reason.

@@ -205,8 +205,6 @@ class History:
     def _usable(self, point: Array, outcome: Outcome) -> Array:
         """A run's outputs; NaN if it failed, or gave a sentinel."""
         values = outcome.values
-        for sentinel in () if values is None else self.sentinels.repeated(values):
-            self._mark(*sentinel)
         if values is not None and self.sentinels.among(values):
             self.sentinels.note(point.copy(), values)
             values = None
@@ -270,8 +268,6 @@ class History:
             if apart:
                 self._mark(output, value)
                 return
-            if not confirmed:
-                self.sentinels.seen_once.add((output, value))
         self.suspicion.note(wrong=not confirmed)
         if confirmed:
             self._confirmed |= {key_of(x), key_of(replicate)}

@@ -15,7 +15,6 @@ from ...problem.exchange import Runs
 from ..core.comparison import Coarsest, Incumbent, Progress
 from ..core.estimate import Estimate
 from ..core.frame import Frame
-from ..core.outliers import Suspect
 from ..core.qp import Region
 from ..loop import Ending, Kind
 from ..models.failures import hidden_constraint
@@ -39,8 +38,6 @@ _SIGNAL, _CLEARANCE = 10.0, 5.0
 _NARROW = 1e-4
 # Polls, each at another distance, that must leave the model with nothing to gain.
 _QUIET_POLLS = 3
-# After this many good steps in a row that follow no kink or edge, the smooth model takes over.
-_SMOOTH_STEPS = 5
 _PATIENCE = 12
 _MOST_UNRUN = 40
 _UNPOLLED = 100.0
@@ -72,8 +69,8 @@ class Nonsmooth:
         self._frame, self._tracker = iterate.frame_at(start), tracker
         iterate.noise.set_rounding(EPSILON * np.abs(iterate.history.value_at(start)))
         self._radius = self._polled = _FIRST_RADIUS
-        # Steps since a gain or a poll; plain steps in a row; polls that confirm; polls in vain.
-        self._tries = self._smooth = self._quiet = self._idle = 0
+        # Steps since a gain or a poll; polls that confirm; polls in vain.
+        self._tries = self._quiet = self._idle = 0
         self._clusters: list[Array] = []
         self._next_sweep = self._failed_sweeps = 0
         self._floors: list[float] = []
@@ -95,9 +92,8 @@ class Nonsmooth:
         yield from ()
         if self._runs.count(self._runs[-1]) == _MOST_UNRUN:  # floating point allows no new point
             return Reason.STALLED
-        if ran_away(self._frame, self.iterate.least_scale, self._model.values):
-            return Reason.RAN_AWAY
-        return Reason.SMOOTH_AGAIN if self._smooth >= _SMOOTH_STEPS else None
+        gone = ran_away(self._frame, self.iterate.least_scale, self._model.values)
+        return Reason.RAN_AWAY if gone else None
 
     def step(self) -> Runs[Reason | None]:
         model, step, incumbent = self._model, self._planned, self.incumbent
@@ -107,9 +103,8 @@ class Nonsmooth:
         if len(model.barriers) and self.iterate.history.runs >= self._next_sweep:
             yield from self._sweep()
         elif step.gain > incumbent.floor / 2 and not self._poll_due:
-            moved = yield from self._try(model, step, incumbent)
-            edge = step.on_kink or self._blocked or self.iterate.has_binary_constraint
-            self._tries, self._smooth = self._tries + 1, (self._smooth + 1) * (moved and not edge)
+            yield from self._try(model, step, incumbent)
+            self._tries += 1
         elif reason := (
             yield from self._test(model, step, incumbent, self._allowed, self._blocked)
         ):
@@ -120,10 +115,9 @@ class Nonsmooth:
         history, x = self.iterate.history, self.incumbent.estimate.x
         rivals = self._tracker.rivals(history)[0]
         better = yield from confirmed_better(history, rivals, self.incumbent, feasible_only=True)
-        if better is not None:
-            goes_on = reason in (Reason.SMOOTH_AGAIN, Reason.RAN_AWAY)
-            return Ending(reason if goes_on else Reason.OVERRULED, better)
-        return Ending(reason, x)
+        if better is None or reason == Reason.RAN_AWAY:
+            return Ending(reason, x)
+        return Ending(Reason.OVERRULED, better)
 
     @property
     def _poll_due(self) -> bool:
@@ -148,7 +142,7 @@ class Nonsmooth:
         ) or self._polled < 3 * incumbent.floor / model.slopes[0]
         if proven or self._idle > _PATIENCE:
             return Reason.STATIONARY if proven or left <= 3 else Reason.STALLED
-        self._quiet, self._tries, self._smooth = self._quiet + 1 if settled else 0, 0, 0
+        self._quiet, self._tries = self._quiet + 1 if settled else 0, 0
         distance = self._polled = self._radius
         if settled:
             nearest = min(self._width(model, model.slopes > 0), _FREE_RADIUS / 4)
@@ -200,9 +194,6 @@ class Nonsmooth:
     def _cluster(self, toward: Array, model: PiecewiseModel, outputs: Mask) -> Runs[None]:
         """Start a piece at a step, or further along it."""
         width = self._width(model, outputs)
-        if (self.iterate.noise.sigma >= model.sigma)[outputs].any():
-            # Its plane is to be used as far off as the centre, so it is as wide as it may be.
-            width = float(np.clip(np.linalg.norm(toward) / (2 * _CLEARANCE), width, 30 * width))
         anchor = toward * max(1.0, _CLEARANCE * width / (np.linalg.norm(toward) or np.inf))
         points = self._frame.points(cluster_steps(anchor, width, self._frame.region(), self._rng))
         yield from self.iterate.history.evaluate(points)
@@ -232,7 +223,7 @@ class Nonsmooth:
         floor = max(floor, self._coarsest(model.values[0]))
         return Incumbent(estimate, step.merit, floor, 3 * model.sigma[1:])
 
-    def _try(self, model: PiecewiseModel, step: PiecewiseStep, incumbent: Incumbent) -> Runs[bool]:
+    def _try(self, model: PiecewiseModel, step: PiecewiseStep, incumbent: Incumbent) -> Runs[None]:
         """Run the step. A miss starts a piece there if none explains it, or shortens the radius."""
         history, merit, (x,) = (
             self.iterate.history,
@@ -241,19 +232,17 @@ class Nonsmooth:
         )
         before, length = history.runs, float(np.abs(step.move).max())
         yield from history.evaluate(x[None])
-        if merit(model.values) - merit(history.value_at(x)) > 3 * (step.gain + incumbent.floor):
-            yield from history.examine([Suspect(x, 0, model.values[0])])
         share = (merit(model.values) - merit(history.value_at(x)) + incumbent.floor) / step.gain
         if share > 0.1:
             self._frame, self._penalties = self._moved(x), merit.penalties
             if share > 0.6:
                 self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
                 self._polled = max(self._polled, self._radius)
-            return True
+            return
         seen, here = history.value_at(x), history.value_at(self._frame.centre)
         violations = merit.limits.violation(np.array([seen, here]))
         if np.isnan(share) or (violations[0] > violations[1])[history.binary[1:]].any():
-            return False  # the wall has learnt from it
+            return  # the hidden constraint has learnt from it
         errors = np.abs(seen - model.predict(step.move, here))
         wrong = np.append(1.0, merit.penalties) * errors > 0.2 * step.gain
         wrong &= errors > 4 * model.sigma
@@ -263,7 +252,6 @@ class Nonsmooth:
             self._radius = max(_NULL_STEP * min(self._radius, 3 * length), self._radius / 3)
         else:
             self._radius = max(length, self._radius / 5) / 2
-        return False
 
     def _sweep(self) -> Runs[None]:
         """Poll far along each axis, for better ground beyond a jump or a failing patch."""

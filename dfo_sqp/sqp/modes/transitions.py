@@ -21,7 +21,6 @@ TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
     (Kind.SMOOTH, Reason.OVERRULED): Kind.SMOOTH,
     (Kind.SMOOTH, Reason.WRONG_LENGTHS): Kind.SMOOTH,
     (Kind.NONSMOOTH, Reason.OVERRULED): Kind.NONSMOOTH,
-    (Kind.NONSMOOTH, Reason.SMOOTH_AGAIN): Kind.SMOOTH,
     # Only the smooth mode restores feasibility, without which nothing is called unbounded.
     (Kind.NONSMOOTH, Reason.RAN_AWAY): Kind.SMOOTH,
 }

@@ -26,21 +26,14 @@ _FURTHER = 3.0
 # A step costs one run and a stencil many, so a step goes ahead on old runs while their errors
 # would cost less than this many times its gain. That credit wears off with each step, since a
 # long descent is a hard one, and faster with each miss.
-_FIRST_CREDIT, _AFTER_A_STEP, _AFTER_A_MISS = 2.0, 0.85, 0.3
+_FIRST_CREDIT, _AFTER_A_STEP, _AFTER_A_MISS = 1.0, 0.9, 0.3
 # With less credit than this, each step needs a stencil.
 _LEAST_CREDIT = 0.3
-# A step that would gain this share of the floor is taken before the runs that are to confirm the
-# end, so that those are made at the better point. That happens only so often.
-_WORTH_TAKING, _MOST_POSTPONED = 0.3, 2
 # Forward differences will do while they put no more than this share of the gain in doubt.
 _TOLERABLE_DOUBT = 0.3
 # A forward difference is biased by as much as it is noisy, and the doubt counts only the noise.
 _FORWARD_BIAS = 2.0
-# A constraint's value is averaged until its error is this share of its noise.
-_VALUE_ACCURACY = 0.4
-_CLOUD_PAIRS = 2
-# The first noise level is only a rough upper bound. A solve that lasts needs a real one.
-_MOVES_BEFORE_PROBE = 10
+_CLOUD_PAIRS = 6
 # With no more variables and outputs than this, a long noise probe is not worth its runs.
 _FEW = 30
 
@@ -53,7 +46,7 @@ class Sampler:
 
     def __init__(self, iterate: Iterate, rng: np.random.Generator, batch: int) -> None:
         self._iterate, self._rng, self.batch = iterate, rng, batch
-        self._credit, self._postponed = _FIRST_CREDIT, 0
+        self._credit = _FIRST_CREDIT
         self._ahead: tuple[Frame, Line] | None = None  # a probe whose first runs are made
         self.reach = 1.0  # how many times their scales the longest stencil arms may span
         self._forward_doubt = 0.0  # the merit that plain forward differences last put in doubt
@@ -81,16 +74,6 @@ class Sampler:
         iterate = self._iterate
         remembers = iterate.model.remembers
         for _ in range(2):  # new runs may show that the floor is nearer than it seemed
-            worth_it = plan.gain > max(_WORTH_TAKING * plan.aim, plan.doubt / max(self._credit, 1))
-            if (
-                remembers
-                and iterate.moves
-                and plan.at_floor
-                and worth_it
-                and self._postponed < _MOST_POSTPONED
-            ):
-                self._postponed += 1
-                break
             coarse = self._forward_doubt > _TOLERABLE_DOUBT * plan.gain
             fine = plan.at_floor if remembers else plan.near_floor or coarse
             wanted = Coverage.CENTRAL if fine else Coverage.FORWARD
@@ -98,8 +81,7 @@ class Sampler:
             doubted = plan.doubt > self._credit * plan.gain or plan.elastic
             doubted = not remembers or (doubted and not self.lavish)
             arms = iterate.coverage < wanted and (plan.at_floor or doubted)
-            overdue = iterate.moves >= _MOVES_BEFORE_PROBE and not iterate.noise.probed
-            probe = overdue or (plan.at_floor and not iterate.noise.current)
+            probe = plan.at_floor and not iterate.noise.current
             if (
                 iterate.model.given.all()
             ):  # then the noise only says when to stop: one probe will do
@@ -172,16 +154,18 @@ class Sampler:
         stencil = build_stencil(
             metric, region, central, self._rng, rotate=central and model.remembers
         )
-        unsure = (model.value_error > _VALUE_ACCURACY * iterate.sigma) & plan.watched
+        # A regression averages the value at the centre by itself. Plain differences need replicates.
+        noisy = (iterate.sigma > 100 * FINEST * model.sizes()).any()
+        known = iterate.noise.probed or not model.given.all()
         if (
             central
             and plan.at_floor
             and len(stencil.arms)
-            and (unsure[1:].any() or not model.remembers)
-            and (iterate.sigma > 100 * FINEST * model.sizes()).any()
-            and (iterate.noise.probed or not model.given.all())
+            and noisy
+            and known
+            and not model.remembers
         ):
-            return replace(stencil, cloud=_CLOUD_PAIRS if model.remembers else 3 * _CLOUD_PAIRS)
+            return replace(stencil, cloud=_CLOUD_PAIRS)
         return stencil
 
     def _screened(self, stencil: Stencil, values: Array) -> Runs[Array]:

@@ -30,7 +30,6 @@ class PiecewiseStep:
     gain: float
     merit: Merit
     weights: Array
-    on_kink: bool
 
 
 class _Epigraph:
@@ -110,7 +109,10 @@ def piecewise_step(
     merit = Merit(limits, np.maximum(needed, (needed + penalties) / 2))
     moves = np.outer([0.0, 1.0, 0.5, 0.2], step.move[:size])
     merits = np.array([merit(model.predict(move, seen)) for move in moves])
-    active = np.abs(step.weights * lifted.sizes())[1:] > 1e-6 * model.slopes[0]
-    on_kink = bool(np.bincount(outputs[active], minlength=1).max() > 1)
     gain = float(merits[0] - merits.min())
-    return PiecewiseStep(moves[merits.argmin()], gain, merit, weights * model.signs, on_kink)
+    return PiecewiseStep(
+        moves[merits.argmin()],
+        gain,
+        merit,
+        weights * model.signs,
+    )

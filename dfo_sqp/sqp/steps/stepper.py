@@ -31,10 +31,10 @@ _MOST_TRIALS = 5
 # The parts of a step that are tried with a margin to the limits, which grows with its length.
 _FENCED_SHARES = (1.0, 0.5, 0.25, 0.1)
 _TOO_GOOD = 5.0
-# A violation is unforeseen if it is this many times what the model allows over the step.
-_UNFORESEEN = 3.0
 # What the move limit becomes, over the step's length, after a miss and after a good step.
 _BACKTRACK, _GROWTH = 0.4, 2.5
+# One failed run may be bad luck, so the step is tried again at nearly its length.
+_AFTER_A_FAILURE = 0.9
 # A smooth function seldom misleads a fresh stencil over a step this short, by this many floors.
 _SHORT, _CLEAR_MISS = 0.2, 3.0
 
@@ -193,13 +193,6 @@ class Stepper:
         merit = plan.step.merit
         relaxation = merit.relaxation(iterate.noise.bound * plan.watched)
         decrease = merit(iterate.model.value) - merit(values[0])
-        # A violation far beyond all that the model knows of its constraint has no known penalty.
-        unforeseen = iterate.limits.violation(values[0]) - iterate.limits.violation(
-            iterate.model.value
-        )
-        known = _UNFORESEEN * iterate.model.sizes() * plan.length + 2 * iterate.noise.bound
-        if (unforeseen > known[1:]).any():
-            decrease = min(decrease, -plan.gain - 2 * relaxation)
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
         long = plan.length > Pace.SHORT.value[0] and iterate.model.remembers
         self.overreached |= long and not trial.acceptable(_FAIR)
@@ -219,16 +212,13 @@ class Stepper:
     def _retreat(self, missed: _Tried, again: bool) -> Runs[Plan]:
         """Plan a shorter step. A second miss may mean that the noise level is wrong."""
         iterate, plan = self._iterate, missed.plan
-        failed, share = np.isnan(missed.values[0]), _BACKTRACK
-        if failed and not again:
-            share = 0.9  # one failure may be bad luck
-        elif not again and plan.step.weights @ (missed.values - iterate.model.value) < 0:
-            share = 1.0  # only the constraints' curvature is at fault: a second-order correction
+        failed = np.isnan(missed.values[0])
+        share = _AFTER_A_FAILURE if failed and not again else _BACKTRACK
         iterate.model.reject(plan.move, missed.values)
         probe = again and not failed and not iterate.noise.current
         informed = iterate.coverage or failed or iterate.model.given.all()
         # The miss itself mends a model that remembers it, if it was the first.
-        mended = not again and iterate.model.remembers and (share == 1 or self._sampler.lavish)
+        mended = not again and iterate.model.remembers and self._sampler.lavish
         if probe or not (informed or mended):
             coverage = Coverage.CENTRAL if plan.near_floor or again else Coverage.FORWARD
             yield from self._sampler.sample(plan, coverage, probe)

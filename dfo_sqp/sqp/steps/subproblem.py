@@ -23,10 +23,6 @@ _LEAST_PENALTY = 0.03
 _FIRST_ELASTIC, _DECISIVE_ELASTIC, _TOP_ELASTIC = 30.0, 1e4, 1e7
 # The penalty rises until a step wins this share of the feasibility within reach.
 _FEASIBILITY_SHARE = 0.3
-# Elastic penalties that fell with every change in the sizes would let the iterates cycle.
-_STICKINESS = 30.0
-# No penalty falls while its violation, this far clear of the noise, grows by this factor a step.
-_CLEAR, _RUNAWAY = 100.0, 3.0
 # How much of the model's own remainder a step is charged for.
 _CAUTION = 0.5
 
@@ -50,7 +46,6 @@ class Planner:
         self._elastic_penalty = _FIRST_ELASTIC
         self._normals: Array | None = None
         self._sizes = np.ones(self.weights.size)
-        self._violation = self._violation_before = np.zeros(constraints)
 
     @property
     def at_top_penalty(self) -> bool:
@@ -65,7 +60,7 @@ class Planner:
 
     def remember(self, step: Step) -> None:
         """Let the penalties follow an accepted step."""
-        self._penalties, self._violation_before = step.merit.penalties, self._violation
+        self._penalties = step.merit.penalties
         if not step.elastic:
             pull = float(np.max(np.abs(step.weights) * self._sizes)) / self._sizes[0]
             self._elastic_penalty = min(self._elastic_penalty, max(_FIRST_ELASTIC, 3 * pull))
@@ -79,8 +74,6 @@ class Planner:
         """
         size = region.low.size
         sizes = self._sizes = model.sizes()
-        violation = limits.violation(model.value)
-        self._violation = violation * (violation > _CLEAR * flattest[1:])
         box, loose = region.within(radius), widened(limits, model, radius)
         move, weights, nudge = np.zeros(size), self.weights, np.zeros(size)
         normals = np.empty((0, size)) if self._normals is None else self._normals
@@ -147,8 +140,7 @@ class Planner:
         return found[0], found[1], True
 
     def _elastic_penalties(self) -> Array:
-        fresh = self._elastic_penalty * self._sizes[0] / self._sizes[1:]
-        return np.clip(self._penalties, fresh, _STICKINESS * fresh)
+        return np.asarray(self._elastic_penalty * self._sizes[0] / self._sizes[1:])
 
     def _merit(self, iterates: list[_Inner], limits: Limits) -> Merit:
         """Penalties under which the first iterate descends. They fall only by halves (Powell)."""
@@ -157,13 +149,7 @@ class Planner:
         pulls = np.maximum(np.abs(iterates[0].weights), np.abs(iterates[-1].weights))[1:]
         least = self._least_penalty * self._sizes[0] / self._sizes[1:]
         needed = np.maximum(_PENALTY_OVER_MULTIPLIER * pulls, least)
-        # A constraint that was constant so far had no size, and so a penalty out of all proportion.
-        earlier = np.minimum(self._penalties, _TOP_ELASTIC / 10 * needed)
-        earlier = np.where(earlier < self._penalties, needed, earlier)
-        growing = (self._violation > _RUNAWAY * self._violation_before) & (
-            self._violation_before > 0
-        )
-        return Merit(limits, np.maximum(needed, np.where(growing, earlier, (needed + earlier) / 2)))
+        return Merit(limits, np.maximum(needed, (needed + self._penalties) / 2))
 
     def _choose(
         self,

@@ -26,8 +26,6 @@ _LONG_SPACING = 0.04
 # A line across a minimum is so long that curvature should lift its ends by this many floors. It is
 # worth its runs only if that is within this share of the variables' scales.
 _LIFT, _SHARP = 3000.0, 0.3
-# The curvature is belied if runs that it should lift by this many floors rise by only this share.
-_TELLING, _OVERBENT = 100.0, 0.3
 
 
 class SmoothnessTest:
@@ -36,7 +34,7 @@ class SmoothnessTest:
     def __init__(self, iterate: Iterate, rng: np.random.Generator) -> None:
         self._rng = rng
         self._iterate, self._due = iterate, _FIRST_LOOK
-        self._looked_at = self._strains = 0
+        self._looked_at = 0
 
     def found(self, misses: list[tuple[float, Array, Array]], plan: Plan, last: bool) -> Runs[bool]:
         """`last` says that the descent would end here."""
@@ -45,25 +43,15 @@ class SmoothnessTest:
             return False
         if iterate.has_binary_constraint:
             return True
-        # A fit's cost is modelled through its residuals, so its own quadratic may well misfit.
-        strained = (iterate.noise.strained & plan.watched)[
-            iterate.model.residuals is not None :
-        ].any()
-        overbent = self._overbent(plan)
-        self._strains += bool(strained or overbent)
         held_back = _FIT_HELD_BACK if iterate.model.residuals else _HELD_BACK
-        signs = len(misses) + self._strains
-        if signs >= self._due and (last or (plan.length if overbent else plan.radius) <= held_back):
-            self._due = 2 * signs + _FIRST_LOOK
-            if len(misses) > self._looked_at and not overbent:
-                # A break spoils the model, so most misses lie beside it. The steepest crosses it.
-                _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
-                self._looked_at, frame = len(misses), iterate.frame.moved_to(start)
-                return (yield from self._broken(frame, frame.steps(end), 0.5, plan.watched))
-        elif not (last and signs):
+        if len(misses) >= self._due and (last or plan.radius <= held_back):
+            # A break spoils the model, so most misses lie beside it. The steepest crosses it.
+            _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
+            self._due, self._looked_at = 2 * len(misses) + _FIRST_LOOK, len(misses)
+            frame = iterate.frame.moved_to(start)
+            return (yield from self._broken(frame, frame.steps(end), 0.5, plan.watched))
+        if not (last and misses):
             return False
-        elif signs > _FIRST_LOOK and strained:
-            return True  # it has come to rest only by taking its own errors for noise
         # A model that has settled on a kink takes it for sharp curvature across it.
         free = np.minimum(-iterate.region.low, iterate.region.high) > _AT_BOUND
         levels, axes = np.linalg.eigh(
@@ -76,20 +64,6 @@ class SmoothnessTest:
         inside = fit_arms(step[None], iterate.region, central=False).arms
         return bool(len(inside)) and (
             yield from self._broken(iterate.frame, inside[0], 0.8, plan.watched)
-        )
-
-    def _overbent(self, plan: Plan) -> bool:
-        """Whether the curvature overstates runs a little way off, as it does across a kink."""
-        iterate, model, weights = self._iterate, self._iterate.model, plan.step.weights
-        if not model.remembers or model.residuals:
-            return False
-        steps = iterate.frame.steps(iterate.history.points)
-        bends = ((steps @ model.hessian(weights)) * steps).sum(axis=1) / 2
-        telling = (np.abs(steps).max(axis=1) <= _SHARP) & (bends > _TELLING * plan.floor)
-        rises = (iterate.history.values - model.value - steps @ model.gradient.T)[telling] @ weights
-        return bool(
-            rises.size > iterate.frame.size
-            and np.median(np.abs(rises) / bends[telling]) < _OVERBENT
         )
 
     def _broken(self, frame: Frame, step: Array, behind: float, watched: Mask) -> Runs[bool]:
