@@ -81,26 +81,24 @@ class Posed:
     def start(self) -> Array:
         """The file's start, moved onto the linear constraints."""
         problem = self.problem
-        start = Frame(
-            problem, problem.start, first_scale(problem, problem.start)
-        ).nearest_feasible()
+        start = Frame(problem, problem.start, first_scale(problem)).nearest_feasible()
         if start is None:
             raise ValueError("no point within the bounds meets all of [constraints]. Loosen one.")
         return start
 
     @property
     def scale(self) -> Array | None:
-        """None leaves the scales to the solver."""
+        """NaN leaves a length to be measured, and None all of them."""
         given = self.file.variables[:, 3].copy()
         if np.isnan(given).all() and not self._log:
             return None
-        problem, log = self.problem, self._log
-        guess, width = first_scale(problem, problem.start), (problem.upper - problem.lower)[log]
-        guess[log] = np.where(
+        width = (self.problem.upper - self.problem.lower)[self._log]
+        usual = np.where(
             width < _LOG_RANGE, np.maximum(_LOG_SHARE * width, np.minimum(width, 1)), 1
         )
-        given[log] = np.log1p(given[log] / self.file.start[log])
-        return np.where(np.isnan(given), np.where(guess > 0, guess, 1.0), given)
+        own = np.log1p(given[self._log] / self.file.start[self._log])
+        given[self._log] = np.where(np.isnan(own), np.where(usual > 0, usual, 1.0), own)
+        return given
 
     def starts(self, count: int | None) -> int | Array | None:
         """The file's, unless a `count` is given."""

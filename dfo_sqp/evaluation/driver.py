@@ -97,10 +97,8 @@ class Driver:
     @property
     def failures(self) -> list[tuple[int, Array, str]]:
         """Each failed run's number, point and cause; also those that gave a marker."""
-        book, histories = self._book, self.solver.histories
-        marked = [
-            (book.number_of(x), x, cause) for one in histories for x, cause in one.sentinels.runs
-        ]
+        book = self._book
+        marked = [(book.number_of(x), x, cause) for x, cause in self._sentinel_runs]
         if not marked:
             return book.failures
         return sorted([*book.failures, *marked], key=lambda failure: failure[0])
@@ -110,12 +108,12 @@ class Driver:
         """What the user should know beside the status."""
         histories, remarks = self.solver.histories, [*self.solver.tracker.notes, *self.notes]
         remarks += filter(None, [self.solver.tracker.remark])
-        if marked := [cause for history in histories for _, cause in history.sentinels.runs]:
+        if marked := [cause for _, cause in self._sentinel_runs]:
             remarks.append(
                 f"{len(marked)} of the runs gave a value that marks a failure, and count "
                 f"as failed: {marked[0]}."
             )
-        if wild := sum(len(history.outliers) for history in histories):
+        if wild := len({x.tobytes() for one in histories for x, _ in one.outliers}):
             remarks.append(
                 f"{wild} of the runs disagreed with a run right beside them, and "
                 "were set aside as wild."
@@ -226,6 +224,12 @@ class Driver:
         self._steps = self.solver.run()
         self._reported = 0
         self._book.rewind(known)
+
+    @property
+    def _sentinel_runs(self) -> list[tuple[Array, str]]:
+        """Each once, though several starts may share it."""
+        runs = [run for history in self.solver.histories for run in history.sentinels.runs]
+        return list({x.tobytes(): (x, cause) for x, cause in runs}.values())
 
     def _seen(self, runs: list[tuple[Array, Outcome]]) -> list[tuple[Array, Outcome]]:
         """The runs as the solver is to see them. The journal keeps the residuals themselves."""

@@ -118,7 +118,9 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "batch": settings.batch,
         "starts": np.asarray(settings.starts).tolist(),
         "noise": None if settings.noise is None else settings.noise.tolist(),
-        "x_scale": None if settings.x_scale is None else settings.x_scale.tolist(),
+        "x_scale": None
+        if settings.x_scale is None
+        else np.where(np.isnan(settings.x_scale), np.array(None), settings.x_scale).tolist(),
         "ftol": settings.ftol,
         "loss": settings.loss and settings.loss.record(),
         "absolute_sigma": settings.absolute_sigma,

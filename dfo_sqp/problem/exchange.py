@@ -1,8 +1,10 @@
 """What passes between the solver and the driver: requests for runs, and their outcomes."""
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from noise_estimation.types import Array, T
 
@@ -60,3 +62,15 @@ Runs: TypeAlias = Generator[Request, list[Outcome], T]
 def cost_of(residuals: Array) -> float:
     """Half the sum of squares, added in an order that no number of threads changes."""
     return float((residuals * residuals).sum()) / 2
+
+
+def mean_of(runs: list[Outcome]) -> Outcome:
+    """The mean of the good ones among replicates. A fit's cost is that of the mean residuals."""
+    good = [run for run in runs if run.values is not None]
+    if len(good) < 2:
+        return (good or runs)[0]
+    values = np.mean(np.array([run.values for run in good]), axis=0)
+    if good[0].residuals is None:
+        return replace(good[0], values=values)
+    residuals = np.mean(np.array([run.residuals for run in good]), axis=0)
+    return replace(good[0], values=np.append(cost_of(residuals), values[1:]), residuals=residuals)

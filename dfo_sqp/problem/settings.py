@@ -61,12 +61,7 @@ def checked_settings(
 ) -> Settings:
     """Check each option, and fill in the defaults."""
     size = problem.start.size
-    scale = None
-    if x_scale is not None:
-        scale = inputs.real_array(x_scale, "x_scale").ravel()
-        if scale.size not in (1, size) or not ((scale > 0) & np.isfinite(scale)).all():
-            raise ValueError(f"x_scale must be 1 or {size} finite numbers above 0.")
-        scale = np.resize(scale, size)
+    scale = checked_scale(x_scale, size)
     bound = checked_noise(noise)
     if (
         bound is not None
@@ -120,6 +115,19 @@ def _within(count: int, name: str, most: int) -> int:
     if count > most:
         raise ValueError(f"{name} is limited to {most}, not {count}. Give fewer.")
     return count
+
+
+def checked_scale(x_scale: Any, size: int) -> Array | None:
+    """A length for each variable, with NaN for one that is to be measured."""
+    if x_scale is None:
+        return None
+    scale = inputs.real_array(x_scale, "x_scale").ravel()
+    if scale.size not in (1, size) or (scale <= 0).any() or np.isinf(scale).any():
+        raise ValueError(
+            f"x_scale must be 1 or {size} finite numbers above 0, with NaN for a length that is to "
+            "be measured."
+        )
+    return np.resize(scale, size)
 
 
 def checked_flag(value: Any, name: str) -> bool:

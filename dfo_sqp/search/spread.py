@@ -18,7 +18,7 @@ _DRAWS_PER_START = 32
 def start_box(problem: Problem, scale: Array | None) -> tuple[Array, Array]:
     """The corners of the box that starts are drawn from."""
     start = problem.start
-    scale = first_scale(problem, start) if scale is None else scale
+    scale = first_scale(problem, scale)
     rooms = np.array([start - problem.lower, problem.upper - start])
     below, above = np.where(rooms < _NO_BOUND * scale, rooms, _OPEN_REACH * scale)
     return start - below, start + above

@@ -179,7 +179,7 @@ class Starts:
         if (incumbent := entry.incumbent) is None or entry.host:
             return
         x, done = incumbent.estimate.x, entry.status == Status.CONVERGED
-        units = self._first.scale if self._box is None else self._box
+        units = self._first.lengths if self._box is None else self._box
         way = np.abs((x - entry.solver.start) / units).max()
         for other in self._entries:
             sound = other.status in (Status.RUNNING, Status.CONVERGED)

@@ -52,6 +52,9 @@ class Mode(Protocol):
     def audit(self, reason: Reason) -> Runs[Ending]:
         """Check the ending against runs, which may overturn it."""
 
+    def answer(self) -> Runs[Incumbent]:
+        """After a success: the point to return, moved inside its limits."""
+
 
 def descend(mode: Mode, tracker: Tracker) -> Runs[Ending]:
     """Iterate until there is a reason to end."""

@@ -1,131 +1,152 @@
-"""The first batch: a central stencil and a short noise probe, repeated until the scales fit."""
+"""The first run of a solve, and the setting up of a descent: its survey, coordinates and model."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from noise_estimation.patterns import quantum
-from noise_estimation.types import Array, Indices
+from noise_estimation.types import Array
+from noise_estimation.verdict import BOUND_OVER_SIGMA
 
-from ..differences.stencil import Stencil
-from ..problem.exchange import Runs
+from ..problem.exchange import SEEDS, Outcome, Request, Runs
+from ..problem.settings import Settings, noise_of_fit, noise_per_output
+from ..problem.standard import Problem
+from .core.comparison import best_run
 from .core.frame import Frame
 from .core.gather import spare_places
 from .core.history import History, key_of
-from .core.noise import NoiseLevels
+from .core.limits import Limits
+from .core.noise import Noise
+from .core.scaling import first_scale, may_be_logarithmic
 from .models.bfgs import BfgsModel
+from .models.iterate import Iterate
 from .models.least_squares import BfgsSquares, QuadraticSquares
-from .models.model import Model
 from .models.quadratic import QuadraticModel
-from .sampling.calibration import SHORTER, Arms, Calibration
-from .sampling.noise_probe import RIGHT_BESIDE, rough_steps, screened_line
 from .sampling.speculative import cross_steps
-from .sampling.stencils import fit_arms
+from .sampling.survey import first_noise, first_steps, survey
+from .status import Status
+from .termination.tracker import Tracker
 
-# Long enough to stand clear of heavy noise, whose level is not known yet.
-_FIRST_ARM = 0.1
-_MOST_ROUNDS = 12
 # Beyond this many variables or outputs, regression costs more time than it saves runs.
 MOST_FOR_REGRESSION = 30
 _MOST_REGRESSED_OUTPUTS = 200
+# The history holds this many runs in full, and this many more for each variable of a regression.
+_CAPACITY = (300, 30)
 
 
-class StartIsSentinel(Exception):
-    """The value at the start has proved to be a sentinel of failure."""
+class Start:
+    """`known` are earlier runs. If there are any it is `warm`, and begins at the best of them."""
 
-
-def opening_points(frame: Frame, seed: int, places: int) -> Array:
-    """As many of the first survey's runs as can go beside the start's, and then cross terms."""
-    region = frame.region()
-    stencil, rough = _first_stencil(frame), rough_steps(region, np.random.default_rng(seed))
-    steps = np.vstack([stencil.steps(), rough])
-    if frame.size <= MOST_FOR_REGRESSION:
-        steps = np.vstack([steps, cross_steps(stencil.arms, region, places)])
-    return frame.points(steps[:places])
-
-
-def _first_stencil(frame: Frame) -> Stencil:
-    return fit_arms(_FIRST_ARM * np.eye(frame.size), frame.region(), central=True)
-
-
-def survey(
-    frame: Frame, history: History, noise: NoiseLevels, seed: int, rescale: bool, batch: int
-) -> Runs[tuple[Frame, Model]]:
-    """Look around the start. Returns the frame to work in, and a model ready for its first fit."""
-    problem, start = frame.problem, frame.centre
-    centre = history.value_at(start)
-    given = history.slopes.get(key_of(start))
-    all_given = given is not None and bool(np.isfinite(given).all())
-    large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
-    calibration, change = Calibration(problem, frame.scale, history.seed is not None), noise.sigma
-    for round_number in range(_MOST_ROUNDS):
-        frame = Frame(problem, start, calibration.scale.copy())
-        region, stencil = frame.region(), _first_stencil(frame)
-        points = frame.points(stencil.steps()[: 0 if all_given else None])
-        unknown = not noise.stated and (round_number == 0 or calibration.shrank)
-        # The same seed each time, so that a second descent finds these runs already made.
-        rough = frame.points(
-            rough_steps(region, np.random.default_rng(seed))[: None if unknown else 0]
+    def __init__(
+        self, problem: Problem, settings: Settings, known: list[tuple[Array, Outcome]]
+    ) -> None:
+        self.problem, self._settings = problem, settings
+        self._seed = settings.seed % SEEDS if settings.seeded else None
+        usable = [(x, run) for x, run in known if run.values is not None and problem.admits(x)]
+        self.known = [(x, run) for x, run in usable if run.seed == self._seed]
+        self._other_seeds = [(x, run) for x, run in usable if run.seed != self._seed]
+        self.warm = bool(self.known)
+        self.batch = max(settings.batch // settings.start_count, 1)  # starts share the batch
+        self.guess = first_scale(problem, settings.x_scale)
+        self._given = np.isfinite(
+            self.guess * (np.nan if settings.x_scale is None else settings.x_scale)
         )
-        wanted = np.concatenate([points, rough])
-        spare = spare_places(sum(not history.knows(x) for x in wanted), batch) * (not large)
-        crosses = frame.points(cross_steps(stencil.arms, region, spare))
-        yield from history.evaluate(np.concatenate([wanted, crosses]))
-        if len(rough):
-            on_line = np.vstack([start, rough[1:]])
-            line = yield from screened_line(history, on_line)
-            change = history.value_at(rough[0]) - line[0]
-            noise.take_rough(line, change, history.values_at(points))
-            noise.take_residuals(on_line, history.residuals_at(on_line))
-        if large and len(points):  # no regression will doubt these runs
-            crowd = np.vstack([start, points])
-            yield from history.examine(
-                history.suspicion.in_crowd(crowd, history.values_at(crowd), 0 * centre, noise.sigma)
-            )
-        centre, values = history.value_at(start), history.values_at(points)
-        if np.isnan(centre[0]):
-            raise StartIsSentinel
-        if all_given or not rescale:
-            break
-        slopes, bends, _ = stencil.differences(values, centre)
-        rows, variables = _single_variable_arms(points[: len(stencil.arms)] - start)
-        arms = Arms(variables, slopes[rows], bends[rows])
-        fine = noise.finest(change, arms.largest)
-        along = frame.steps(rough) @ np.linalg.pinv(stencil.arms) @ np.nan_to_num(slopes)
-        misses = np.fmax.reduce(np.abs(history.values_at(rough) - centre - along), initial=0.0)
-        doubted = np.flatnonzero(calibration.doubted(arms, misses, noise.sigma, fine))
-        # A periodic function may pass one test by chance. While the line shows shape, try another.
-        for share in SHORTER[: 1 + (fine < noise.sigma).any()] if doubted.size else ():
-            short = Stencil(share * stencil.arms[rows[doubted]], stencil.mirror[rows[doubted]])
-            # Whether an effect is real rests on the finest noise, so that gets two more runs.
-            beside = frame.points(RIGHT_BESIDE * np.array([[1.0], [0.5]]) * short.arms[0])
-            closer = yield from history.evaluate(np.vstack([frame.points(short.steps()), beside]))
-            changes = np.abs([change, *(closer[-2:] - centre)])
-            fine = noise.finest(np.fmax.reduce(changes), arms.largest, len(changes))
-            if calibration.compare(
-                arms, doubted, share, *short.differences(closer, centre)[:2], fine
-            ):
-                break
-        if doubted.size and calibration.shrank:
-            continue
-        unrounded = _unrounded(np.vstack([values, history.values_at(rough)]))
-        random = unrounded and not noise.vanished(change)[0]
-        if not calibration.revise(arms, centre, fine, random, unrounded):
-            break
-    history.recall(np.vstack([start, points, rough]))
-    kinds = (QuadraticSquares, BfgsSquares) if history.width else (QuadraticModel, BfgsModel)
-    model = (kinds[1] if large or all_given else kinds[0])(centre, frame.size)
-    if not all_given:
-        model.observe(stencil, values, centre)
-    return frame, model
+        self.history: History | None = None
 
+    def begin(self, tracker: Tracker) -> Runs[Frame | Status]:
+        """Move onto the linear constraints, and run the start. A status ends the solve there."""
+        problem = self.problem
+        start = Frame(problem, problem.start, self.guess).nearest_feasible()
+        possible = start is not None
+        if start is None:
+            tracker.note("The linear constraints and the bounds contradict each other.")
+            if problem.linear.strict.any():  # no run at all is allowed
+                return Status.INFEASIBLE
+            start = problem.start
+        beside: list[tuple[Array, Outcome]] = []
+        if not any((x == start).all() for x, _ in self.known):
+            points, frame = start[None], self._frame_at(start)
+            if possible and frame.size and not self.warm:
+                points = np.vstack([start, self._opening(frame, self.batch - 1)])
+            seeds = None if self._seed is None else (self._seed,) * len(points)
+            (_, first), *beside = zip(points, (yield Request(points, 1, seeds)), strict=True)
+            if first.values is not None:
+                self.known.append((start, first))
+            elif not self.known:
+                return Status.SIMULATOR_FAILING
+        start, history = self._open()
+        for x, run in beside:
+            history.add(x, run)
+        frame = self._frame_at(start)
+        if not possible:
+            return Status.INFEASIBLE
+        if frame.size == 0:
+            met = self._limits.met(history.value_at(start), self._noise.bound[1:] + 1e-10)
+            return Status.CONVERGED if met else Status.INFEASIBLE
+        return Status.MAXITER if self._settings.maxiter == 0 else frame
 
-def _unrounded(values: Array) -> bool:
-    """Whether some output varies, and each that does has all the digits of a float."""
-    varying = [column for column in values[np.isfinite(values[:, 0])].T if len(set(column)) > 1]
-    return bool(varying) and all(len(set(one)) > 2 and not quantum(one) for one in varying)
+    def set_up(self, frame: Frame, earlier: Noise | None = None) -> Runs[Iterate]:
+        """An iterate at the frame's centre, with a model that is ready for its first fit."""
+        history, seed, start = self.history, self._settings.seed, frame.centre
+        assert history
+        noise = replace(earlier or self._noise, current=False)
+        slopes, found = history.slopes.get(key_of(start)), None
+        if slopes is not None and np.isfinite(slopes).all():
+            noise = yield from first_noise(frame, history, noise, seed)
+        else:
+            first = frame.points(first_steps(frame, seed))
+            spare = spare_places(sum(not history.knows(x) for x in first), self.batch)
+            yield from history.evaluate(self._opening(frame, len(first) + spare))
+            if np.isfinite(history.value_at(start)[0]):
+                found = yield from survey(frame, history, noise, self._given, seed)
+        centre = history.value_at(start)
+        if np.isnan(centre[0]):  # it has proved to be an outlier or a sentinel value
+            best = history.points[best_run(history.values, self._limits)].copy()
+            return (yield from self.set_up(frame.moved_to(best), earlier))
+        large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
+        kinds = (QuadraticSquares, BfgsSquares) if history.width else (QuadraticModel, BfgsModel)
+        model = (kinds[1] if large or not found else kinds[0])(centre, frame.size)
+        if found:
+            # Sizes, rates and concentrations act through powers, which logarithms make smoother.
+            chosen = may_be_logarithmic(self.problem) & ~self._given
+            frame, noise = found.frame.with_logarithms(chosen), found.noise
+            history.recall(np.vstack([start, found.points]))
+            model.observe(found.stencil(frame), found.points, frame.centre, history)
+        return Iterate(frame, model, history, noise, self._limits, self._given)
 
+    def _opening(self, frame: Frame, places: int) -> Array:
+        """The survey's first runs, and then cross terms, as many as there are `places`."""
+        steps = first_steps(frame, self._settings.seed)
+        if frame.size <= MOST_FOR_REGRESSION and places > len(steps):
+            steps = np.vstack([steps, cross_steps(steps[: frame.size], frame.region(), places)])
+        return frame.points(steps[:places])
 
-def _single_variable_arms(moves: Array) -> tuple[Indices, Indices]:
-    """The arms that move one variable alone, and which variable each moves."""
-    rows = np.flatnonzero(np.count_nonzero(moves, axis=1) == 1)
-    variables, first = np.unique(np.abs(moves[rows]).argmax(axis=1), return_index=True)
-    return rows[first], variables
+    def _frame_at(self, start: Array) -> Frame:
+        own = first_scale(replace(self.problem, start=start), self._settings.x_scale)
+        # A point that earlier runs have reached may lie near 0 by chance.
+        return Frame(self.problem, start, np.maximum(own, self.guess))
+
+    def _open(self) -> tuple[Array, History]:
+        """Take in the runs known so far. Returns the best of them, which is the start."""
+        self._limits = limits = Limits(*self.problem.limits(self.known[0][1].sizes))
+        # Where the user gives derivatives, the start must be a run that has them.
+        starts = [(x, run) for x, run in self.known if run.slopes is not None] or self.known
+        start, first = starts[best_run(np.array([run.values for _, run in starts]), limits)]
+        assert first.values is not None
+        capacity = _CAPACITY[0] + _CAPACITY[1] * min(start.size, MOST_FOR_REGRESSION)
+        self.history = history = History(start.size, limits, capacity + 6 * start.size, self._seed)
+        # The history keeps the latest, so the nearest come last.
+        spread = np.ptp([x for x, _ in self.known], axis=0) + 1e-300
+        for x, run in sorted(self.known, key=lambda one: -np.abs((one[0] - start) / spread).sum()):
+            if run is not first:
+                history.add(x, run)
+        history.add(start, first)
+        history.other_seeds = self._other_seeds
+        stated, each = self._settings.noise, None
+        if stated is not None and first.residuals is not None:
+            bounds = noise_of_fit(stated, first.residuals.size, limits.lower.size)
+            # The cost's noise falls with the residuals, so it has no bound of its own.
+            stated, each = np.append(np.nan, bounds[1]), bounds[0] / BOUND_OVER_SIGMA
+        elif stated is not None:
+            stated = noise_per_output(stated, first.values.size)
+        self._noise = Noise.unknown(first.values, stated, each)
+        return start, history

@@ -8,7 +8,7 @@ from copy import copy
 import numpy as np
 from scipy import linalg
 
-from noise_estimation.types import EPSILON, Array
+from noise_estimation.types import EPSILON, Array, Mask
 
 from ...problem.standard import Problem
 from .qp import Region, project
@@ -19,10 +19,17 @@ _STRICT_MARGIN = 2e-9
 
 
 class Frame:
-    """Maps steps to points, ``x = centre + scale * (basis @ step)``, and back."""
+    """Maps steps to points, ``x = centre + scale * (basis @ step)``, and back.
 
-    def __init__(self, problem: Problem, centre: Array, scale: Array) -> None:
+    For a `logarithmic` variable that holds of its logarithm, which its `scale` is then for.
+    """
+
+    def __init__(
+        self, problem: Problem, centre: Array, scale: Array, logarithmic: Mask | None = None
+    ) -> None:
         self.problem, self.centre, self.scale = problem, centre, scale
+        self.logarithmic = np.zeros(centre.size, bool) if logarithmic is None else logarithmic
+        self._logs = np.flatnonzero(self.logarithmic)
         self.free = problem.lower < problem.upper
         self._unit = scale[self.free]
         linear = problem.linear
@@ -41,10 +48,28 @@ class Frame:
             self._basis[~tied, mixed.shape[1] :] = np.eye(tied.size - tied.sum())
         self.size = self._unit.size if self._basis is None else self._basis.shape[1]
 
+    @property
+    def units(self) -> Array:
+        """The change in each variable, to first order, for a move of 1 in it."""
+        return np.where(self.logarithmic, self.scale * self.centre, self.scale)
+
+    def rescaled(self, scale: Array) -> "Frame":
+        """Other scales around the same centre, unless rounding would lose or gain a direction."""
+        new = Frame(self.problem, self.centre, scale, self.logarithmic)
+        return new if new.size == self.size else self
+
+    def with_logarithms(self, chosen: Mask) -> "Frame":
+        """The same lengths, with these variables moving by factors; by up to e for a step of 1."""
+        new = chosen & ~self.logarithmic
+        scale = np.where(
+            new, np.minimum(self.scale / np.where(new, self.centre, 1.0), 1.0), self.scale
+        )
+        return Frame(self.problem, self.centre, scale, chosen | self.logarithmic)
+
     def followed_to(self, x: Array, least: Array) -> "Frame":
         """A frame at x, with new scales if variables have travelled further than the old ones."""
-        scale = followed_scale(self.problem, x, self.scale, least)
-        return self.moved_to(x) if scale is None else Frame(self.problem, x, scale)
+        scale = followed_scale(self.problem, x, self.scale, least, self.logarithmic)
+        return self.moved_to(x) if scale is None else self.moved_to(x).rescaled(scale)
 
     def moved_to(self, centre: Array) -> "Frame":
         """The same axes around another point."""
@@ -64,26 +89,19 @@ class Frame:
         """The change in x for a step of 1 along each axis, one to a row."""
         axes = np.zeros((self.size, self.centre.size))
         axes[:, self.free] = np.eye(self.size) if self._basis is None else self._basis.T
-        return axes * self.scale
+        return axes * self.units
 
     def per_unit(self) -> Array:
         """The step for a change of 1 in each variable, one to a row."""
-        return self._reduced(np.eye(self.centre.size)[:, self.free] / self._unit)
+        return self._reduced(np.eye(self.centre.size)[:, self.free] / self.units[self.free])
 
     def steps(self, points: Array) -> Array:
         """The steps that floating point really took."""
-        return self._reduced((points - self.centre)[..., self.free] / self._unit)
+        return self._reduced(self._moves(points))
 
     def slopes(self, gradients: Array) -> Array:
         """Gradients with respect to x, as gradients with respect to the step."""
-        return self._reduced(gradients[..., self.free] * self._unit)
-
-    def per_variable(self, metric: Array) -> Array:
-        """A metric's diagonal along each variable's own axis; 0 for a fixed one."""
-        axes = self._reduced(np.eye(self._unit.size))
-        diagonal = np.zeros(self.centre.size)
-        diagonal[self.free] = ((axes @ metric) * axes).sum(axis=1)
-        return diagonal
+        return self._reduced((gradients * self.units)[..., self.free])
 
     def change_from(self, old: "Frame") -> Array:
         """The matrix that turns a step in this frame into the same move in `old`."""
@@ -127,18 +145,27 @@ class Frame:
         lower, upper = (linear.lower - values) / self._norms, (linear.upper - values) / self._norms
         inset = np.minimum(margin * linear.strict, (upper - lower) / 4)
         return Region(
-            (problem.lower - self.centre)[self.free] / self._unit,
-            (problem.upper - self.centre)[self.free] / self._unit,
+            self._moves(problem.lower),
+            self._moves(problem.upper),
             self._rows,
             lower + inset,
             upper - inset,
         )
 
+    def _moves(self, points: Array) -> Array:
+        changes = points - self.centre
+        if self._logs.size:
+            changes[..., self._logs] = np.log(points[..., self._logs] / self.centre[self._logs])
+        return np.asarray(changes[..., self.free] / self._unit)
+
     def _reduced(self, moves: Array) -> Array:
         return moves if self._basis is None else moves @ self._basis
 
     def _displaced(self, moves: Array) -> Array:
-        points = np.empty((*moves.shape[:-1], self.centre.size))
-        points[:] = self.centre
-        points[..., self.free] += moves * self._unit
+        changes = np.zeros((*moves.shape[:-1], self.centre.size))
+        changes[..., self.free] = moves * self._unit
+        if self._logs.size:
+            growths = np.expm1(np.minimum(changes[..., self._logs], 100.0))
+            changes[..., self._logs] = growths * self.centre[self._logs]
+        points = self.centre + changes
         return np.minimum(np.maximum(points, self.problem.lower), self.problem.upper)

@@ -9,8 +9,10 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
-from ...problem.exchange import SEEDS, Outcome, Request, Runs
+from ...problem.exchange import SEEDS, Outcome, Request, Runs, mean_of
+from .limits import Limits
 from .outliers import AGREEMENT, GROSS, Suspect, Suspicion
+from .pool import row_of
 from .sentinels import Sentinels, could_be_sentinel, dwarfs
 
 _SLOPES_KEPT = 20
@@ -32,11 +34,16 @@ class History:
     `outliers` lists the runs that a run beside them contradicted.
     """
 
-    def __init__(self, variables: int, outputs: int, capacity: int, seed: int | None) -> None:
+    def __init__(self, variables: int, limits: Limits, capacity: int, seed: int | None) -> None:
+        self.limited, outputs = limits.limited, 1 + limits.lower.size
+        self.other_seeds: list[
+            tuple[Array, Outcome]
+        ] = []  # earlier runs that only averaging can use
         self.seed = seed  # of every run but those of `sample`, if the simulator takes one
         self._points = np.empty((capacity, variables))
         self._values = np.empty((capacity, outputs))
-        self._size = self._oldest = 0
+        self._size = self._oldest = self._forgotten = 0
+        self.replicates = 1  # how many runs each value is the mean of
         self._seen: dict[bytes, Array] = {}
         self._missing = np.full(outputs, np.nan)
         self.failures: list[Array] = []
@@ -68,7 +75,7 @@ class History:
     @property
     def runs(self) -> int:
         """How many points have been run."""
-        return len(self._seen)
+        return len(self._seen) + self._forgotten
 
     @property
     def filling(self) -> bool:
@@ -91,8 +98,8 @@ class History:
         return key_of(point) in self._seen
 
     def value_at(self, point: Array) -> Array:
-        """The outputs there, or those of its replicate if it was outliers; NaN if it failed."""
-        return self._seen[key_of(point)]
+        """The outputs there, or those of its replicate if it was outliers; NaN if it has no good run."""
+        return self._seen.get(key_of(point), self._missing)
 
     def values_at(self, points: Array) -> Array:
         return np.array([self.value_at(x) for x in points]).reshape(-1, self._missing.size)
@@ -106,14 +113,16 @@ class History:
         """As `values_at`, for a fit's residuals."""
         table = np.full((len(points), self.width), np.nan)
         for row, key in enumerate(map(key_of, points if self.width else ())):
-            if not np.isnan(self._seen[key][0]):
+            if not np.isnan(self._seen.get(key, self._missing)[0]):
                 table[row] = self._residuals[key]
         return table
 
     def ordinary(self, values: Array) -> bool:
         """Whether a run could be taken in without a second opinion on its size."""
         largest = np.where(self._largest > 0, self._largest, 1.0)
-        return bool((np.abs(values) <= GROSS * largest).all()) and not self.sentinels.among(values)
+        return bool(
+            (np.abs(values) <= GROSS * largest)[self.limited].all()
+        ) and not self.sentinels.among(values)
 
     def confirmed(self, point: Array) -> bool:
         """Whether a second run has confirmed this one."""
@@ -130,7 +139,9 @@ class History:
 
     def examine(self, suspects: list[Suspect]) -> Runs[bool]:
         """Run a replicate beside each suspect, and keep it only if that agrees. True if any went."""
-        suspects = [one for one in suspects if self._open_to_doubt(one.x)]
+        suspects = [
+            one for one in suspects if self.limited[one.output] and self._open_to_doubt(one.x)
+        ]
         if not suspects or self._size < 2:
             return False
         replicates = np.array([self._beside(one.x, _REPLICATE) for one in suspects])
@@ -143,41 +154,43 @@ class History:
         )
 
     def sample(
-        self, points: Array, repeats: int, rng: np.random.Generator, alone: int = 0
-    ) -> Runs[Array]:
-        """Means of fresh runs, which are not kept. A fit's residuals follow the outputs.
+        self, points: Array, seeds: list[int], rng: np.random.Generator
+    ) -> Runs[list[tuple[Array, int | None, Array]]]:
+        """Fresh runs, which are not kept here: each one's point, seed, and outputs and residuals.
 
-        The first `alone` points get seeds of their own, and the others share one in each repeat.
+        The seeds are used if the simulator takes any. A failed run has NaN.
         """
-        seeds = None
-        if self.seed is not None:
-            drawn = rng.integers(SEEDS, size=(repeats, alone + 1))
-            seeds = tuple(drawn[:, np.minimum(np.arange(len(points)), alone)].ravel().tolist())
-        # Each run gets a point of its own, so that results can be told apart by their points.
-        tiled = np.tile(points, (repeats, 1))
-        if repeats > 1 or len(np.unique(points, axis=0)) < len(points):
-            toward = self.points[rng.integers(self._size, size=len(tiled))]
-            toward = np.where(
-                (toward == tiled).all(axis=1)[:, None], self.points.mean(axis=0), toward
-            )
-            tiled[1:] += _APART * rng.uniform(0.1, 1, (len(tiled) - 1, 1)) * (toward - tiled)[1:]
-        outcomes = yield Request(tiled, False, seeds)
-        values = np.array([self._usable(*run) for run in zip(tiled, outcomes, strict=True)])
+        points = self._apart(points, rng)
+        request = Request(points, 0, None if self.seed is None else tuple(seeds))
+        rows = np.array([self._row(*run) for run in zip(points, (yield request), strict=True)])
+        sizes = np.abs(rows[:, : self._missing.size])
         usual = np.fmax(
-            self._largest, np.nanmedian(np.abs(values), axis=0) if np.isfinite(values).any() else 0
+            self._largest,
+            np.nan_to_num(np.sort(sizes, axis=0)[(len(rows) - 1) // 4]) * (len(rows) > 4),
         )
-        for row in np.flatnonzero(
-            (np.abs(values) > GROSS * np.where(usual > 0, usual, 1)).any(axis=1)
-        ):
-            self.outliers.append((tiled[row], values[row].copy()))
-            values[row] = np.nan
+        gross = (sizes > GROSS * np.where(usual > 0, usual, 1.0))[:, self.limited].any(axis=1)
+        for row in np.flatnonzero(gross):
+            self.set_aside(points[row], rows[row].copy())
+        rows[gross] = np.nan
+        self._largest = np.fmax(self._largest, np.fmax.reduce(sizes[~gross], axis=0, initial=0.0))
+        self.failures = [*self.failures, *points[np.isnan(rows[:, 0])]][-_FAILURES_KEPT:]
         yield from self._check_failures()
-        if self.width:
-            failed = np.full(self.width, np.nan)
-            residuals = [failed if run.residuals is None else run.residuals for run in outcomes]
-            values = np.hstack([values, residuals + 0 * values[:, :1]])
-        values = values.reshape(repeats, len(points), -1)
-        return np.asarray(np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0))
+        return [(x, request.seed(row), rows[row]) for row, x in enumerate(points)]
+
+    def rerun(self, point: Array) -> Runs[Array]:
+        """The outputs and residuals of a second run at the very same point."""
+        (outcome,) = yield Request(point[None], 0, None if self.seed is None else (self.seed,))
+        return self._row(point, outcome)
+
+    def set_aside(self, point: Array, row: Array) -> None:
+        self.outliers.append((point, row[: self._missing.size]))
+
+    def average_more(self, factor: int) -> None:
+        """From now on, make each value the mean of `factor` times as many runs. Forget the old."""
+        self.replicates *= factor
+        self._size = self._oldest = 0
+        self._forgotten += len(self._seen)
+        self._seen = {}
 
     def recall(self, points: Array) -> None:
         """Bring back old runs that newer ones have pushed out."""
@@ -201,6 +214,25 @@ class History:
                 if len(kept) > _SLOPES_KEPT:
                     del kept[list(kept)[1]]  # the first is the start's
         self._store(point, values)
+
+    def _apart(self, points: Array, rng: np.random.Generator) -> Array:
+        """The points, each moved by a hair toward another run, so that it is a point of its own.
+
+        Noise that is tied to the point is then fresh, and results can be told apart by their points.
+        """
+        if not (len(points) and self._size):
+            return points
+        toward = self.points[rng.integers(self._size, size=len(points))]
+        toward = np.where((toward == points).all(axis=1)[:, None], self.points[-1], toward)
+        toward = np.where((toward == points).all(axis=1)[:, None], self.points[0], toward)
+        return np.asarray(
+            points + _APART * rng.uniform(0.1, 1, (len(points), 1)) * (toward - points)
+        )
+
+    def _row(self, point: Array, outcome: Outcome) -> Array:
+        if np.isnan(self._usable(point, outcome)[0]):
+            return np.full(self._missing.size + self.width, np.nan)
+        return row_of(outcome)
 
     def _usable(self, point: Array, outcome: Outcome) -> Array:
         """A run's outputs; NaN if it failed, or gave a sentinel."""
@@ -227,10 +259,13 @@ class History:
         fresh = {key: index for index, key in enumerate(keys) if key not in self._seen}
         if fresh:
             batch = points[list(fresh.values())]
-            seeds = None if self.seed is None else (self.seed,) * len(batch)
-            outcomes = yield Request(batch, slopes and keys[0] in fresh, seeds)
-            for point, outcome in zip(batch, outcomes, strict=True):
-                self.add(point, outcome)
+            tiled = np.tile(batch, (self.replicates, 1))
+            tiled[len(batch) :] = self._apart(tiled[len(batch) :], np.random.default_rng(self.runs))
+            turns = np.repeat(np.arange(self.replicates), len(batch))
+            seeds = None if self.seed is None else tuple(((self.seed + turns) % SEEDS).tolist())
+            outcomes = yield Request(tiled, slopes and keys[0] in fresh, seeds)
+            for row, point in enumerate(batch):
+                self.add(point, mean_of(outcomes[row :: len(batch)]))
             yield from self._check_failures()
         return np.array([self._seen[key] for key in keys]).reshape(-1, self._missing.size)
 
@@ -240,7 +275,7 @@ class History:
             points, values = self.points, self.values
             self._largest = np.quantile(np.abs(values), 0.3, axis=0, method="higher")
         sizes = np.nan_to_num(np.abs(values))
-        excess = sizes / np.where(self._largest > 0, self._largest, 1.0)
+        excess = self.limited * sizes / np.where(self._largest > 0, self._largest, 1.0)
         gross = excess.max(axis=1, initial=0.0) > GROSS
         self._largest = np.maximum(self._largest, sizes[~gross].max(axis=0, initial=0.0))
         # Of runs that share a huge value, one speaks for all.

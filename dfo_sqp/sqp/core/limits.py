@@ -25,3 +25,13 @@ class Limits:
     def met(self, outputs: Array, tolerance: Array | float = 0.0) -> Mask:
         """The one test of feasibility. A negative tolerance asks for room inside the limits."""
         return np.asarray((self.slack(outputs) >= -tolerance).all(axis=-1))
+
+    def tightened(self, margin: Array) -> "Limits":
+        """With this margin inside each inequality, or as much of it as a narrow range allows."""
+        margin = np.minimum(margin, (self.upper - self.lower) / 2)
+        return Limits(self.lower + margin, self.upper - margin)
+
+    @property
+    def limited(self) -> Mask:
+        """The objective, and the outputs that have a limit. The others are only shown."""
+        return np.append(True, np.isfinite(self.lower) | np.isfinite(self.upper))

@@ -1,34 +1,43 @@
-"""The length over which each variable matters: guessed from the start, then from the way gone."""
+"""The units of a step. `sampling.survey` measures them; they begin as a guess, and follow the way."""
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.lengths import guessed_lengths
+from noise_estimation.types import Array, Mask
 
 from ...problem.standard import Problem
 
-# Bounds say how far a variable may go: this share of their width is a fair scale...
-_SHARE_OF_WIDTH = 0.1
-# ...but they are often loose, so they raise the scale of a start by no more than this.
-_MOST_OVER_START = 3.0
-_SHARE_OF_WIDTH_AT_ZERO = 0.3
+# Bounds say how far a variable may go. This share of their width raises the guess, but as they are
+# often loose, by no more than this factor.
+_SHARE_OF_WIDTH, _MOST_OVER_START = 0.1, 3.0
 # A scale follows its variable only once it is off by this factor, since a change costs algebra.
-SLACK = 2.0
-# A fitted rate or amplitude that falls toward 0 matters on the scale of its own size, down to a
+_SLACK = 2.0
+# A fitted rate or amplitude that falls toward 0 matters on the scale of its own size, down to this
 # share of its first scale.
 _LEAST_SHARE = 0.1
+# A logarithm differs from its variable only if the bounds are this many times apart.
+_LOG_RANGE = 4.0
 
 
-def first_scale(problem: Problem, start: Array) -> Array:
-    """The size of the start; where that is 0, of the bounds; and failing both, 1."""
+def first_scale(problem: Problem, given: Array | None = None) -> Array:
+    """The guess at each length. A `given` one, where it is not NaN, takes its place."""
     width = problem.upper - problem.lower
-    size = np.abs(start)
+    size = guessed_lengths(problem.start, problem.lower, problem.upper)
     finite = np.where(np.isfinite(width), width, 0.0)
     raised = np.clip(_SHARE_OF_WIDTH * finite, size, _MOST_OVER_START * size)
-    size = np.where(size > 1e-100, raised, _SHARE_OF_WIDTH_AT_ZERO * finite)
-    return np.where(width > 0, np.minimum(np.where(size > 0, size, 1.0), width), 1.0)
+    guess = np.where(width > 0, np.where(may_be_logarithmic(problem), size, raised), 1.0)
+    return guess if given is None else np.where(np.isnan(given), guess, given)
 
 
-def followed_scale(problem: Problem, x: Array, scale: Array, least: Array) -> Array | None:
+def may_be_logarithmic(problem: Problem) -> Mask:
+    """The variables that are positive, may change by factors, and are in no linear constraint."""
+    wide = (problem.lower > 0) & (problem.upper > _LOG_RANGE * problem.lower)
+    return np.asarray(wide & ~problem.linear.matrix.any(axis=0))
+
+
+def followed_scale(
+    problem: Problem, x: Array, scale: Array, least: Array, logarithmic: Mask
+) -> Array | None:
     """New scales once variables have travelled further than the old ones; else None."""
     width = problem.upper - problem.lower
     travelled = np.abs(x - problem.start) + np.minimum(np.abs(problem.start), least)
@@ -36,5 +45,6 @@ def followed_scale(problem: Problem, x: Array, scale: Array, least: Array) -> Ar
     if problem.fit:
         own = np.maximum(np.abs(x), _LEAST_SHARE * least)
         wanted = np.where(x * problem.start > 0, np.minimum(wanted, own), wanted)
+    wanted = np.where(logarithmic, scale, wanted)
     ratio = wanted / scale
-    return wanted if ratio.max() > SLACK or ratio.min() < 1 / SLACK else None
+    return wanted if ratio.max() > _SLACK or ratio.min() < 1 / _SLACK else None

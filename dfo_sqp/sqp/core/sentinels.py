@@ -6,6 +6,8 @@ from noise_estimation.types import Array
 
 # A repeated value can be a sentinel if it is this many times the size of the values around it.
 _MARKED = 30.0
+# Someone has chosen it to stand out. A smaller value that repeats is a level of the function.
+_SMALLEST = 99.0
 
 Sentinel = tuple[int, float]  # an output and its value
 
@@ -32,7 +34,7 @@ def dwarfs(value: float, other: float) -> bool:
 
 def could_be_sentinel(value: float, near: Array) -> bool:
     """Whether a value dwarfs those of the nearest runs."""
-    if not near.size:
+    if not near.size or abs(value) < _SMALLEST:
         return False
     # An output that has been constant so far, as a yes or no is, has no size of its own.
     return dwarfs(value, max(float(np.median(np.abs(near))), float(np.ptp(near) == 0)))

@@ -8,7 +8,7 @@ from ...differences.balance import curvature_metric
 from ...differences.stencil import Stencil
 from ..core.frame import Frame
 from ..core.history import History, key_of
-from ..core.noise import NoiseLevels
+from ..core.noise import Noise
 from ..core.outliers import Suspect
 from .model import Model
 from .updates import secant_update, stretched
@@ -29,9 +29,8 @@ class BfgsModel(Model):
         self.inner_iterations = 1
         self._hessian: Array | None = None
         self._weights = np.eye(values.size)[0]
-        self._sigma = np.zeros(values.size)
         self._unit_covariance = np.zeros((size, size))
-        self._pending: tuple[Stencil, Array, Array] | None = None
+        self._pending: tuple[Stencil, Array] | None = None
         self._averaged = 1
         # The gradients, their covariance and the way here from where they were last measured.
         self._last: tuple[Array, Array] | None = None
@@ -41,30 +40,33 @@ class BfgsModel(Model):
         # Each constraint's curvature along one rejected step: the second-order correction.
         self._bend_axis, self._bends = np.zeros(size), np.zeros(values.size)
 
-    def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
-        self._pending = stencil, values, centre
+    def observe(self, stencil: Stencil, points: Array, centre: Array, history: History) -> None:
+        self._pending = stencil, points
 
     def reject(self, step: Array, values: Array) -> None:
         if np.isfinite(values).all() and step.any():
             missed = values - self.value - self.gradient @ step
-            missed *= np.abs(missed) > 3 * self._sigma
+            missed *= np.abs(missed) > 3 * self.sigma
             self._bend_axis = step / (step @ step)
             self._bends = 2 * np.append(-self._weights[1:] @ missed[1:], missed[1:])
             self.inner_iterations = Model.inner_iterations if self._bends.any() else 1
 
     def fit(
-        self, frame: Frame, history: History, noise: NoiseLevels, weights: Array, threshold: float
+        self, frame: Frame, history: History, noise: Noise, weights: Array, threshold: float
     ) -> list[Suspect]:
-        self._weights, self._sigma = weights, noise.sigma
+        self._weights, self.sigma = weights, noise.sigma
         if self._averaged == 1:
             self.value = history.value_at(frame.centre).copy()
         slopes = history.slopes.get(key_of(frame.centre))
         self.given[:] = slopes is not None and np.isfinite(slopes).all(axis=1)
         pending, self._pending = self._pending, None
-        bends = None if pending is None else self._take(*pending)
+        bends = None
+        if pending:
+            values = history.values_at(pending[1])
+            bends = self._take(pending[0], values, history.value_at(frame.centre))
         if slopes is not None:
             self.gradient[self.given] = frame.slopes(slopes[self.given])
-        self.value_error = self._sigma / self._averaged**0.5
+        self.value_error = self.sigma / self._averaged**0.5
         if pending is not None or self.given.all():
             self._learn(None if pending is None else pending[0].arms, bends)
         return []  # it keeps no runs to compare; the sampler screens each stencil
@@ -82,9 +84,7 @@ class BfgsModel(Model):
             count = 2 * stencil.cloud
             close = values[-count:] - stencil.steps()[-count:] @ self.gradient.T
             close = np.vstack([centre, close[np.isfinite(close[:, 0])]])
-            usual = (np.abs(close - np.median(close, axis=0)) <= _OUTLYING * self._sigma).all(
-                axis=1
-            )
+            usual = (np.abs(close - np.median(close, axis=0)) <= _OUTLYING * self.sigma).all(axis=1)
             close = close[usual] if usual.sum() > len(close) / 2 else close
             self.value, self._averaged = centre + (close - centre).mean(axis=0), len(close)
         return bends
@@ -93,7 +93,7 @@ class BfgsModel(Model):
         weights, covariance = self._weights, self.covariance(self._weights)
         size = len(covariance)
         if self._hessian is None:
-            slope = np.linalg.norm(self.gradient[0]) / size**0.5 + self._sigma[0]
+            slope = np.linalg.norm(self.gradient[0]) / size**0.5 + self.sigma[0]
             self._hessian = slope * np.eye(size)
         else:
             self._reweigh(weights)
@@ -103,7 +103,7 @@ class BfgsModel(Model):
             self._hessian = secant_update(self._hessian, step, change, error)
         if arms is not None and bends is not None and np.isfinite(bends).any():
             self._second = arms, bends, weights
-            error = 6**0.5 * float(np.linalg.norm(weights * self._sigma))
+            error = 6**0.5 * float(np.linalg.norm(weights * self.sigma))
             self._hessian = stretched(self._hessian, arms, bends @ weights, error)
         self._last, self._travelled = (self.gradient.copy(), covariance), np.zeros(size)
 
@@ -113,7 +113,7 @@ class BfgsModel(Model):
             arms, bends, before = self._second
             hessian, change = self.hessian(weights), weights - before
             modelled = ((arms @ hessian) * arms).sum(axis=1)
-            error = 3 * 6**0.5 * float(np.linalg.norm(change * self._sigma))
+            error = 3 * 6**0.5 * float(np.linalg.norm(change * self.sigma))
             self._hessian = stretched(
                 hessian, arms, np.maximum(modelled + bends @ change, 0), error
             )
@@ -149,15 +149,13 @@ class BfgsModel(Model):
         return np.zeros_like(self._unit_covariance)
 
     def covariance(self, weights: Array) -> Array:
-        return float(((weights * self._sigma * ~self.given) ** 2).sum()) * self._unit_covariance
+        return float(((weights * self.sigma * ~self.given) ** 2).sum()) * self._unit_covariance
 
     def slope_errors(self) -> Array:
-        return np.asarray(
-            self._sigma * ~self.given * self._unit_covariance.diagonal().mean() ** 0.5
-        )
+        return np.asarray(self.sigma * ~self.given * self._unit_covariance.diagonal().mean() ** 0.5)
 
     def sizes(self) -> Array:
-        sizes = np.linalg.norm(self.gradient, axis=1) + self._sigma
+        sizes = np.linalg.norm(self.gradient, axis=1) + self.sigma
         # Near a minimum the gradient vanishes, and only the curvature keeps the scale.
         sizes[0] += 0.3 * np.median(self.hessian(self._weights).diagonal())
         return np.asarray(sizes + 1e-12 * np.abs(self.value))

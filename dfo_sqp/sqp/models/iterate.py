@@ -1,19 +1,19 @@
 """Where a descent detected: its frame, and what is known and believed there."""
 
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
 
-from noise_estimation.types import EPSILON, Array
+from noise_estimation.types import EPSILON, Array, Mask
 
 from ...differences.stencil import Stencil
-from ...problem.exchange import Runs
 from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.limits import Limits
-from ..core.noise import NoiseLevels
-from ..core.scaling import followed_scale
+from ..core.noise import Noise
+from ..core.outliers import Suspect
 from .failures import Unrelaxable
 from .model import Model
 
@@ -25,7 +25,8 @@ _FEASIBLE_SHARE = 1e-11
 TOLERATED_SHARE = 1e-9
 # A denoised value stays within this many standard deviations of the run at its point.
 _ANCHOR = 4.0
-_MOST_SUSPECTS = 4
+# Noise that was measured over this many lengths away is out of date.
+_ELSEWHERE = 0.5
 
 
 class Coverage(IntEnum):
@@ -37,18 +38,30 @@ class Coverage(IntEnum):
 
 
 class Iterate:
-    """The current point. Others read its fields, and change them only through its methods."""
+    """The current point, with its frame, its model and its noise. Only its methods change those.
+
+    `given` marks the variables whose lengths the user gave. `unexplained` marks the noise levels
+    that may be the function's own shape.
+    """
 
     def __init__(
-        self, frame: Frame, model: Model, history: History, noise: NoiseLevels, limits: Limits
+        self,
+        frame: Frame,
+        model: Model,
+        history: History,
+        noise: Noise,
+        limits: Limits,
+        given: Mask,
     ) -> None:
         self.frame, self.model, self.history = frame, model, history
-        self.noise, self.limits = noise, limits
+        self.noise, self.limits, self.given = noise, limits, given
         self.region = frame.region()
         self.unrelaxable = Unrelaxable(model, limits)
         self.least_scale = frame.scale
         self.coverage = Coverage.FORWARD
         self.moves = 0
+        self.unexplained = np.zeros(noise.sigma.size, bool)
+        self._probed_at = frame.centre
 
     @property
     def sigma(self) -> Array:
@@ -59,7 +72,7 @@ class Iterate:
         """The violation of each constraint that one run cannot tell from none."""
         # A model that has been carried far may claim a size that no run has shown.
         sizes = np.minimum(self.model.sizes(), 1e3 * self.history.spread)
-        return np.asarray(self.noise.bound + TOLERATED_SHARE * sizes)[1:]
+        return np.asarray(self.noise.bound_at(self.model.value) + TOLERATED_SHARE * sizes)[1:]
 
     @property
     def has_binary_constraint(self) -> bool:
@@ -68,30 +81,37 @@ class Iterate:
         both = violated.any(axis=0) & ~violated.all(axis=0)
         return bool(both.any() and (both & self.history.binary[1:]).any())
 
-    def fit(self, weights: Array) -> Runs[None]:
-        """Fit the model to all trusted runs. `weights` say how much each output matters."""
-        model, history, noise = self.model, self.history, self.noise
-        for tries in range(_MOST_SUSPECTS + 1):
-            if np.isnan(history.value_at(self.frame.centre)[0]):  # it has proved to be a failure
-                distances = np.abs(self.frame.steps(history.points)).max(axis=1)
-                self.move_to(history.points[distances.argmin()].copy())
-            frame, seen = self.frame, history.value_at(self.frame.centre)
-            reach = np.abs(frame.centre / frame.scale)[frame.free].max() + 0.01
-            rounding = EPSILON * (abs(seen) + reach * np.abs(model.gradient).sum(axis=1))
-            noise.set_rounding(rounding + self._input_rounding())
-            threshold = history.suspicion.threshold if tries < _MOST_SUSPECTS else np.inf
-            if not (suspects := model.fit(frame, history, noise, weights, threshold)):
-                break
-            yield from history.examine(suspects)
-        model.anchor(seen, _ANCHOR * noise.sigma)
-        self.unrelaxable.survey(self.frame, history, noise.bound)
+    def fit(self, weights: Array, threshold: float) -> list[Suspect]:
+        """Fit the model to all trusted runs. The arguments and the result are `Model.fit`'s."""
+        model, frame = self.model, self.frame
+        seen = self.history.value_at(frame.centre)
+        reach = np.abs(frame.centre / frame.units)[frame.free].max() + 0.01
+        rounding = EPSILON * (abs(seen) + reach * np.abs(model.gradient).sum(axis=1))
+        self.noise = self.noise.with_rounding(rounding + self._input_rounding())
+        if suspects := model.fit(frame, self.history, self.noise, weights, threshold):
+            return suspects
+        self.noise = replace(self.noise, sigma=model.sigma)
+        model.anchor(seen, _ANCHOR * model.sigma)
+        self.unrelaxable.survey(frame, self.history, self.noise.bound)
+        return []
+
+    def probed(self, noise: Noise, unexplained: Mask | None = None) -> None:
+        """Take the noise that a probe has found here."""
+        self.noise, self._probed_at = noise, self.frame.centre
+        self.unexplained = np.zeros(noise.sigma.size, bool) if unexplained is None else unexplained
+
+    def follow_noise(self, watched: Mask) -> None:
+        """Noise belongs to a place. Let it expire if the point or a watched output has moved far."""
+        self.noise = self.noise.followed(self.model.value, watched)
+        if self.noise.current and np.abs(self.frame.steps(self._probed_at)).max() > _ELSEWHERE:
+            self.noise = replace(self.noise, current=False)
 
     def _input_rounding(self) -> Array | float:
         """A simulator that reads few digits of x has this much noise, so no stencil is finer."""
         frame = self.frame
         if frame.problem.resolution is None:
             return 0.0
-        steps = frame.steps(frame.centre + np.diag(frame.problem.smallest_steps(frame.centre)))
+        steps = frame.problem.smallest_steps(frame.centre)[:, None] * frame.per_unit()
         rises = np.linalg.norm(steps @ self.model.gradient.T, axis=0) / 12**0.5
         return np.asarray(rises + (steps**2).sum() * (self.model.sizes() if self.moves else 0.0))
 
@@ -99,15 +119,19 @@ class Iterate:
         """Where to sample for these steps: there, unless the simulator is expected to fail."""
         return self.frame.points(self.unrelaxable.mirrored(steps, self.region))
 
-    def observe(self, stencil: Stencil, values: Array, coverage: Coverage) -> None:
+    def observe(self, stencil: Stencil, points: Array, coverage: Coverage) -> None:
         """Take in a stencil around the current point."""
-        self.model.observe(stencil, values, self.history.value_at(self.frame.centre))
+        self.model.observe(stencil, points, self.frame.centre, self.history)
         self.coverage = max(self.coverage, coverage)
+
+    def reject(self, step: Array, values: Array) -> None:
+        """Take in a trial point that the line search has turned down."""
+        self.model.reject(step, values)
 
     def distrust(self) -> None:
         """Treat the stencil and the noise level here as out of date."""
         self.coverage = Coverage.NONE
-        self.noise.expire()
+        self.noise = replace(self.noise, current=False)
 
     def frame_at(self, x: Array) -> Frame:
         """A frame for another descent, with the scales that suit x."""
@@ -116,11 +140,9 @@ class Iterate:
     def move_to(self, x: Array, coverage: Coverage = Coverage.NONE) -> None:
         """Make x the current point, around which a stencil may have been run already."""
         self.model.move(self.frame.steps(x))
-        old = self.frame = self.frame.moved_to(x)
-        scale = followed_scale(old.problem, x, old.scale, self.least_scale)
-        if scale is not None and (new := Frame(old.problem, x, scale)).size == old.size:
-            self.frame = new
-            self.model.rescale(new.change_from(old))
+        old, self.frame = self.frame, self.frame_at(x)
+        if self.frame.scale is not old.scale:
+            self.model.rescale(self.frame.change_from(old))
         self.region = self.frame.region()
         self.coverage = coverage
         self.moves += 1

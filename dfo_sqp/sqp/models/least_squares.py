@@ -14,7 +14,7 @@ from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
 from ..core.frame import Frame
 from ..core.history import History, key_of
-from ..core.noise import TABLE_ERROR, NoiseLevels, cost_noise
+from ..core.noise import TABLE_ERROR, Noise, cost_noise
 from ..core.outliers import Suspect
 from ..core.residuals import Residuals
 from .bfgs import BfgsModel
@@ -42,18 +42,18 @@ class QuadraticSquares(QuadraticModel):
 
     def __init__(self, values: Array, size: int) -> None:
         super().__init__(values, size)
-        self._first: Stencil | None = None
+        self._first: tuple[Stencil, Array] | None = None
         self._bending = np.zeros((size, size))  # the size of the residuals' curvature
         self._own_variances = np.array([1.0, FIRST_REMAINDER, 0.0])
         self._height, self._shape, self._felt = 1.0, np.eye(size), 0.0
         self._line: Array | None = None
 
-    def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
-        super().observe(stencil, values, centre)
-        self._first = stencil
+    def observe(self, stencil: Stencil, points: Array, centre: Array, history: History) -> None:
+        super().observe(stencil, points, centre, history)
+        self._first = stencil, points
 
     def fit(
-        self, frame: Frame, history: History, noise: NoiseLevels, weights: Array, threshold: float
+        self, frame: Frame, history: History, noise: Noise, weights: Array, threshold: float
     ) -> list[Suspect]:
         if self.residuals is None:
             self._begin(frame, history, noise)
@@ -66,7 +66,8 @@ class QuadraticSquares(QuadraticModel):
         if suspects := super().fit(frame, history, noise, weights, threshold):
             return suspects
         self._take_objective()
-        noise.derive(cost_noise(self.residuals.value, self.residuals.sigma))
+        level = cost_noise(self.residuals.value, self.residuals.sigma)
+        self.sigma = replace(noise, sigma=self.sigma).with_cost_level(level).sigma
         return []
 
     def _take_objective(self) -> None:
@@ -74,15 +75,15 @@ class QuadraticSquares(QuadraticModel):
         self.gradient[0], self._hessians[0] = self.residuals.gradient, self.residuals.hessian
         self._covariances[0] = self.residuals.covariance
 
-    def _begin(self, frame: Frame, history: History, noise: NoiseLevels) -> None:
+    def _begin(self, frame: Frame, history: History, noise: Noise) -> None:
         """The first stencil gives the regression its prior and its scale."""
         assert self._first
-        self.residuals, bends = _differenced(self._first, frame, history, noise)
-        inverse = np.linalg.pinv(self._first.arms)
+        self.residuals, bends = _differenced(*self._first, frame, history, noise)
+        inverse = np.linalg.pinv(self._first[0].arms)
         self._bending = (inverse * np.linalg.norm(np.nan_to_num(bends), axis=1)) @ inverse.T
 
     def _regress(
-        self, frame: Frame, history: History, noise: NoiseLevels, threshold: float
+        self, frame: Frame, history: History, noise: Noise, threshold: float
     ) -> list[Suspect]:
         assert self.residuals
         prior = self.residuals
@@ -203,7 +204,7 @@ class BfgsSquares(BfgsModel):
     _cost = np.inf
 
     def fit(
-        self, frame: Frame, history: History, noise: NoiseLevels, weights: Array, threshold: float
+        self, frame: Frame, history: History, noise: Noise, weights: Array, threshold: float
     ) -> list[Suspect]:
         (seen,) = history.residuals_at(frame.centre[None])
         if (slopes := history.jacobians.get(key_of(frame.centre))) is not None:
@@ -211,9 +212,9 @@ class BfgsSquares(BfgsModel):
             sigma = _line_noise(noise, seen, slopes)
             self.residuals = Residuals.linear(frame, seen, slopes, sigma, 1.0, exact)
         elif self._pending:
-            self.residuals = _differenced(self._pending[0], frame, history, noise)[0]
+            self.residuals = _differenced(*self._pending, frame, history, noise)[0]
         if self.residuals:
-            noise.derive(cost_noise(seen, self.residuals.sigma))
+            noise = noise.with_cost_level(cost_noise(seen, self.residuals.sigma))
         return super().fit(frame, history, noise, weights, threshold)
 
     def _learn(self, arms: Array | None, bends: Array | None) -> None:
@@ -223,7 +224,7 @@ class BfgsSquares(BfgsModel):
         super()._learn(arms, bends)
         if self.value[0] < (1 - _GAUSS_NEWTON) * self._cost:
             normal = self.residuals.normal
-            self._hessian = normal + np.diag(1e-10 * normal.diagonal() + 1e-3 * self._sigma[0])
+            self._hessian = normal + np.diag(1e-10 * normal.diagonal() + 1e-3 * self.sigma[0])
         self._cost = self.value[0]
 
     def covariance(self, weights: Array) -> Array:
@@ -234,10 +235,10 @@ class BfgsSquares(BfgsModel):
 
 
 def _differenced(
-    stencil: Stencil, frame: Frame, history: History, noise: NoiseLevels
+    stencil: Stencil, points: Array, frame: Frame, history: History, noise: Noise
 ) -> tuple[Residuals, Array]:
     """The residuals by plain differences, and their second differences along each arm."""
-    seen = history.residuals_at(np.vstack([frame.centre, frame.points(stencil.steps())]))
+    seen = history.residuals_at(np.vstack([frame.centre, points]))
     slopes, bends, gain = stencil.differences(seen[1:], seen[0])
     known = np.isfinite(slopes[:, 0])
     inverse = np.linalg.pinv(stencil.arms[known])
@@ -257,7 +258,7 @@ def _rounding(value: Array, slopes: Array) -> Array:
     return np.asarray(EPSILON * (np.abs(value) + np.abs(slopes).sum(axis=0)) + 1e-60)
 
 
-def _line_noise(noise: NoiseLevels, value: Array, slopes: Array) -> Array:
+def _line_noise(noise: Noise, value: Array, slopes: Array) -> Array:
     return np.maximum(noise.residuals, _rounding(value, slopes))
 
 

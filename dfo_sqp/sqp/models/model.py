@@ -10,7 +10,7 @@ from noise_estimation.types import Array
 from ...differences.stencil import Stencil
 from ..core.frame import Frame
 from ..core.history import History
-from ..core.noise import NoiseLevels
+from ..core.noise import Noise
 from ..core.outliers import Suspect
 from ..core.residuals import Residuals
 
@@ -47,11 +47,12 @@ class Model(ABC):
         self.value = values.copy()
         self.value_error = np.zeros(values.size)
         self.gradient = np.zeros((values.size, size))
+        self.sigma = np.zeros(values.size)  # one run's noise, as the last fit has refined it
         self.given = np.zeros(values.size, bool)
 
     @abstractmethod
     def fit(
-        self, frame: Frame, history: History, noise: NoiseLevels, weights: Array, threshold: float
+        self, frame: Frame, history: History, noise: Noise, weights: Array, threshold: float
     ) -> list[Suspect]:
         """Take in the runs so far. `weights` are those of the Lagrangian.
 
@@ -67,8 +68,8 @@ class Model(ABC):
         return sigma
 
     @abstractmethod
-    def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
-        """Note a stencil around the centre, ahead of the next fit."""
+    def observe(self, stencil: Stencil, points: Array, centre: Array, history: History) -> None:
+        """Note a stencil around the centre and the points of its runs, ahead of the next fit."""
 
     @abstractmethod
     def reject(self, step: Array, values: Array) -> None:

@@ -8,7 +8,7 @@ from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
 from ..core.frame import Frame
 from ..core.history import History, key_of
-from ..core.noise import NoiseLevels
+from ..core.noise import Noise
 from ..core.outliers import Suspect
 from .model import Model
 from .regression import Fit, regress
@@ -45,10 +45,12 @@ class QuadraticModel(Model):
         self._variances = np.tile([1.0, FIRST_REMAINDER, 0.0], (outputs, 1))
         self._fitted = False
 
-    def observe(self, stencil: Stencil, values: Array, centre: Array) -> None:
+    def observe(self, stencil: Stencil, points: Array, centre: Array, history: History) -> None:
         """Only the first stencil is used directly, to give the first fit its scale."""
         if not self._fitted:
-            slopes, bends, _ = stencil.differences(values, centre)
+            slopes, bends, _ = stencil.differences(
+                history.values_at(points), history.value_at(centre)
+            )
             inverse = np.linalg.pinv(stencil.arms)
             self.gradient = (inverse @ np.nan_to_num(slopes)).T
             self._hessians = (inverse * np.nan_to_num(bends).T[:, None, :]) @ inverse.T
@@ -57,7 +59,7 @@ class QuadraticModel(Model):
         """Nothing to do: the next fit finds the run in the history."""
 
     def fit(
-        self, frame: Frame, history: History, noise: NoiseLevels, weights: Array, threshold: float
+        self, frame: Frame, history: History, noise: Noise, weights: Array, threshold: float
     ) -> list[Suspect]:
         self._fitted = True
         self._heights, roots = curvature_metrics(self._hessians, self.gradient, noise.sigma)
@@ -68,7 +70,7 @@ class QuadraticModel(Model):
         steps, values = steps[nearest], history.values[nearest].T
         bends = ((steps @ self._hessians) * steps).sum(axis=2) / 2
         residuals = values - values[:, :1] - self.gradient @ steps.T - bends
-        noise_shapes = noise.shape(values)
+        noise_shapes = noise.variances(values)
         ranges = (noise.range().T / self._heights[:, None]) ** 2
         self._variances[:, 2] = (noise.sigma / self._heights) ** 2
         fits = [
@@ -90,7 +92,7 @@ class QuadraticModel(Model):
             self._hessians[output] += height * (root @ fit.hessian @ root.T)
             self._covariances[output] = height**2 * (root @ fit.covariance @ root.T)
             self._variances[output] = fit.variances
-        noise.refine(self._heights * np.sqrt(self._variances[:, 2]))
+        self.sigma = self._heights * np.sqrt(self._variances[:, 2])
         slopes = history.slopes.get(key_of(frame.centre))
         if slopes is not None:
             self.given[:] = np.isfinite(slopes).all(axis=1)

@@ -6,25 +6,30 @@ others by a plane, along which steps and polls then move.
 """
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
-from noise_estimation.types import EPSILON, Array, Mask
+from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import Runs
 from ..core.comparison import Coarsest, Incumbent, Progress
 from ..core.estimate import Estimate
 from ..core.frame import Frame
+from ..core.limits import Limits
 from ..core.qp import Region
 from ..loop import Ending, Kind
 from ..models.failures import hidden_constraint
 from ..models.iterate import Iterate
 from ..models.piecewise import PiecewiseModel, fit_piecewise
+from ..sampling.across import residuals_across
 from ..sampling.noise_probe import measure_aside
 from ..sampling.poll import confirmed_better, poll, poll_steps
 from ..sampling.stencils import build_stencil, cluster_steps
 from ..status import Reason
-from ..steps.piecewise_step import PiecewiseStep, piecewise_step
+from ..steps.piecewise_step import PiecewiseStep, piecewise_restoring, piecewise_step
+from ..termination.audit import NO_ROOM, inside_limits
+from ..termination.selection import trusted_runs
 from ..termination.stop_test import ran_away
 from ..termination.tracker import Tracker
 
@@ -67,7 +72,6 @@ class Nonsmooth:
     ) -> None:
         self.iterate, self._guess, self._rng, self._coarsest = iterate, guess, rng, coarsest
         self._frame, self._tracker = iterate.frame_at(start), tracker
-        iterate.noise.set_rounding(EPSILON * np.abs(iterate.history.value_at(start)))
         self._radius = self._polled = _FIRST_RADIUS
         # Steps since a gain or a poll; polls that confirm; polls in vain.
         self._tries = self._quiet = self._idle = 0
@@ -80,7 +84,9 @@ class Nonsmooth:
 
     def plan(self) -> Runs[None]:
         if not self._runs:
-            yield from measure_aside(self.iterate, self._frame, self._rng)
+            iterate = self.iterate
+            noise = yield from measure_aside(self._frame, iterate.history, iterate.noise, self._rng)
+            iterate.probed(noise)
         model = self._model = yield from self._surveyed()
         self._allowed, self._blocked = self._region(model)
         self._planned = self._step(model, self._allowed, self._radius)
@@ -118,6 +124,29 @@ class Nonsmooth:
         if better is None or reason == Reason.RAN_AWAY:
             return Ending(reason, x)
         return Ending(Reason.OVERRULED, better)
+
+    def answer(self) -> Runs[Incumbent]:
+        iterate, frame, model, incumbent = self.iterate, self._frame, self._model, self.incumbent
+        seen = iterate.history.value_at(frame.centre)
+
+        def restoring(limits: Limits) -> tuple[Array, Array] | None:
+            move = piecewise_restoring(model, seen, limits, self._allowed)
+            return None if move is None else (frame.points(move), model.predict(move, seen))
+
+        found, room = yield from inside_limits(iterate, incumbent.estimate, restoring)
+        # Pieces resolve less than runs may, so a run that meets the limits can still be better.
+        noise = float(np.append(1.0, np.abs(found.multipliers)) @ found.sigma)
+        tolerance = np.where(iterate.limits.lower < iterate.limits.upper, 0.0, incumbent.tolerance)
+        strict = replace(incumbent, floor=min(incumbent.floor, noise))
+        points, values = trusted_runs(self._tracker, iterate.history)
+        met = iterate.limits.met(values, tolerance)
+        best = replace(strict, estimate=found).best_of([], points[met], values[met])
+        if best is found and not room:
+            self._tracker.note(NO_ROOM)
+        if iterate.frame.problem.fit:  # the pieces are of the cost, and give no Jacobian
+            fitted = yield from residuals_across(frame.moved_to(best.x), iterate.history)
+            best = replace(best, residuals=fitted)
+        return replace(incumbent, estimate=best)
 
     @property
     def _poll_due(self) -> bool:
@@ -256,7 +285,7 @@ class Nonsmooth:
     def _sweep(self) -> Runs[None]:
         """Poll far along each axis, for better ground beyond a jump or a failing patch."""
         own = self._frame
-        frame = Frame(own.problem, own.centre, np.maximum(own.scale, self._guess))
+        frame = own.rescaled(np.maximum(own.scale, np.where(own.logarithmic, 1.0, self._guess)))
         distance = _SWEEPS[self._failed_sweeps % len(_SWEEPS)]
         arms = np.diag(distance * self._rng.uniform(0.6, 1.6, frame.size))
         if not (yield from self._poll(frame, arms, max(self._radius, _FIRST_RADIUS))):

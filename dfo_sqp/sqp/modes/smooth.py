@@ -9,15 +9,18 @@ from noise_estimation.types import Array
 from ...problem.exchange import Runs
 from ..core.comparison import Incumbent
 from ..core.gather import gather
+from ..core.limits import Limits
 from ..loop import Ending, Kind
 from ..models.iterate import Iterate
 from ..sampling.poll import confirmed_better, poll, poll_steps
 from ..sampling.sampler import Sampler
+from ..sampling.survey import survey
 from ..status import Reason
 from ..steps.plan import Plan
 from ..steps.restoration import restore
 from ..steps.stepper import Stepper
-from ..termination.audit import final_poll, is_shape
+from ..steps.subproblem import restoring_move
+from ..termination.audit import NO_ROOM, final_poll, inside_limits
 from ..termination.averaging import Averaging
 from ..termination.saddle import way_off_saddle
 from ..termination.smoothness import SmoothnessTest
@@ -27,6 +30,10 @@ from ..termination.tracker import Tracker
 # The runs of the last step and the final poll overturn a passed stop test if the model, refitted
 # to them, predicts a reduction of this many floors.
 _OVERTURNED = 1.0
+# A length that proves off by this factor is worth a new descent.
+_OFF = 3.0
+# A variable is faint if it changes the outputs by under this many times their noise over its length.
+_FLAT = 30.0
 # A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
 _WIDE_POLL, _MOVES_BETWEEN_POLLS = 0.5, 8
 
@@ -50,7 +57,7 @@ class Smooth:
         self._averaging, self._tracker, self._rng = averaging, tracker, rng
         self._stop = StopTest(iterate, sampler, stepper)
         self._smoothness = SmoothnessTest(iterate, rng)
-        self._begun = self._last_step = False
+        self._begun = self._last_step = self._remeasured = False
         self._may_average = True
 
     def replan(self) -> Runs[None]:
@@ -64,17 +71,19 @@ class Smooth:
 
     def test(self) -> Runs[Reason | None]:
         iterate, plan, misses = self.iterate, self._plan, self._stepper.misses
+        if iterate.unexplained.any() and not (yield from self._lengths_hold()):
+            return Reason.WRONG_LENGTHS
         # Under one seed a kink may be that seed's alone, and not the mean's.
         seeded = iterate.history.seed is not None
-        if self._may_average and self._averaging.gives_up(iterate, plan):
+        if self._may_average and self._averaging.hides_the_way(iterate, plan):
             self._may_average = False
             if not seeded and (yield from self._smoothness.found(misses, plan, last=True)):
                 return Reason.NOT_SMOOTH
             if (yield from self._averaging.wanted(iterate, plan.incumbent)):
                 return Reason.HEAVY_NOISE
         verdict = self._stop.judge(plan)
-        if verdict.flat:
-            self._sampler.reach_further()
+        if verdict.reason == Reason.STATIONARY and not (yield from self._none_too_short()):
+            return Reason.WRONG_LENGTHS
         if verdict.stuck:
             self._stepper.planner.raise_penalty()
         if (yield from self._smoothness.found(misses, plan, verdict.reason is not None)):
@@ -100,25 +109,18 @@ class Smooth:
 
     def audit(self, reason: Reason) -> Runs[Ending]:
         iterate, history = self.iterate, self.iterate.history
-        seeded = history.seed is not None
         if reason == Reason.RAN_AWAY:
             self._adopt((yield from restore(iterate, self._stepper, self._plan))[0])
             if self.incumbent.feasible:
                 return Ending(reason, self.incumbent.estimate.x)
             reason = Reason.NOT_SMOOTH
         plan, x = self._plan, self.incumbent.estimate.x
-        if reason in (Reason.STALLED, Reason.NOT_SMOOTH) and not iterate.has_binary_constraint:
-            # Under heavy noise a stall is no sign of a kink.
-            heavy = reason == Reason.STALLED and self._averaging.heavy(iterate, self.incumbent)
-            if (seeded or heavy) and (yield from self._averaging.wanted(iterate, self.incumbent)):
-                reason = Reason.HEAVY_NOISE
-        if reason == Reason.STATIONARY or (reason == Reason.HEAVY_NOISE and not seeded):
-            gain = abs(self._averaging.start[0] - plan.origin.outputs[0])
-            if (yield from is_shape(iterate, plan, gain, self._rng)):
-                return Ending(Reason.WRONG_LENGTHS, x)
-        if reason == Reason.HEAVY_NOISE:
-            return Ending(reason, x)
+        # Under heavy noise, neither a stall nor a jump is a sign of a nonsmooth mean.
         stuck = reason in (Reason.STALLED, Reason.NOT_SMOOTH)
+        if stuck and (yield from self._averaging.wanted(iterate, self.incumbent)):
+            reason = Reason.HEAVY_NOISE
+        if reason in (Reason.HEAVY_NOISE, Reason.WRONG_LENGTHS):
+            return Ending(reason, x)
         # Only a feasible run overturns a verdict, but any better one is a better place to go on from.
         rivals = self._tracker.rivals(history)[0]
         better = yield from confirmed_better(history, rivals, self.incumbent, not stuck)
@@ -127,6 +129,40 @@ class Smooth:
         if better is None:
             return Ending(reason, x)
         return Ending(reason if stuck else Reason.OVERRULED, better)
+
+    def answer(self) -> Runs[Incumbent]:
+        iterate, model = self.iterate, self.iterate.model
+
+        def restoring(limits: Limits) -> tuple[Array, Array] | None:
+            move = restoring_move(model, limits, iterate.region)
+            return None if move is None else (iterate.frame.points(move), model.predict(move)[0])
+
+        found, room = yield from inside_limits(iterate, self.incumbent.estimate, restoring)
+        if not room:
+            self._tracker.note(NO_ROOM)
+        return replace(self.incumbent, estimate=found)
+
+    def _lengths_hold(self) -> Runs[bool]:
+        """Measure the lengths again. If none is shorter, the unexplained noise comes in patches."""
+        iterate, noise = self.iterate, self.iterate.noise
+        found = yield from survey(iterate.frame, iterate.history, noise, iterate.given, 0)
+        if (_OFF * found.frame.scale < iterate.frame.scale).any():
+            return False
+        iterate.probed(noise.with_discretization(noise.measured * iterate.unexplained))
+        return True
+
+    def _none_too_short(self) -> Runs[bool]:
+        """A variable that does next to nothing over its length may have too short a length."""
+        iterate, model, weights = self.iterate, self.iterate.model, self._plan.importance
+        frame, axes = iterate.frame, iterate.frame.per_unit() * iterate.frame.units[:, None]
+        bends = np.abs(((axes @ model.hessian(weights)) * axes).sum(axis=1))
+        effects = np.abs(axes @ model.gradient.T) @ weights + bends / 2
+        faint = (effects < _FLAT * (weights @ iterate.sigma)) & frame.free & ~iterate.given
+        if self._remeasured or not faint.any() or model.given.all():
+            return True
+        self._remeasured = True
+        found = yield from survey(frame, iterate.history, iterate.noise, ~faint, 0, faint)
+        return not (found.frame.scale > _OFF * frame.scale).any()
 
     def _wide_poll(self) -> Runs[Array | None]:
         """Now and then, poll far out: a long descent may be crawling along ripples."""

@@ -6,6 +6,9 @@ from ..loop import Ending, Kind
 from ..models.piecewise import MOST_VARIABLES
 from ..status import Reason, Status
 
+# Beyond this many variables a Gaussian process costs too much time.
+MOST_FOR_PROCESS = 30
+
 # None stands for any mode that has no row of its own.
 TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
     (None, Reason.STATIONARY): Status.CONVERGED,
@@ -29,6 +32,8 @@ TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
 def what_follows(kind: Kind, ending: Ending, visits: Counter[bytes], size: int) -> Kind | Status:
     """Look up the table. `visits` counts the descents begun at each point, so that none cycles."""
     following = _looked_up(kind, ending.reason)
+    if following == Kind.STOCHASTIC and size > MOST_FOR_PROCESS:
+        return Kind.SMOOTH  # on means of replicates
     if following in (Kind.SMOOTH, Kind.NONSMOOTH):
         visits[ending.x.tobytes()] += 1
         if (count := visits[ending.x.tobytes()]) > 1:

@@ -1,47 +1,59 @@
-"""Lines of runs through the current point, whose difference tables give the noise."""
+"""Lines of runs through the current point, whose difference tables give the noise.
+
+A table cannot tell noise from a kink, an outlier or shape that is finer than its spacing. So a
+level counts only if replicates right beside the point show it too, or if it proves to be patches.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
+from noise_estimation.lengths import noise_beside
 from noise_estimation.probe import FIRST_SPACING, Finding, Line, Probe, probe
-from noise_estimation.types import Array, Mask, Method
+from noise_estimation.types import EPSILON, Array, Mask, Method
 from noise_estimation.verdict import NoiseStatus, judge
 
 from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..core.history import History
-from ..core.noise import sizes_and_levels
+from ..core.noise import TABLE_ERROR, Noise, residual_levels
 from ..core.qp import Region, project
-from ..models.iterate import Iterate
 
 _PROBE_LENGTH = 8
 # Of many outputs, a short line is bound to understate a few severalfold, and those could never be
 # shown feasible. A model that cannot refine the levels needs a long one.
 _LONG_PROBE_LENGTH = 32
-_ROUGH_LENGTH = 3
-RIGHT_BESIDE = 1e-10
+_FIRST_LENGTH = 3
 _SPACING_OVER_ARM = 0.05
-# A level that rises by more than this factor is worth the runs of a second line.
-_SUDDEN_RISE = 30.0
-# A second line refutes the rise if its own level is lower by this factor.
-_SUDDEN_FALL = 10.0
+# A replicate lies this share of a length from its point.
+_BESIDE = 1e-12
+# Replicates, or a second line, refute a level if their own is lower by this factor.
+_REFUTED = 10.0
+_MORE_REPLICATES = 4
 _SETTLED = (NoiseStatus.SMOOTH, NoiseStatus.CONSTANT)
 
 
-def rough_steps(region: Region, rng: np.random.Generator) -> Array:
-    """A step right beside the centre, then a few close ones in a line, for the first batch."""
-    line = probe_line(np.eye(region.low.size), region, rng)
+def first_line(frame: Frame, rng: np.random.Generator) -> Array:
+    """Two replicates of the centre, and then a few steps close together on a line."""
+    line = probe_line(np.eye(frame.size), frame.region(), rng)
     if line is None:
-        return np.empty((0, region.low.size))
-    spacing = min(FIRST_SPACING / 2, line.ahead / _ROUGH_LENGTH)
-    return np.outer(
-        spacing * np.append(RIGHT_BESIDE, np.arange(1, _ROUGH_LENGTH + 1)), line.direction
-    )
+        return np.empty((0, frame.size))
+    spacing = min(FIRST_SPACING / 2, line.ahead / _FIRST_LENGTH)
+    steps = np.outer(spacing * np.arange(1, _FIRST_LENGTH + 1), line.direction)
+    return np.vstack([beside_steps(frame, line, 2), steps])
 
 
-def first_steps(line: Line) -> Array:
+def beside_steps(frame: Frame, line: Line, count: int) -> Array:
+    """Steps so short that only random noise can show on them, yet each to a point of its own."""
+    least = 16 * EPSILON * np.abs(frame.centre / frame.units)[frame.free].max()
+    size = max(_BESIDE, least) / np.abs(line.direction).max()
+    return np.outer(min(size, line.ahead / 10) * np.arange(1, count + 1), line.direction)
+
+
+def probe_steps(frame: Frame, line: Line) -> Array:
     """The runs with which a short probe on this line begins."""
     steps = next(probe(line, *_layout(line, False)))
-    return np.asarray(steps[steps.any(axis=1)])
+    return np.vstack([steps[steps.any(axis=1)], beside_steps(frame, line, 1)])
 
 
 def _layout(line: Line, long: bool) -> tuple[float, int]:
@@ -51,96 +63,97 @@ def _layout(line: Line, long: bool) -> tuple[float, int]:
 
 
 def measure_noise(
-    iterate: Iterate, line: Line, extra: Array, watched: Mask, long: bool
-) -> Runs[Array]:
-    """Probe at the centre. `extra` points share the first batch; their values are returned."""
+    frame: Frame, history: History, noise: Noise, line: Line, extra: Array, long: bool, lines: int
+) -> Runs[tuple[Noise, Mask]]:
+    """The noise at the centre, from up to so many `lines`. `extra` points share the first batch.
+
+    The mask marks the levels that replicates do not show and a second line does. They are patches
+    or shape, and only the variables' lengths can tell which.
+    """
     spacing, length = _layout(line, long)
-    method = probe(line, spacing, length, 1 if iterate.model.given.all() else 3, accept=_SETTLED)
-    widest, extra_values = yield from _run_probe(iterate, method, extra)
-    widest = yield from _confirmed(iterate, line, widest)
-    findings, centre = widest.copy(), iterate.history.value_at(iterate.frame.centre)
-    sizes, found = sizes_and_levels(widest)
-    inflated = watched & iterate.noise.overstated(found, sizes, centre)
-    inflated &= [finding.verdict.status == NoiseStatus.DETECTED for finding in widest]
-    if inflated.any() and not iterate.model.given.all():
-        spacing *= float((10 * found / sizes)[inflated].min())
-        method = probe(line, spacing, length, 1, accept=_SETTLED)
-        closer, _ = yield from _run_probe(iterate, method, extra[:0])
-        for output in np.flatnonzero(inflated).tolist():
-            verdict = closer[output].verdict
-            if verdict.status == NoiseStatus.DETECTED and verdict.sigma < found[output] / 2:
-                findings[output] = closer[output]
-    iterate.noise.read_digits(
-        iterate.history.values[:: 1 + len(iterate.history.values) // 60], centre
-    )
-    iterate.noise.take(findings, widest, centre, blend=not long)
-    return extra_values
+    beside = frame.points(beside_steps(frame, line, 1 + _MORE_REPLICATES))
+    method = probe(line, spacing, length, lines, accept=_SETTLED)
+    findings, points = yield from _run_probe(frame, history, method, np.vstack([extra, beside[:1]]))
+    centre = history.value_at(frame.centre)
+    noise = noise.with_digits(history.values, centre)
+    if (each := residual_levels(points, history.residuals_at(points))) is not None:
+        noise = replace(noise, residuals=each)
+    sigma = _levels(findings, noise, blend=not long)
+    # Rounding piles up in a computed value, far above that of its last digit.
+    explained = np.maximum(TABLE_ERROR * noise.floor, 1e3 * noise.rounding)
+    explained[[one.verdict.status in ("smooth", "rounded") for one in findings]] = np.inf
+    changes = history.values_at(beside[:1]) - centre
+    if (~(_REFUTED * np.abs(changes[0]) > sigma) & (sigma > explained)).any():
+        changes = (yield from history.evaluate(beside[: None if changes.any() else 2])) - centre
+    close = noise_beside(changes, sigma, noise.floor)
+    random = np.fmax.reduce(np.abs(changes), axis=0) > 1e-4 * sigma
+    refuted = (_REFUTED * close < 4 * sigma) & (sigma > explained)
+    sigma = np.where(refuted & random, close / 2, sigma)
+    if (doubtful := refuted & ~random).any():
+        second = yield from _aside(frame, history, line, max(one.spacing for one in findings))
+        sigma = np.where(doubtful & (_REFUTED * second < sigma), second, sigma)
+        doubtful &= sigma > explained
+    random &= sigma > TABLE_ERROR * noise.rounding
+    return noise.with_level(sigma, centre, random, table=True), doubtful
 
 
-def close_change(iterate: Iterate, rng: np.random.Generator) -> Runs[Array]:
-    """How much the outputs change right beside the centre: random noise does, shape does not."""
-    centre = iterate.history.value_at(iterate.frame.centre)
-    if (line := probe_line(np.eye(iterate.frame.size), iterate.region, rng)) is None:
-        return np.zeros(centre.size)
-    points = iterate.frame.points(np.outer([RIGHT_BESIDE, 2 * RIGHT_BESIDE], line.direction))
-    changes = np.abs((yield from iterate.history.evaluate(points)) - centre)
-    return np.asarray(np.fmax.reduce(changes, axis=0, initial=0.0))
-
-
-def measure_aside(iterate: Iterate, frame: Frame, rng: np.random.Generator) -> Runs[None]:
-    """Probe on a short line that leads away from a point, and so from any kink through it."""
+def measure_aside(
+    frame: Frame, history: History, noise: Noise, rng: np.random.Generator
+) -> Runs[Noise]:
+    """The noise on a short line that leads away from the centre, and so from any kink there."""
+    centre = history.value_at(frame.centre)
+    noise = noise.with_rounding(EPSILON * np.abs(centre)).with_digits(history.values, centre)
     if (line := probe_line(np.eye(frame.size), frame.region(), rng)) is None:
-        return
+        return noise
     spacing = min(FIRST_SPACING / 3, line.ahead / (2 * _PROBE_LENGTH))
     points = frame.points(np.outer(spacing * (4 + np.arange(_PROBE_LENGTH)), line.direction))
-    values = yield from screened_line(iterate.history, points)
-    findings = [
-        Finding(judge(column, 1 / spacing, pooled=True), column, spacing) for column in values.T
-    ]
-    iterate.noise.take(findings, findings, iterate.history.value_at(frame.centre), blend=True)
+    values = yield from screened_line(history, points)
+    findings = [Finding(judge(one, 1 / spacing, pooled=True), one, spacing) for one in values.T]
+    return noise.with_level(_levels(findings, noise, True), centre, noise.random, table=True)
 
 
-def _confirmed(iterate: Iterate, line: Line, findings: list[Finding]) -> Runs[list[Finding]]:
-    """The findings, less any sudden rise in a level that a shorter line further on does not share.
+def _levels(findings: list[Finding], noise: Noise, blend: bool) -> Array:
+    """The tables' levels. With `blend`, one that agrees with the last is averaged with it."""
+    levels = noise.sigma.copy()
+    for output, finding in enumerate(findings):
+        status, sigma, before = finding.verdict.status, finding.verdict.sigma, levels[output]
+        if status in (NoiseStatus.NOT_SMOOTH, NoiseStatus.SPACING_TOO_LARGE):
+            sigma = min(sigma, before)  # it is only an upper bound
+        elif (
+            blend
+            and status == NoiseStatus.DETECTED
+            and 1 / TABLE_ERROR < sigma / before < TABLE_ERROR
+        ):
+            sigma = (sigma * before) ** 0.5
+        levels[output] = before if status == NoiseStatus.FAILED else sigma
+    return levels
 
-    A kink or one outliers run passes for heavy noise, and within that any point is stationary.
-    """
-    risen = [
-        output
-        for output, finding in enumerate(findings)
-        if finding.verdict.status == NoiseStatus.DETECTED
-        and finding.verdict.sigma > _SUDDEN_RISE * iterate.noise.sigma[output]
-    ]
-    if not risen:
-        return findings
-    spacing, length = max(findings[output].spacing for output in risen), findings[0].values.size
+
+def _aside(frame: Frame, history: History, line: Line, spacing: float) -> Runs[Array]:
+    """The levels on a second line, which begins where the first one ends."""
     room, sign = max((line.ahead, 1.0), (line.back, -1.0))
-    shift = min(spacing * (length / 2 + 0.3), room / 3)
+    shift = min(spacing * (_PROBE_LENGTH / 2 + 0.3), room / 3)
     further = Line(sign * shift * line.direction, sign * line.direction, 0.0, room - shift)
-    method = probe(further, spacing / 3, length, 1)
-    seconds, _ = yield from _run_probe(iterate, method, iterate.history.points[:0])
-    findings = findings.copy()
-    for output in risen:
-        if seconds[output].verdict.sigma < findings[output].verdict.sigma / _SUDDEN_FALL:
-            findings[output] = seconds[output]
-    return findings
+    method = probe(further, spacing, _PROBE_LENGTH, 1)
+    findings, _ = yield from _run_probe(frame, history, method, history.points[:0])
+    return np.array([finding.verdict.sigma for finding in findings])
 
 
 def _run_probe(
-    iterate: Iterate, method: Method[Probe], extra: Array
+    frame: Frame, history: History, method: Method[Probe], extra: Array
 ) -> Runs[tuple[list[Finding], Array]]:
-    history, points = iterate.history, iterate.frame.points(next(method))
+    """The findings, and the points of the last line."""
+    points = frame.points(next(method))
     yield from history.evaluate(np.concatenate([extra, points]))
     while True:
         try:
-            points = iterate.frame.points(method.send((yield from screened_line(history, points))))
+            points = frame.points(method.send((yield from screened_line(history, points))))
         except StopIteration as end:
-            iterate.noise.take_residuals(points, history.residuals_at(points))
-            return end.value.findings, history.values_at(extra)
+            return end.value.findings, points
 
 
 def screened_line(history: History, points: Array) -> Runs[Array]:
-    """The outputs along a line. One outliers run would otherwise pass for heavy noise."""
+    """The outputs along a line. One outlier would otherwise pass for heavy noise."""
     values = yield from history.evaluate(points)
     while (yield from history.examine(history.suspicion.on_line(points, values))):
         values = history.values_at(points)

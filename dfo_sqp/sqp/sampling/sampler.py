@@ -16,13 +16,11 @@ from ..core.gather import spare_places
 from ..core.qp import Region
 from ..models.iterate import FINEST, Coverage, Iterate
 from .need import Need
-from .noise_probe import first_steps, measure_noise, probe_line
+from .noise_probe import measure_noise, probe_line, probe_steps
 from .stencils import build_stencil
 
 # No difference interval is longer than this, in units of the variables' scales.
 _LONGEST_ARM = 0.4
-# Where the function is flat, that limit grows by this factor at a time.
-_FURTHER = 3.0
 # A step costs one run and a stencil many, so a step goes ahead on old runs while their errors
 # would cost less than this many times its gain. That credit wears off with each step, since a
 # long descent is a hard one, and faster with each miss.
@@ -48,7 +46,6 @@ class Sampler:
         self._iterate, self._rng, self.batch = iterate, rng, batch
         self._credit = _FIRST_CREDIT
         self._ahead: tuple[Frame, Line] | None = None  # a probe whose first runs are made
-        self.reach = 1.0  # how many times their scales the longest stencil arms may span
         self._forward_doubt = 0.0  # the merit that plain forward differences last put in doubt
 
     @property
@@ -66,9 +63,6 @@ class Sampler:
         least = _LEAST_CREDIT if self._iterate.model.residuals else 0.0
         self._credit = max(self._credit * (_AFTER_A_STEP if well else _AFTER_A_MISS), least)
 
-    def reach_further(self) -> None:
-        self.reach *= _FURTHER
-
     def refreshed(self, plan: N, replan: Callable[[], Runs[N]]) -> Runs[N]:
         """The plan, made again after whatever runs it needs to be trusted."""
         iterate = self._iterate
@@ -82,12 +76,8 @@ class Sampler:
             doubted = not remembers or (doubted and not self.lavish)
             arms = iterate.coverage < wanted and (plan.at_floor or doubted)
             probe = plan.at_floor and not iterate.noise.current
-            if (
-                iterate.model.given.all()
-            ):  # then the noise only says when to stop: one probe will do
-                arms, probe = arms and plan.at_floor, plan.at_floor and not iterate.noise.probed
-                if plan.at_floor and not probe:
-                    iterate.noise.begin_probe()
+            if iterate.model.given.all():
+                arms &= plan.at_floor
             if not (arms or probe):
                 break
             yield from self.sample(plan, wanted if arms else Coverage.NONE, probe)
@@ -113,26 +103,30 @@ class Sampler:
         # With every derivative given, only the runs that average the value are of use.
         skipped = len(points) - 2 * stencil.cloud if iterate.model.given.all() else 0
         needed = points[skipped:] if coverage else points[:0]
-        if probe:
-            iterate.noise.begin_probe()
         if line is not None:
             long = not iterate.model.remembers and frame.size + plan.watched.size > _FEW
-            values = yield from measure_noise(iterate, line, needed, plan.watched, long)
+            # With given derivatives the noise only says when to stop, so one line will do.
+            lines = 1 if iterate.model.given.all() else 3
+            found = yield from measure_noise(
+                frame, history, iterate.noise, line, needed, long, lines
+            )
+            iterate.probed(*found)
         else:
-            values = yield from history.evaluate(needed)
-        if coverage:
-            values = np.vstack([np.full((skipped, values.shape[1]), np.nan), values])
-            if skipped or iterate.unrelaxable.detected:
-                iterate.observe(stencil, values, coverage)
-            else:
-                yield from self.take(stencil, coverage)
+            yield from history.evaluate(needed)
+            if probe:  # there is no room for a line
+                iterate.probed(replace(iterate.noise, probed=True, current=True))
+        if coverage and (skipped or iterate.unrelaxable.detected):
+            iterate.observe(stencil, points, coverage)
+        elif coverage:
+            yield from self.take(stencil, coverage)
 
     def take(self, stencil: Stencil, coverage: Coverage) -> Runs[None]:
         """Give the model a stencil that has been run at the current point."""
         iterate = self._iterate
-        values = iterate.history.values_at(iterate.frame.points(stencil.steps()))
-        values = yield from self._screened(stencil, values)
-        iterate.observe(*(yield from self._mended(stencil, values)), coverage)
+        points = iterate.frame.points(stencil.steps())
+        if not iterate.model.remembers:  # a regression finds outliers by itself
+            yield from self._screen(stencil, points)
+        iterate.observe(*(yield from self._mended(stencil, points)), coverage)
 
     def probe_ahead(
         self, plan: Need, there: Frame, region: Region, arms: Array, room: int
@@ -140,7 +134,7 @@ class Sampler:
         """The steps of the probe that a trial's point will need, if there is room for them."""
         due = room and plan.near_floor and not self._iterate.noise.current
         line = probe_line(arms, region, self._rng) if due else None
-        if line is None or len(steps := first_steps(line)) > room:
+        if line is None or len(steps := probe_steps(there, line)) > room:
             return arms[:0]
         self._ahead = there, line
         return steps
@@ -150,7 +144,7 @@ class Sampler:
         iterate, model = self._iterate, self._iterate.model
         noise = float(np.linalg.norm(plan.importance * iterate.sigma) + FINEST * model.sizes()[0])
         metric = model.stencil_metric(plan.importance, noise, central, move)
-        metric.flat[:: len(metric) + 1] += (_LONGEST_ARM * self.reach) ** -2
+        metric.flat[:: len(metric) + 1] += _LONGEST_ARM**-2
         stencil = build_stencil(
             metric, region, central, self._rng, rotate=central and model.remembers
         )
@@ -168,24 +162,23 @@ class Sampler:
             return replace(stencil, cloud=_CLOUD_PAIRS)
         return stencil
 
-    def _screened(self, stencil: Stencil, values: Array) -> Runs[Array]:
-        """A stencil's values, less those that stand out. A regression finds these by itself."""
-        iterate = self._iterate
-        if iterate.model.remembers:
-            return values
-        steps = np.vstack([np.zeros(iterate.frame.size), stencil.steps()])
-        points, history = iterate.frame.points(steps), iterate.history
-        expected = steps @ iterate.model.gradient.T
-        suspects = history.suspicion.in_crowd(
-            points, history.values_at(points), expected, iterate.sigma
+    def _screen(self, stencil: Stencil, points: Array) -> Runs[None]:
+        """Examine the runs of a stencil that stand out from the rest."""
+        iterate, history = self._iterate, self._iterate.history
+        points = np.vstack([iterate.frame.centre, points])
+        expected = (
+            np.vstack([np.zeros(iterate.frame.size), stencil.steps()]) @ iterate.model.gradient.T
         )
-        yield from history.examine(suspects)
-        return history.values_at(points[1:])
+        values = history.values_at(points)
+        yield from history.examine(
+            history.suspicion.in_crowd(points, values, expected, iterate.sigma)
+        )
 
-    def _mended(self, stencil: Stencil, values: Array) -> Runs[tuple[Stencil, Array]]:
+    def _mended(self, stencil: Stencil, points: Array) -> Runs[tuple[Stencil, Array]]:
         """Try each arm with no good run again: shorter, and on the other side if there is room."""
         iterate, count = self._iterate, len(stencil.arms)
         for _ in range(3):
+            values = iterate.history.values_at(points)
             slopes = stencil.differences(values, np.zeros(values.shape[1]))[0]
             lost = np.flatnonzero(np.isnan(slopes[:, 0]))
             if not lost.size:
@@ -193,7 +186,8 @@ class Sampler:
             arms = stencil.arms.copy()
             flip = iterate.region.room(-arms[lost]) >= RETRY_SHARE
             arms[lost] *= RETRY_SHARE * np.where(flip, -1.0, 0.3)[:, None]
-            values[lost] = yield from iterate.history.evaluate(iterate.frame.points(arms[lost]))
+            points[lost] = iterate.frame.points(arms[lost])
+            yield from iterate.history.evaluate(points[lost])
             stencil = replace(stencil, arms=arms, cloud=0)
-            values = values[: count * (1 + stencil.central)]
-        return stencil, values
+            points = points[: count * (1 + stencil.central)]
+        return stencil, points

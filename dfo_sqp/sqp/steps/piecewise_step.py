@@ -14,7 +14,7 @@ from ..core.limits import Limits
 from ..core.merit import Merit
 from ..core.qp import Region
 from ..models.piecewise import PiecewiseModel
-from .subproblem import Planner
+from .subproblem import Planner, restoring_move
 
 # The least penalty on violation, in units of the objective's slope over the constraint's.
 _LEAST_PENALTY = 0.3
@@ -83,24 +83,11 @@ def piecewise_step(
 ) -> PiecewiseStep:
     """The best step within `radius` from the run `seen`. The `penalties` fall only by halves."""
     size = region.low.size
-    lifted = _Epigraph(model, size)
+    lifted, rows, wider = _epigraph_form(model, seen, limits, region)
     outputs = lifted.outputs
-    objective, first = outputs == 0, np.diff(outputs, prepend=-1) > 0
-    # Pieces are turned so that higher is worse. Only the one at the centre speaks for both sides.
-    room = np.array([np.append(0.0, side - seen[1:]) for side in (limits.lower, limits.upper)])
-    lower, upper = np.sort(room * model.signs, axis=0)[:, outputs]
-    upper[~first & ~objective & (lower == upper)] = np.inf
-    lower[~first | objective] = -np.inf
-    wider = Region(
-        np.append(region.low, -np.inf),
-        np.append(region.high, np.inf),
-        np.column_stack([region.rows, np.zeros(len(region.rows))]),
-        region.lower,
-        region.upper,
-    )
     flattest = np.append(_FLATTEST * model.slopes[0] / radius, np.zeros(outputs.size))
-    planner = Planner(np.append(1.0, first & objective))
-    step = planner.plan(lifted, Limits(lower, upper), wider, radius, flattest)
+    planner = Planner(np.append(1.0, (outputs == 0) & (np.arange(outputs.size) == 0)))
+    step = planner.plan(lifted, rows, wider, radius, flattest)
 
     weights = np.append(1.0, np.bincount(outputs, step.weights[1:], seen.size)[1:])
     needed = np.maximum(
@@ -116,3 +103,33 @@ def piecewise_step(
         merit,
         weights * model.signs,
     )
+
+
+def piecewise_restoring(
+    model: PiecewiseModel, seen: Array, limits: Limits, region: Region
+) -> Array | None:
+    """The shortest move after which every piece meets the limits."""
+    move = restoring_move(*_epigraph_form(model, seen, limits, region))
+    return None if move is None else move[:-1]
+
+
+def _epigraph_form(
+    model: PiecewiseModel, seen: Array, limits: Limits, region: Region
+) -> tuple[_Epigraph, Limits, Region]:
+    size = region.low.size
+    lifted = _Epigraph(model, size)
+    outputs = lifted.outputs
+    objective, first = outputs == 0, np.diff(outputs, prepend=-1) > 0
+    # Pieces are turned so that higher is worse. Only the one at the centre speaks for both sides.
+    room = np.array([np.append(0.0, side - seen[1:]) for side in (limits.lower, limits.upper)])
+    lower, upper = np.sort(room * model.signs, axis=0)[:, outputs]
+    upper[~first & ~objective & (lower == upper)] = np.inf
+    lower[~first | objective] = -np.inf
+    wider = Region(
+        np.append(region.low, -np.inf),
+        np.append(region.high, np.inf),
+        np.column_stack([region.rows, np.zeros(len(region.rows))]),
+        region.lower,
+        region.upper,
+    )
+    return lifted, Limits(lower, upper), wider

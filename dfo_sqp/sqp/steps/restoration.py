@@ -10,6 +10,7 @@ from ...problem.exchange import Runs
 from ..models.iterate import Iterate
 from .plan import Plan
 from .stepper import Stepper
+from .subproblem import restoring_move
 
 _MOST_MOVES = 6
 # Restoring may cost the objective this many floors; more means that this was not the minimum.
@@ -22,7 +23,7 @@ def restore(iterate: Iterate, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, 
     for _ in range(_MOST_MOVES):
         if iterate.feasible(plan.step.weights):
             break
-        move = stepper.restoring_move()
+        move = restoring_move(iterate.model, iterate.limits, iterate.region)
         if move is None:
             break
         points = iterate.frame.points(move[None])

@@ -15,7 +15,7 @@ class Step:
     """A proposed move, with the outputs and the fall in merit that the model predicts.
 
     `weights` are the Lagrangian's: 1, then a multiplier per constraint. `normals` are the unit
-    normals of the active constraints, and `pulls` their multipliers (inf for an equality).
+    normals of the active constraints, and `multipliers` theirs (inf for an equality).
     `left` is what the objective alone could still gain: inf if no subproblem could be solved.
     """
 
@@ -26,24 +26,26 @@ class Step:
     merit: Merit
     weights: Array
     normals: Array
-    pulls: Array
+    multipliers: Array
     hessian: Array
     elastic: bool
 
-    def free_curvature(self, covariance: Array) -> tuple[Array, Array]:
-        """Curvatures along the directions not firmly constrained, and the slopes' variances."""
+    def free_curvature(self, covariance: Array) -> tuple[Array, Array, Array]:
+        """Along the directions that no constraint firmly holds: the principal axes as columns, the
+        curvature on each, and the variance of the slope on each, given the gradient's `covariance`.
+        """
         normals = self.normals
         if len(normals):
             releases = np.linalg.pinv(normals, rcond=1e-6)
             errors = np.sqrt(np.abs(((covariance @ releases) * releases).sum(axis=0)))
-            normals = normals[self.pulls > 2 * errors]
+            normals = normals[self.multipliers > 2 * errors]
         free = split_space(normals)[0]
         levels, axes = np.linalg.eigh(free.T @ self.hessian @ free)
         axes = free @ axes
-        return np.abs(levels), np.abs(((covariance @ axes) * axes).sum(axis=0))
+        return axes, np.abs(levels), np.abs(((covariance @ axes) * axes).sum(axis=0))
 
     def doubt(self, covariance: Array, reach: float) -> float:
         """The merit that errors in the gradient are expected to cost, within `reach`."""
-        levels, variances = self.free_curvature(covariance)
+        _, levels, variances = self.free_curvature(covariance)
         sideways = np.minimum(variances / (2 * levels), np.sqrt(variances) * reach).sum()
         return float(sideways + np.sqrt(abs(self.move @ covariance @ self.move)))

@@ -27,9 +27,9 @@ _FLATTEST = 2.0
 # The share of the predicted gain that a step must win to be taken, to count as fair, to keep the
 # model's credit, and to count as good.
 _ARMIJO, _FAIR, _EXPECTED, _GOOD = 0.01, 0.2, 0.4, 0.6
-_MOST_TRIALS = 5
+_MOST_TRIALS, _MOST_SUSPECTS = 5, 4
 # The parts of a step that are tried with a margin to the limits, which grows with its length.
-_FENCED_SHARES = (1.0, 0.5, 0.25, 0.1)
+_STEP_SHARES = (1.0, 0.5, 0.25, 0.1)
 _TOO_GOOD = 5.0
 # What the move limit becomes, over the step's length, after a miss and after a good step.
 _BACKTRACK, _GROWTH = 0.4, 2.5
@@ -77,15 +77,15 @@ class Stepper:
     def plan(self) -> Runs[Plan]:
         """Fit the model to all runs so far, and solve the subproblem."""
         iterate, model = self._iterate, self._iterate.model
-        yield from iterate.fit(self._importance if model.remembers else self.planner.weights)
+        yield from self._fit(self._importance if model.remembers else self.planner.weights)
         if iterate.frame.scale is not self._scale:
             self._scale = iterate.frame.scale
             self.planner.forget_faces()
 
         finest = model.finest(iterate.sigma)
-        flattest = _FLATTEST * finest / self._sampler.reach**2
+        flattest = _FLATTEST * finest
         step = self.planner.plan(model, iterate.limits, iterate.region, self._radius, flattest)
-        step = self._fenced(step) if iterate.unrelaxable.detected else step
+        step = self._inside_unrelaxable(step) if iterate.unrelaxable.detected else step
 
         sizes = model.sizes()
         slack = np.minimum(iterate.limits.slack(model.value), iterate.limits.slack(step.outputs))
@@ -95,7 +95,7 @@ class Stepper:
         self._importance = np.maximum(np.abs(step.weights), least)
         floor = float(np.abs(step.weights) @ iterate.sigma + FINEST * sizes[0])
         coarsest = self.coarsest(model.value[0])
-        iterate.noise.follow(model.value, watched)
+        iterate.follow_noise(watched)
         _log.debug(
             "gain %.1e, floor %.1e, step %.1e of %.1e, %s%s",
             *(step.gain, floor, np.abs(step.move).max(), self._radius),
@@ -116,12 +116,23 @@ class Stepper:
             max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), coarsest),
         )
 
-    def _fenced(self, step: Step) -> Step:
+    def _fit(self, weights: Array) -> Runs[None]:
+        """Fit, and examine each run that the fit doubts. Leave a point whose own run is rejected."""
+        iterate, history = self._iterate, self._iterate.history
+        for tries in range(_MOST_SUSPECTS + 1):
+            if np.isnan(history.value_at(iterate.frame.centre)[0]):
+                distances = np.abs(iterate.frame.steps(history.points)).max(axis=1)
+                iterate.move_to(history.points[distances.argmin()].copy())
+            threshold = history.suspicion.threshold if tries < _MOST_SUSPECTS else np.inf
+            if not (suspects := iterate.fit(weights, threshold)):
+                return
+            yield from history.examine(suspects)
+
+    def _inside_unrelaxable(self, step: Step) -> Step:
         """The step, or the part of it that gains most, with a margin to the limits."""
         iterate = self._iterate
         moves = [
-            iterate.unrelaxable.inside(share * step.move, iterate.region)
-            for share in _FENCED_SHARES
+            iterate.unrelaxable.inside(share * step.move, iterate.region) for share in _STEP_SHARES
         ]
         outputs = [iterate.model.predict(move)[0] for move in moves]
         gains = [step.merit(iterate.model.value) - step.merit(one) for one in outputs]
@@ -130,12 +141,6 @@ class Stepper:
         left = step.left - float(np.abs(step.weights[1:]) @ iterate.model.value_error[1:])
         return replace(
             step, move=moves[best], outputs=outputs[best], gain=max(gains[best], 0.0), left=left
-        )
-
-    def restoring_move(self) -> Array | None:
-        """The shortest move that meets the linearized constraints."""
-        return self.planner.restoring_move(
-            self._iterate.model, self._iterate.limits, self._iterate.region
         )
 
     def search(self, plan: Plan, last: bool) -> Runs[None]:
@@ -214,7 +219,7 @@ class Stepper:
         iterate, plan = self._iterate, missed.plan
         failed = np.isnan(missed.values[0])
         share = _AFTER_A_FAILURE if failed and not again else _BACKTRACK
-        iterate.model.reject(plan.move, missed.values)
+        iterate.reject(plan.move, missed.values)
         probe = again and not failed and not iterate.noise.current
         informed = iterate.coverage or failed or iterate.model.given.all()
         # The miss itself mends a model that remembers it, if it was the first.

@@ -32,7 +32,7 @@ class _Inner:
     move: Array
     weights: Array
     normals: Array
-    pulls: Array
+    multipliers: Array
     elastic: bool
 
 
@@ -89,7 +89,7 @@ class Planner:
             if not iterates:
                 nudge = downhill_nudge(mirrored, slopes[0], floor, min(radius, 1.0))
             gradient = slopes[0] + (caution + mirrored) @ move + nudge
-            local = self._linearized(box.seen_from(move), loose, outputs, slopes)
+            local = _linearized(box.seen_from(move), loose, outputs, slopes, sizes)
             found = self._solve(hessian, gradient, local, steer=not iterates)
             if found is None:
                 break
@@ -105,18 +105,6 @@ class Planner:
                 break
         iterates = iterates or [_Inner(move, weights, normals, np.zeros(len(normals)), True)]
         return self._choose(iterates, model, limits, hessian, promise)
-
-    def restoring_move(self, model: Surrogate, limits: Limits, region: Region) -> Array | None:
-        """The shortest move that meets the linearized constraints, whatever the objective."""
-        loose, size = widened(limits, model, 0.0), region.low.size
-        local = self._linearized(region.within(1.0), loose, model.value, model.gradient)
-        found = solve_qp(np.eye(size), np.zeros(size), local)
-        return None if found is None else found[0]
-
-    def _linearized(self, box: Region, limits: Limits, outputs: Array, slopes: Array) -> Region:
-        sizes = self._sizes[1:]
-        lower, upper = (limits.lower - outputs[1:]) / sizes, (limits.upper - outputs[1:]) / sizes
-        return box.with_rows(slopes[1:] / sizes[:, None], lower, upper)
 
     def _solve(
         self, hessian: Array, gradient: Array, region: Region, steer: bool
@@ -174,8 +162,26 @@ class Planner:
                     break
         self.weights, self._normals = best.weights, best.normals
         gain = max(start - merit(outputs), 0.0)
-        faces = best.normals, best.pulls
+        faces = best.normals, best.multipliers
         return Step(move, outputs, gain, left, merit, best.weights, *faces, hessian, best.elastic)
+
+
+def restoring_move(model: Surrogate, limits: Limits, region: Region) -> Array | None:
+    """The shortest move that meets the linearized constraints, whatever the objective."""
+    loose, size = widened(limits, model, 0.0), region.low.size
+    local = _linearized(region.within(1.0), loose, model.value, model.gradient, model.sizes())
+    # The QP's tolerance is absolute, and the moves that are wanted here can be far below it.
+    unit = float(np.clip(np.maximum(local.lower, -local.upper).max(initial=0.0) * 1e3, 1e-8, 1.0))
+    scaled = Region(
+        local.low / unit, local.high / unit, local.rows, local.lower / unit, local.upper / unit
+    )
+    found = solve_qp(np.eye(size), np.zeros(size), scaled)
+    return None if found is None else unit * found[0]
+
+
+def _linearized(box: Region, limits: Limits, outputs: Array, slopes: Array, sizes: Array) -> Region:
+    lower, upper = ((side - outputs[1:]) / sizes[1:] for side in (limits.lower, limits.upper))
+    return box.with_rows(slopes[1:] / sizes[1:, None], lower, upper)
 
 
 def _active(

@@ -1,122 +1,147 @@
-"""Below the noise floor: when one run's noise is no answer, pool runs until the error is small."""
+"""When noise is to be averaged, and when it has been averaged enough."""
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 
-from ...problem.exchange import Runs
+from ...problem.exchange import SEEDS, Runs
 from ..core.comparison import Incumbent
 from ..models.iterate import FINEST, Coverage, Iterate
-from ..sampling.noise_probe import close_change
 from ..steps.plan import Plan
-from ..termination.tracker import Tracker
+from .tracker import Tracker
 
-# Noise is heavy if the floor is over this share of the gain. Averaging then aims for this share, or
-# for this share of the floor, and a point within the first detected as a success.
+# Noise is heavy if the floor is over the first share of the gain from the start. Averaging then
+# aims for the second share of the gain, or for the third of the floor.
 _HEAVY, _AIM, _LEAST_OF_FLOOR = 0.01, 0.001, 0.01
-# A start near the minimum has little to gain, but this share of the objective's change over a scale
+# When the budget ends, a point within the first share or this share of the floor is a success.
+_ENOUGH_OF_FLOOR = 0.25
+# A start near the minimum has little to gain. This share of the objective's change over a length
 # shows what could have been gained.
 _SHARE_OF_SIZE = 0.1
-# The first stencil is blind if no variable's effect is this many times the noise.
-_BLIND = 3.0
-_DOUBTFUL, _OVERWHELMING = 0.1, 0.03
-_SEED_TRIALS, _SEED_TRACE = 3, 1e-8
-_MOST_FAILED_STENCILS = 6
+# A model that is in doubt by this share of its predicted reduction only follows the noise.
+_DOUBTFUL = 0.1
+_SEED_TRIALS = 3
+# Replicates that tell whether a 0 or a 1 is random: if both have been seen, and if only one has.
+_FLIPS = (4, 60)
+# No averaging ends by itself before this many independent draws. Those show, 19 times in 20, any
+# event with a chance of 1% or more. A success at the end of the budget needs the second number.
+_FEWEST_DRAWS, _FEWEST_FOR_SUCCESS = 300, 20
 
 
 class Averaging:
-    """Decides whether noise is to be averaged."""
+    """`between_seeds` is how much the outputs differ from seed to seed.
+
+    `counts` marks the outputs that take few values and have proved to be random.
+    """
 
     def __init__(
         self, tracker: Tracker, iterate: Iterate, tol: float | None, rng: np.random.Generator
     ) -> None:
-        self._tracker, self._iterate, self.tol, self._rng = tracker, iterate, tol, rng
-        self.start = iterate.history.value_at(iterate.frame.centre)
-        self.between_seeds = np.zeros(self.start.size)
-        self._random: bool | None = None
+        self._tracker, self._first, self._tol, self._rng = tracker, iterate, tol, rng
+        self._start = iterate.history.value_at(iterate.frame.centre)
+        self.between_seeds = np.zeros(self._start.size)
+        self.counts: Mask = np.zeros(self._start.size, bool)
+        self.seed_trials: list[tuple[Array, Array]] = []
+        self._flipped: set[tuple[int, int]] = set()
 
-    @property
-    def _seeds_unseen(self) -> bool:
-        """Whether the seed has changed nothing so far, as where an estimated probability is 0."""
-        return self._iterate.history.seed is not None and not self.between_seeds.any()
+    def at_once(self) -> Runs[bool]:
+        """Whether the survey alone shows the noise to be heavy."""
+        iterate = self._first
+        yield from self._look_for_chance(iterate, iterate.frame.centre, False)
+        if self.between_seeds.any() or self.counts.any() or iterate.history.other_seeds:
+            return self._tol is None or self.between_seeds[0] > self._tol
+        if iterate.model.given.any() or iterate.history.width or not iterate.noise.random[0]:
+            return False
+        size = float(np.linalg.norm(iterate.model.gradient[0]))
+        return bool(iterate.noise.sigma[0] > max(_HEAVY * size, self._tol or 0.0))
 
-    def measure_seeds(self, x: Array) -> Runs[None]:
-        """How much the outputs at x differ from seed to seed, if there are seeds."""
-        if self._iterate.history.seed is not None:
-            history, copies = self._iterate.history, np.tile(x, (_SEED_TRIALS, 1))
-            values = yield from history.sample(copies, 1, self._rng, alone=_SEED_TRIALS)
-            seen = history.value_at(x)
-            values = np.vstack([seen, values[np.isfinite(values[:, 0]), : seen.size]])
-            # The copies lie a little apart, which a smooth output shows in its last digits.
-            spread = np.nan_to_num(np.std(values - seen, axis=0, ddof=1))
-            shown = spread > _SEED_TRACE * history.spread
-            self.between_seeds = np.where(shown, spread, self.between_seeds)
-            if self.between_seeds.any():
-                self._random = True
-
-    def blind(self) -> bool:
-        """Whether the first stencil has seen next to nothing of the objective."""
-        iterate = self._iterate
-        spread = np.median(
-            np.abs(iterate.history.values[:, 0] - np.median(iterate.history.values[:, 0]))
-        )
-        alone = not (iterate.limits.lower.size or iterate.history.width)
-        return bool(spread < 2 * iterate.noise.sigma[0] and alone)
-
-    def gives_up(self, iterate: Iterate, plan: Plan) -> bool:
-        if self._seeds_unseen and plan.watched[1:].any():
-            return True
-        floor = self._floor(plan.incumbent)
-        hidden = plan.gain <= _BLIND * floor and (iterate.noise.current or self.between_seeds.any())
-        # A model that is in doubt by much of its gain follows the noise, however far it sees.
+    def hides_the_way(self, iterate: Iterate, plan: Plan) -> bool:
+        """Whether a smooth descent has met noise that may be too heavy for it."""
+        if iterate.history.seed is not None and not self.between_seeds.any():
+            return bool(plan.watched[1:].any())  # an estimated probability may have been 0 so far
+        # The penalty on violation inflates the floor, and so does an edge that the model misfits.
+        if plan.step.elastic or iterate.unrelaxable.detected or iterate.history.width:
+            return False
         lost = iterate.coverage == Coverage.CENTRAL and plan.doubt > _DOUBTFUL * plan.gain
-        lost = lost and iterate.moves > 2 and self.heavy(iterate, plan.incumbent, _OVERWHELMING)
-        # The penalty of violation inflates the floor, and so does a kink or an edge that misfits.
-        strained = iterate.noise.strained & plan.watched & (self.between_seeds == 0)
-        inflated = plan.step.elastic or iterate.unrelaxable.detected or strained[1:].any()
-        if self._random is False or inflated or iterate.history.width:
-            return False
-        return bool(lost or (hidden and self.heavy(iterate, plan.incumbent)))
+        hidden = plan.at_floor and iterate.noise.current
+        return (hidden or (lost and iterate.moves > 2)) and self.heavy(iterate, plan.incumbent)
 
-    def wanted(self, iterate: Iterate, incumbent: Incumbent) -> Runs[bool]:
+    def wanted(self, iterate: Iterate, incumbent: Incumbent, last: bool = False) -> Runs[bool]:
         """Whether the noise is too large for the answer, and of a kind that averaging lowers."""
-        yield from self.measure_seeds(incumbent.estimate.x)
-        below = self.tol is not None and self._floor(incumbent) > max(
-            self.tol, 100 * FINEST * iterate.model.sizes()[0]
+        yield from self._look_for_chance(iterate, incumbent.estimate.x, last)
+        floor, least = self._floor(iterate, incumbent), 100 * FINEST * iterate.model.sizes()[0]
+        below = self._tol is not None and floor > max(self._tol, least)
+        by_chance = self.between_seeds.any() or self.counts.any()
+        if by_chance and iterate.history.replicates == 1 and self._tol is None:
+            return True
+        aimed = iterate.history.replicates > 1 and not self.accurate(
+            incumbent, floor, _FEWEST_DRAWS
         )
-        if not (below or self.heavy(iterate, incumbent) or self.between_seeds.any()):
+        if not (below or aimed or self.heavy(iterate, incumbent)):
             return False
-        if iterate.unrelaxable.detected and not self.between_seeds.any():
-            if below:
-                self._tracker.note("Averaging needs room where runs fail, so tol was not reached.")
-            return False
-        if self._random is None:
-            weights = np.append(1.0, np.abs(incumbent.estimate.multipliers))
-            change = yield from close_change(iterate, self._rng)
-            self._random = bool(
-                0.01 < weights @ change / (weights @ incumbent.estimate.sigma) < 100
-            )
-        if below and not self._random:
+        weighed = np.append(1.0, np.abs(incumbent.estimate.multipliers)) * iterate.noise.sigma
+        random = by_chance or weighed @ iterate.noise.random > 0.1 * weighed.sum()
+        if below and not random:
             self._tracker.note("Runs close together have the same noise, so tol was not reached.")
-        return self._random
+        return bool(random)
 
-    def _floor(self, incumbent: Incumbent) -> float:
-        weights = np.append(1.0, np.abs(incumbent.estimate.multipliers))
-        return float(weights @ np.maximum(incumbent.estimate.sigma, self.between_seeds))
-
-    def _gain(self, iterate: Iterate, incumbent: Incumbent) -> float:
-        gain = abs(float(self.start[0] - incumbent.estimate.outputs[0]))
-        size, limits = iterate.model.sizes()[0], incumbent.merit.limits
-        if not incumbent.feasible_runs(self.start):  # to meet the constraints is a gain too
-            mended = np.abs(incumbent.estimate.multipliers) @ limits.violation(self.start)
-            return gain + float(np.clip(mended, _SHARE_OF_SIZE * size, size))
-        return (
-            float(max(gain, _SHARE_OF_SIZE * size))
-            if gain <= _BLIND * self._floor(incumbent)
-            else gain
-        )
-
-    def heavy(self, iterate: Iterate, incumbent: Incumbent, share: float = _HEAVY) -> bool:
+    def heavy(self, iterate: Iterate, incumbent: Incumbent) -> bool:
         if iterate.model.given.all():  # exact slopes find the minimum whatever the values' noise
             return False
-        return self._floor(incumbent) > max(self.tol or 0.0, share * self._gain(iterate, incumbent))
+        floor, gain = self._floor(iterate, incumbent), self._gain(incumbent)
+        size = iterate.model.sizes()[0]
+        if not incumbent.feasible_runs(self._start):  # to meet the constraints is a gain too
+            mended = np.abs(incumbent.estimate.multipliers) @ iterate.limits.violation(self._start)
+            gain += float(np.clip(mended, _SHARE_OF_SIZE * size, size))
+        elif gain <= 3 * floor:
+            gain = max(gain, _SHARE_OF_SIZE * size)
+        return floor > max(self._tol or 0.0, _HEAVY * gain)
+
+    def enough(self, incumbent: Incumbent, excess: float, draws: int) -> bool:
+        """Whether a point that may be this far above the minimum is a success."""
+        usual = max(_HEAVY * self._gain(incumbent), _ENOUGH_OF_FLOOR * incumbent.floor)
+        return draws >= _FEWEST_FOR_SUCCESS and excess <= (
+            usual if self._tol is None else self._tol
+        )
+
+    def accurate(self, incumbent: Incumbent, excess: float, draws: int) -> bool:
+        """Whether it is so near that no more runs are wanted."""
+        if self._tol is not None:
+            return excess <= self._tol
+        aim = max(_AIM * self._gain(incumbent), _LEAST_OF_FLOOR * incumbent.floor)
+        return draws >= _FEWEST_DRAWS and excess <= aim
+
+    def _look_for_chance(self, iterate: Iterate, x: Array, last: bool) -> Runs[None]:
+        """Find the randomness that no noise probe shows: between seeds, and in a 0 or a 1."""
+        history, rng = iterate.history, self._rng
+        if history.seed is not None and not self.between_seeds.any():
+            seeds = rng.integers(SEEDS, size=_SEED_TRIALS).tolist()
+            runs = yield from history.sample(np.tile(x, (_SEED_TRIALS, 1)), seeds, rng)
+            self.seed_trials = [(point, row) for point, _, row in runs if np.isfinite(row[0])]
+            seen = history.value_at(x)
+            table = np.array([seen, *(row[: seen.size] for _, row in self.seed_trials)])
+            spread = np.nan_to_num(np.std(table - seen, axis=0, ddof=1))
+            # The replicates lie a little apart, which a smooth output shows in its last digits.
+            self.between_seeds = spread * (spread > 1e-8 * history.spread)
+        for output in np.flatnonzero(history.binary & history.limited & ~self.counts).tolist():
+            column = history.values[:, output]
+            kinds, counts = np.unique(column, return_counts=True)
+            lone = kinds.size == 1
+            if (output, kinds.size) in self._flipped or (
+                lone and (output or not last or kinds[0] not in (0, 1))
+            ):
+                continue
+            self._flipped.add((output, kinds.size))
+            rarer = x if lone else history.points[column == kinds[counts.argmin()]][-1]
+            seeds = rng.integers(SEEDS, size=_FLIPS[lone]).tolist()
+            runs = yield from history.sample(np.tile(rarer, (len(seeds), 1)), seeds, rng)
+            values = np.array([row[output] for _, _, row in runs])
+            self.counts[output] = (np.abs(values - kinds[counts.argmin()]) > 0).any()
+
+    def _floor(self, iterate: Iterate, incumbent: Incumbent) -> float:
+        weights = np.append(1.0, np.abs(incumbent.estimate.multipliers))
+        between = self.between_seeds / iterate.history.replicates**0.5
+        return float(weights @ np.maximum(incumbent.estimate.sigma, between))
+
+    def _gain(self, incumbent: Incumbent) -> float:
+        return abs(float(self._start[0] - incumbent.estimate.outputs[0]))

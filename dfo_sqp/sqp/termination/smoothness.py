@@ -107,7 +107,6 @@ class SmoothnessTest:
         grainy &= bool((discretization > 3 * iterate.noise.least)[broken].all())
         if grainy:
             # What makes one output jump, such as a new mesh, is likely to make the others jump.
-            iterate.noise.take_discretization(
-                discretization * (discretization > 3 * iterate.noise.least)
-            )
+            levels = discretization * (discretization > 3 * iterate.noise.least)
+            iterate.probed(iterate.noise.with_discretization(levels))
         return grainy

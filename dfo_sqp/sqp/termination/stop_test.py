@@ -23,10 +23,6 @@ _PASSES, _PASSES_IN_DOUBT = 2, 6
 _MENDABLE = 1.0
 # Beyond this many floors, noise in one stencil is no longer an excuse for a gain that is left.
 _MOST_JITTER = 3.0
-# Curvature that lifts the objective by fewer floors than this over a whole scale is too flat to
-# locate a minimum. The stencil then reaches further, up to this many scales.
-_FLAT = 30.0
-_FURTHEST = 9.0
 # A step held back by a move limit below this says nothing of stationarity.
 _FREE_RADIUS = 0.1
 _SMALLEST_RADIUS = 1e-11
@@ -38,20 +34,18 @@ _PATIENCE = 20
 
 def ran_away(frame: Frame, first_scale: Array, values: Array) -> bool:
     """Whether the variables or the objective have left all reasonable sizes."""
-    return bool(
-        np.abs(frame.centre / first_scale)[frame.free].max() > _RUNAWAY or values[0] < -1e100
-    )
+    first = np.maximum(np.abs(frame.problem.start), np.where(frame.logarithmic, 0.0, first_scale))
+    return bool(np.abs(frame.centre / first)[frame.free].max() > _RUNAWAY or values[0] < -1e100)
 
 
 @dataclass(frozen=True)
 class Verdict:
     """The reason to end, if there is one; otherwise what the next iteration should change.
 
-    `flat` asks for longer stencils, and `stuck` for a higher penalty on violation.
+    `stuck` asks for a higher penalty on violation.
     """
 
     reason: Reason | None = None
-    flat: bool = False
     stuck: bool = False
 
 
@@ -76,8 +70,7 @@ class StopTest:
         mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
         passed = informed and mendable and not held_back
         passed = passed and step.left <= _STATIONARY * plan.aim + jitter
-        flat = passed and self._flat(plan)
-        self._passes = self._passes + 1 if passed and not flat else 0
+        self._passes = self._passes + 1 if passed else 0
         sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim
         # A fit's error bars need the second stencil in any case, and so does a hard descent.
         by_check = (
@@ -98,7 +91,7 @@ class StopTest:
         self._progress.note(plan.origin.outputs, step.merit, plan.aim)
         if plan.radius < _SMALLEST_RADIUS or self._progress.idle > _PATIENCE:
             return Verdict(Reason.INFEASIBLE if step.elastic and not feasible else Reason.STALLED)
-        return Verdict(None, flat, bool(self._stuck))
+        return Verdict(None, bool(self._stuck))
 
     def _stranded(self) -> bool:
         """Whether long steps keep leaving the violations as they are, as at a probability of 1.
@@ -122,13 +115,3 @@ class StopTest:
         if iterate.model.remembers:
             return min(plan.doubt / 2, plan.floor - plan.aim)
         return min(plan.doubt, _MOST_JITTER * plan.floor)
-
-    def _flat(self, plan: Plan) -> bool:
-        """Whether a free direction is so flat that the scales may be too short."""
-        iterate = self._iterate
-        content = plan.floor == self._stepper.coarsest(iterate.model.value[0])
-        if self._sampler.reach >= _FURTHEST or self._passes or content:
-            return False
-        levels, _ = plan.step.free_curvature(plan.covariance)
-        noise = float(np.abs(plan.step.weights) @ iterate.model.finest(iterate.sigma))
-        return bool(levels.min(initial=np.inf) * self._sampler.reach**2 < _FLAT * noise)

@@ -40,10 +40,10 @@ def uncertainty(
     """
     frame, axes = fitted.frame, fitted.frame.axes()
     gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
-    faces = (axes / frame.scale).T[gaps <= _ON_BOUND * frame.scale]
+    faces = (axes / frame.units).T[gaps <= _ON_BOUND * frame.units]
     free = split_space(faces if normals is None else np.vstack([faces, normals]))[0]
     moves = axes.T @ free
-    held = np.linalg.norm(moves, axis=1) <= 1e-6 * frame.scale
+    held = np.linalg.norm(moves, axis=1) <= 1e-6 * frame.units
     strengths, directions = _directions(free.T @ fitted.slopes, free.T @ fitted.blur @ free)
     clear, moves, directions = strengths > _CLEAR, moves @ directions, free @ directions
     # Errors in the slopes add 1 to each of these, on average.

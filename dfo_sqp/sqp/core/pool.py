@@ -1,0 +1,85 @@
+"""The runs that a Gaussian process rests on, with replicates merged, up to a fixed number of points."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ...problem.exchange import Outcome
+
+
+@dataclass(eq=False)
+class Entry:
+    """A point and its replicates. Entries of one `group` were run on the same seeds.
+
+    Each run is its exact point, its seed, and its outputs followed by a fit's residuals.
+    """
+
+    x: Array
+    group: int
+    runs: list[tuple[Array, int | None, Array]] = field(default_factory=list)
+    examined: bool = False  # whether a run that is far out has been looked into
+    chance: bool = False  # whether that has proved to be a rare event, which is part of the mean
+
+    def __post_init__(self) -> None:
+        self.update()
+
+    def update(self) -> None:
+        table = np.array([values for _, _, values in self.runs])
+        self.mean, self.count = table.mean(axis=0), len(table)
+
+
+class Pool:
+    """Once it is full, the oldest points go. Later ones have more replicates, so little is lost."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.entries: list[Entry] = []
+        self.runs = self._groups = 0
+
+    @property
+    def points(self) -> Array:
+        return np.array([entry.x for entry in self.entries])
+
+    @property
+    def means(self) -> Array:
+        return np.array([entry.mean for entry in self.entries])
+
+    @property
+    def replicates(self) -> int:
+        """How many runs a new point should get, for the pool to go on holding most of all runs."""
+        return max(1, int(1.6 * self.runs / self.capacity))
+
+    def new_group(self) -> int:
+        self._groups += 1
+        return self._groups
+
+    def add(self, entries: list[Entry], keep: Entry | None = None) -> None:
+        self.runs += sum(entry.count for entry in entries)
+        self.entries += entries
+        while len(self.entries) > self.capacity:
+            del self.entries[self.entries[0] is keep]
+
+    def add_runs(self, runs: list[tuple[Array, int | None, Array]]) -> None:
+        """Single runs, the least useful first. Those that share a seed make a group."""
+        groups: dict[int | None, int] = {}
+        entries = []
+        for run in runs:
+            if run[1] is None or run[1] not in groups:
+                groups[run[1]] = self.new_group()
+            entries.append(Entry(run[0], groups[run[1]], [run]))
+        self.add(entries)
+
+    def discard(self, entry: Entry, run: int) -> None:
+        del entry.runs[run]
+        if entry.runs:
+            entry.update()
+        else:
+            self.entries.remove(entry)
+
+
+def row_of(run: Outcome) -> Array:
+    """A good run's outputs, and then its residuals if it has any."""
+    assert run.values is not None
+    return run.values if run.residuals is None else np.append(run.values, run.residuals)

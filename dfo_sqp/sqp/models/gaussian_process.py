@@ -1,0 +1,259 @@
+"""Gaussian-process regression of one output, or of several that share a kernel.
+
+The kernel is a squared exponential with a length for each variable. The noise has a level and may
+grow with the value. Runs that share a seed also share a random level and a random tilt, which gives
+common random numbers their true weight. All of these are found by marginal likelihood.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import lapack
+
+from noise_estimation.types import Array, Indices, Mask
+
+# The prior variance of the constant part, in units of the values' spread squared.
+_CONSTANT = 4.0
+_NUGGET = 1e-11
+# The parameters after the lengths. All but the growth are logarithms, in units of the spread.
+_SIGNAL, _NOISE, _GROWTH, _LEVEL, _TILT = range(-5, 0)
+_RANGES = [(-1.5, 6.0), (-13.0, 4.0), (-1.5, 1.5), (-13.0, 4.0), (-13.0, 4.0)]
+_LENGTH_RANGE = (-4.0, 6.0)
+# One over the prior variance of each of those parameters. That of a length is 1.
+_PRECISIONS = np.array([0.3, 0.1, 3.0, 0.05, 0.05])
+# No smooth model reaches a wall or a pole. So a value beyond this many spreads from the one at the
+# incumbent gets an error of this share of the square of the excess.
+_NEAR, _FAR_ERROR = 2.0, 0.02
+# Columns that share a kernel are alike, so they count as no more than this many in the likelihood.
+_MOST_COLUMNS = 3
+
+
+@dataclass(frozen=True)
+class Design:
+    """Points, how many runs each is the mean of, and the group of seeds that it belongs to.
+
+    `chance` marks the values that are far out by chance, and so count in full.
+    """
+
+    points: Array
+    counts: Array
+    groups: Indices
+    chance: Mask
+
+
+class GaussianProcess:
+    """`sigma` is a first level of each column's noise. `seeded` adds the terms for shared seeds."""
+
+    def __init__(self, size: int, sigma: Array, seeded: bool) -> None:
+        self._sigma, self._seeded, self._size = sigma, seeded, size
+        self._usual = 0.5 + 0.5 * np.log(size)
+        self._parameters: Array | None = None
+
+    @property
+    def lengths(self) -> Array:
+        """Each variable's length, over the one that was expected."""
+        assert self._parameters is not None
+        return np.exp(self._parameters[:_SIGNAL] - self._usual)
+
+    def fit(self, design: Design, values: Array, centre: Array, level: Array, tries: int) -> None:
+        """Condition on the runs, after searching for the parameters from so many first guesses.
+
+        `level` has the values at `centre`, around which the model is to be good.
+        """
+        first = self._parameters is None
+        expected = values if first else self.mean(design.points)
+        middle = np.median(values, axis=0)
+        spread = np.quantile(np.abs(values - middle), 0.8, axis=0)
+        spread = np.maximum(spread, 1e-3 * np.ptp(values, axis=0)) + 1e-12 * np.abs(middle) + 1e-100
+        if not first:  # the parameters are in units of the spread, which has changed
+            assert self._parameters is not None
+            self._parameters[[_SIGNAL, _NOISE, _LEVEL, _TILT]] += np.median(
+                np.log(self._spread / spread)
+            )
+        self._design, self._middle, self._spread, self._level = design, middle, spread, level
+        self._scaled = (values - middle) / spread
+        self._heights = self._height(expected)
+        excess = np.sqrt(
+            np.mean(
+                ((np.where(design.chance[:, None], expected, values) - level) / spread) ** 2, axis=1
+            )
+        )
+        self._far = (_FAR_ERROR * np.maximum(excess - _NEAR, 0.0) ** 2) ** 2
+        if self._seeded:
+            self._shared = (design.groups[:, None] == design.groups) / np.sqrt(
+                np.outer(design.counts, design.counts)
+            )
+            offsets = design.points - centre
+            self._tilts = self._shared * (offsets @ offsets.T) / self._size
+        self._search(max(tries, 2 * first))
+        assert self._parameters is not None
+        self._scale = np.exp(self._parameters[:_SIGNAL])
+        self._signal = float(np.exp(2 * self._parameters[_SIGNAL]))
+        covariance, lift = (
+            sum(self._terms(self._parameters)[:1], self._noise_matrix(self._parameters))
+            + _CONSTANT,
+            0.0,
+        )
+        while (found := lapack.dpotrf(covariance + lift * np.eye(len(values)), lower=1))[1]:
+            lift = 100 * lift + _NUGGET * self._signal
+        self._root = lapack.dtrtri(found[0], lower=1)[0]
+        self._weights = self._root.T @ (self._root @ self._scaled)
+
+    def mean(self, points: Array) -> Array:
+        """The posterior mean, a row for each point."""
+        return np.asarray(
+            self._middle + self._spread * ((self._near(points) + _CONSTANT) @ self._weights)
+        )
+
+    def errors(self, points: Array) -> Array:
+        """The standard errors of the posterior mean."""
+        return np.outer(np.sqrt(self.variances(self.whitened(points))), self._spread)
+
+    def noise(self, values: Array) -> Array:
+        """The standard deviation of one run, on a fresh seed, that has these expected values."""
+        t = self._parameters
+        assert t is not None
+        variances = np.exp(2 * (t[_NOISE] + t[_GROWTH] * self._height(values)))
+        return np.outer(np.sqrt(variances + self._seeded * np.exp(2 * t[_LEVEL])), self._spread)
+
+    def unshared(self, values: Array) -> Array:
+        """The variance of a run that a shared seed leaves, in units of the spread squared."""
+        t = self._parameters
+        assert t is not None
+        excess = np.sqrt(np.mean(((values - self._level) / self._spread) ** 2, axis=1))
+        far = (_FAR_ERROR * np.maximum(excess - _NEAR, 0.0) ** 2) ** 2
+        return np.asarray(np.exp(2 * (t[_NOISE] + t[_GROWTH] * self._height(values))) + far)
+
+    @property
+    def spread(self) -> Array:
+        return self._spread
+
+    def left_out(self) -> tuple[Array, Array]:
+        """What all other points predict for each one, and the standard deviation of the miss."""
+        precision = (self._root**2).sum(axis=0)[:, None]
+        predicted = self._middle + self._spread * (self._scaled - self._weights / precision)
+        return predicted, self._spread * np.sqrt(
+            np.maximum(1 / precision - self._far[:, None], 0.0)
+        )
+
+    def derivatives(self, point: Array) -> tuple[Array, Array]:
+        """The posterior mean at a point, and its gradients, a row for each column."""
+        near = self._near(point[None])[0]
+        slopes = (near[:, None] * self._offsets(point)).T @ self._weights
+        mean = self._middle + self._spread * ((near + _CONSTANT) @ self._weights)
+        return mean, (slopes * self._spread).T
+
+    def hessian(self, point: Array, weights: Array) -> Array:
+        """That of the weighted sum of the columns' means."""
+        shares = self._near(point[None])[0] * (self._weights @ (weights * self._spread))
+        offsets = self._offsets(point)
+        return np.asarray((offsets.T * shares) @ offsets - np.diag(shares.sum() / self._scale**2))
+
+    # The rest is in units of the spread. A covariance is its prior less a product of `whitened` rows.
+
+    def whitened(self, points: Array) -> Array:
+        return np.asarray((self._near(points) + _CONSTANT) @ self._root.T)
+
+    def variances(self, whitened: Array) -> Array:
+        prior = self._signal + _CONSTANT
+        return np.asarray(np.maximum(prior - (whitened**2).sum(axis=1), _NUGGET * prior / 100))
+
+    def covariances(self, point: Array, others: Array) -> tuple[Array, Array, Array]:
+        """The covariances of the value and the gradient at a point: with themselves, and with the
+        values at `others`; and those of the others with each other.
+        """
+        near = self._near(point[None])[0]
+        own = np.vstack([near + _CONSTANT, (near[:, None] * self._offsets(point)).T]) @ self._root.T
+        prior = np.diag(np.append(self._signal + _CONSTANT, self._signal / self._scale**2))
+        white, across = self.whitened(others), self._kernel(point[None], others, self._scale)[0]
+        across = self._signal * across
+        cross = np.vstack([across + _CONSTANT, ((others - point) / self._scale**2).T * across])
+        among = self._signal * self._kernel(others, others, self._scale) + _CONSTANT
+        return prior - own @ own.T, cross - own @ white.T, among - white @ white.T
+
+    def _height(self, values: Array) -> Array:
+        """How far above the level each row is. Of several columns, no growth is modelled."""
+        return np.arcsinh((values[:, 0] - self._level[0]) / self._spread[0]) * (
+            self._level.size == 1
+        )
+
+    def _offsets(self, point: Array) -> Array:
+        return np.asarray((self._design.points - point) / self._scale**2)
+
+    def _near(self, points: Array) -> Array:
+        return self._signal * self._kernel(points, self._design.points, self._scale)
+
+    @staticmethod
+    def _kernel(first: Array, second: Array, scale: Array) -> Array:
+        # Distances come from products, which lose digits far from the origin.
+        origin = second.mean(axis=0) if len(second) else 0.0
+        first, second = (first - origin) / scale, (second - origin) / scale
+        exponent = first @ second.T
+        exponent -= (first**2).sum(axis=1)[:, None] / 2
+        exponent -= (second**2).sum(axis=1) / 2
+        return np.asarray(np.exp(np.clip(exponent, -60.0, 0.0, out=exponent), out=exponent))
+
+    def _terms(self, t: Array) -> tuple[Array, Array]:
+        """The signal's covariance, and each point's own noise variance."""
+        points = self._design.points
+        signal = np.exp(2 * t[_SIGNAL]) * self._kernel(points, points, np.exp(t[:_SIGNAL]))
+        return signal, self._own_noise(t)
+
+    def _own_noise(self, t: Array) -> Array:
+        return np.asarray(
+            np.exp(2 * (t[_NOISE] + t[_GROWTH] * self._heights)) / self._design.counts
+        )
+
+    def _noise_matrix(self, t: Array) -> Array:
+        noise = np.diag(self._own_noise(t) + self._far + _NUGGET * np.exp(2 * t[_SIGNAL]))
+        if self._seeded:
+            noise += np.exp(2 * t[_LEVEL]) * self._shared + np.exp(2 * t[_TILT]) * self._tilts
+        return noise
+
+    def _search(self, tries: int) -> None:
+        """Maximize the marginal likelihood times the prior, from the last answer and the prior."""
+        noise = float(np.clip(np.median(np.log(self._sigma / self._spread + 1e-9)), -12.0, 0.0))
+        prior = np.append(np.full(self._size, self._usual), [0.0, noise, 0.0, noise, noise])
+        precisions = np.append(np.ones(self._size), _PRECISIONS)
+        columns = self._scaled / self._scaled.shape[1] ** 0.5
+        if columns.shape[1] > len(columns):  # only their Gram matrix matters
+            columns = np.linalg.qr(columns.T, mode="r").T
+        weight = min(self._scaled.shape[1], _MOST_COLUMNS)
+
+        def unlikelihood(t: Array) -> tuple[float, Array]:
+            signal, own = self._terms(t)
+            factor, failed = lapack.dpotrf(signal + self._noise_matrix(t) + _CONSTANT, lower=1)
+            if failed:
+                return 1e12, 0 * t
+            inverse = lapack.dpotri(factor, lower=1)[0]
+            inverse += np.tril(inverse, -1).T
+            duals = inverse @ columns
+            slack = inverse - duals @ duals.T
+            mixed, scaled = slack * signal, self._design.points / np.exp(t[:_SIGNAL])
+            scaled -= scaled.mean(axis=0)
+            slope = np.zeros(t.size)
+            slope[:_SIGNAL] = mixed.sum(axis=1) @ scaled**2 - (mixed @ scaled * scaled).sum(axis=0)
+            slope[_SIGNAL] = mixed.sum() + _NUGGET * np.exp(2 * t[_SIGNAL]) * slack.trace()
+            slope[[_NOISE, _GROWTH]] = (
+                slack.diagonal() @ own,
+                slack.diagonal() @ (own * self._heights),
+            )
+            if self._seeded:
+                slope[_LEVEL] = np.exp(2 * t[_LEVEL]) * (slack * self._shared).sum()
+                slope[_TILT] = np.exp(2 * t[_TILT]) * (slack * self._tilts).sum()
+            value = (columns * duals).sum() / 2 + np.log(factor.diagonal()).sum()
+            pull = precisions * (t - prior)
+            return float(weight * value + pull @ (t - prior) / 2), weight * slope + pull
+
+        ranges = [_LENGTH_RANGE] * self._size + _RANGES
+        last = prior if self._parameters is None else self._parameters
+        noisy = np.where(np.arange(prior.size) == prior.size + _NOISE, max(noise, -1.5), prior)
+        found = [
+            optimize.minimize(
+                unlikelihood, np.clip(guess, *np.transpose(ranges)), jac=True, method="L-BFGS-B",
+                bounds=ranges, options={"maxfun": 20, "maxiter": 12},
+            )
+            for guess in (last, noisy)[:tries]
+        ]  # fmt: skip
+        self._parameters = min(found, key=lambda one: one.fun).x if found else last

@@ -1,0 +1,52 @@
+"""Which point a solve returns if it is cut short."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ...problem.exchange import Outcome
+from ..core.comparison import best_run
+from ..core.estimate import Estimate
+from ..core.history import History
+from ..core.limits import Limits
+from .tracker import Standing, Tracker
+
+# One run that its replicate contradicts may lie right on a jump. This many show a simulator that
+# gives outliers.
+_OUTLIERS = 2
+
+
+def best_so_far(
+    tracker: Tracker, history: History, limits: Limits, unseen: Sequence[tuple[Array, Outcome]]
+) -> Estimate:
+    """The leading point, unless another is better. The solver has not been sent the `unseen`."""
+    points, values = trusted_runs(tracker, history, unseen)
+    if tracker.leader is None:
+        return bare_estimate(points, values, limits)
+    if tracker.standing != Standing.TENTATIVE:  # it is a mean, which no single run can beat
+        return tracker.leader.estimate
+    outliers = {x.tobytes() for x, _ in history.outliers}
+    earlier = [one for one in tracker.iterates if one.x.tobytes() not in outliers]
+    return tracker.leader.best_of(earlier, points, values)
+
+
+def bare_estimate(points: Array, values: Array, limits: Limits) -> Estimate:
+    """The best of some runs, of whose noise nothing is known."""
+    row, unknown = best_run(values, limits), np.full(values.shape[1], np.nan)
+    return Estimate(points[row], values[row], unknown, unknown, unknown[1:])
+
+
+def trusted_runs(
+    tracker: Tracker, history: History, unseen: Sequence[tuple[Array, Outcome]] = ()
+) -> tuple[Array, Array]:
+    """The runs that may be returned. Where there are outliers, only confirmed ones may."""
+    points, values = tracker.rivals(history)
+    if len(history.outliers) >= _OUTLIERS:
+        kept = [row == 0 or history.confirmed(x) for row, x in enumerate(points)]
+        return points[kept], values[kept]
+    for x, run in unseen:
+        if run.values is not None and run.seed == history.seed and history.ordinary(run.values):
+            points, values = np.vstack([points, x]), np.vstack([values, run.values])
+    return points, values
