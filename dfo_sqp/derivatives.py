@@ -1,6 +1,7 @@
 """`gradient`, `jacobian` and `hessian`: check the call, run the differences, shape the answer."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,18 +13,19 @@ from noise_estimation.runs import Outputs
 from noise_estimation.types import Array, Mask, Method, Seed, T, Workers
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
+from .differences.columns import Site
 from .differences.derivative import Derivative
 from .differences.measure import ORDERS, Measured, measure
 from .differences.paired import over_seeds
 from .differences.second import measure_second, second_over_seeds
-from .differences.survey import NoValue
+from .differences.survey import Known, NoValue
 from .evaluation.journal import Journal
 from .evaluation.journal_format import measurement_header
 from .evaluation.measurer import Measurer
 from .evaluation.pools import Parallelism
 from .evaluation.simulator import PlainSimulator, checked_catch, require_seed
 from .identity import about, rules
-from .problem.settings import checked_flag, checked_noise
+from .problem.settings import checked_flag, checked_noise, checked_scale
 from .problem.spelling import unknown
 
 # A batch holds several runs for each variable, and the Jacobian is dense.
@@ -48,6 +50,7 @@ def gradient(
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
     seeded: bool = False,
+    x_scale: ArrayLike | None = None,
 ) -> Derivative:
     """The gradient of a noisy scalar function, with a bound on the error of each entry.
 
@@ -78,6 +81,8 @@ def gradient(
     seeded
         Call ``fun(x, *args, seed=...)``. The runs of a difference share a seed, and the result is
         the derivative of the mean over seeds, from 16 of them.
+    x_scale
+        The length over which each variable matters. By default, and where it is NaN, it is measured.
 
     Examples
     --------
@@ -89,7 +94,7 @@ def gradient(
     True
     """
     point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
-    steps = planned(point, runner, method, noise, None, rng)
+    steps = planned(point, runner, method, noise, None, rng, x_scale)
     steps = _scalar_only(steps, "gradient", "Use jacobian.")
     return shaped(run(runner, steps), runner.outputs.nfev, scalar=True)
 
@@ -110,6 +115,7 @@ def jacobian(
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
     seeded: bool = False,
+    x_scale: ArrayLike | None = None,
 ) -> Derivative:
     """The Jacobian of a noisy vector function, of shape (outputs, n), with error bounds.
 
@@ -120,7 +126,7 @@ def jacobian(
         variable. Variables that share no output then move in the same runs.
     noise
         One bound, or one for each output. By default it is measured.
-    fun, x, args, method, bounds, n_jobs, workers, rng, catch, timeout, journal, seeded
+    fun, x, args, method, bounds, n_jobs, workers, rng, catch, timeout, journal, seeded, x_scale
         As for `gradient`, but `fun` returns a flat array.
 
     Examples
@@ -129,7 +135,7 @@ def jacobian(
     [[2.0, 3.0], [0.0, 4.0]]
     """
     point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
-    steps = planned(point, runner, method, noise, sparsity, rng)
+    steps = planned(point, runner, method, noise, sparsity, rng, x_scale)
     return shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
 
 
@@ -147,6 +153,7 @@ def hessian(
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
     seeded: bool = False,
+    x_scale: ArrayLike | None = None,
 ) -> Derivative:
     """The Hessian of a noisy scalar function, with a bound on the error of each entry.
 
@@ -154,7 +161,7 @@ def hessian(
 
     Parameters
     ----------
-    fun, x, args, noise, bounds, n_jobs, workers, rng, catch, timeout, journal, seeded
+    fun, x, args, noise, bounds, n_jobs, workers, rng, catch, timeout, journal, seeded, x_scale
         As for `gradient`. x may have up to 100 variables.
 
     Examples
@@ -171,8 +178,10 @@ def hessian(
             "Differentiate with respect to a part of them."
         )
     method = second_over_seeds if seeded else measure_second
-    steps = method(point, runner.bounds, checked_noise(noise), inputs.generator(rng))
+    known = Known(*runner.bounds, checked_noise(noise), checked_scale(x_scale, point.size))
+    steps = method(point, known, inputs.generator(rng))
     found = run(runner, _scalar_only(steps, "hessian", "Return one number, such as their sum."))
+    _warn_if_unseen(found.site, 3)
     bound = BOUND_OVER_SIGMA * float(found.site.sigma[0])
     return Derivative(found.value, found.error, found.length, bound, runner.outputs.nfev)
 
@@ -216,12 +225,18 @@ def prepare(
 
 
 def planned(
-    point: Array, runner: Measurer, method: str, noise: Any, sparsity: Any, rng: Seed
+    point: Array,
+    runner: Measurer,
+    method: str,
+    noise: Any,
+    sparsity: Any,
+    rng: Seed,
+    x_scale: Any = None,
 ) -> Method[Measured]:
     """Check the options of the differences, and set them up."""
     pattern = None if sparsity is None else _pattern(sparsity, point.size)
-    generator, bound = inputs.generator(rng), checked_noise(noise)
-    steps = measure(point, runner.bounds, checked_method(method), bound, pattern, generator)
+    known = Known(*runner.bounds, checked_noise(noise), checked_scale(x_scale, point.size), pattern)
+    steps = measure(point, known, checked_method(method), generator := inputs.generator(rng))
     return over_seeds(steps, generator) if runner.seeded else steps
 
 
@@ -250,10 +265,23 @@ def run(runner: Measurer, steps: Method[T]) -> T:
 def shaped(measured: Measured, nfev: int, scalar: bool) -> Derivative:
     """The public result."""
     value, error, step = measured.arrays()
+    _warn_if_unseen(measured.site, 4)
     bound = BOUND_OVER_SIGMA * measured.site.sigma
     if scalar:
         return Derivative(value[0], error[0], step, float(bound[0]), nfev)
     return Derivative(value, error, step, bound, nfev)
+
+
+def _warn_if_unseen(site: Site, stacklevel: int) -> None:
+    """An exact function that does not change has a slope of 0. Under noise, that is not known."""
+    noisy = site.sigma > 1e-12 * np.maximum(np.abs(site.values), site.variation) + 1e-150
+    if site.unseen.any() and noisy.any():
+        listed = ", ".join(f"x[{index}]" for index in np.flatnonzero(site.unseen)[:10])
+        warnings.warn(
+            f"No spacing showed a change above the noise along {listed}, so only the error bound "
+            "says anything there. Lower the noise, use seeded=True if it is random, or give x_scale.",
+            stacklevel=stacklevel,
+        )
 
 
 def _scalar_only(steps: Method[T], name: str, remedy: str) -> Method[T]:

@@ -54,10 +54,11 @@ class FiniteDifferences:
         catch: type[BaseException] | tuple[type[BaseException], ...] = (),
         timeout: float | None = None,
         journal: str | os.PathLike[str] | None = None,
+        x_scale: ArrayLike | None = None,
     ) -> None:
         inputs.checked_function(fun, "fun")
         self._fun = fun
-        self._options = checked_method(method), noise, sparsity, rng
+        self._options = checked_method(method), noise, sparsity, rng, x_scale
         self._running = bounds, n_jobs, workers, catch, timeout, journal
         self._measured: Measured | None = None
         self.last: Derivative | None = None

@@ -8,18 +8,10 @@ from numpy.typing import ArrayLike
 
 from . import inputs
 from .estimate import NoiseEstimate
-from .probe import (
-    FIRST_SPACING,
-    LINE_LENGTH,
-    Finding,
-    Line,
-    Probe,
-    line_in_box,
-    probe,
-    probe_past_shape,
-    random_line,
-)
+from .lengths import guessed_lengths
+from .probe import FIRST_SPACING, Finding, Line, Probe, line_in_box, random_line
 from .runs import Outputs, plain_pool, run_method
+from .survey import probe_at_length
 from .types import Array, Method, Seed, Workers
 from .verdict import FEWEST_VALUES, judge
 
@@ -112,7 +104,9 @@ def planned_probe(
     inputs.require_inside(point, lower, upper)
     if (lower == upper).all():
         raise ValueError("The bounds fix every variable, so there is no line to probe. Widen them.")
-    line = random_line(point, lower, upper, inputs.generator(rng))
+    line = random_line(
+        point, lower, upper, guessed_lengths(point, lower, upper), inputs.generator(rng)
+    )
     length = float(np.hypot.reduce(np.abs(line.direction)))
     if direction is None:
         unit = line_in_box(point, lower, upper, line.direction / length)
@@ -121,7 +115,7 @@ def planned_probe(
         moving = (unit.direction != 0) & (line.direction != 0)
         length = float(np.abs(line.direction[moving] / unit.direction[moving]).min())
     first = FIRST_SPACING * length if spacing is None else inputs.positive(spacing, "spacing")
-    return probe_past_shape(unit, probe(unit, first, LINE_LENGTH))
+    return probe_at_length(unit, first, lower, upper)
 
 
 def _given_line(x: Array, lower: Array, upper: Array, direction: ArrayLike) -> Line:

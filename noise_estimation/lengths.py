@@ -29,7 +29,7 @@ _CURVED = 0.3
 _MISFIT = 0.25
 # It also passes if each side is straight to this share. Then x is on a kink, which has no length.
 _STRAIGHT = 0.01
-# Among the variables, one whose change is under this share of the largest has too short a rung.
+# Among the variables, one whose change is under this share of the median has too short a rung.
 # One whose curvature is this many times both the least change and the value has too long a rung.
 _FAINT, _SWAMPING = 0.003, 300.0
 # A length that the curvature shows to be under this many times the guess leaves the guess standing.
@@ -39,6 +39,8 @@ _GROWTHS = (6.0, 30.0, 100.0, 1000.0)
 # Rungs this close leave nothing to find between them.
 _ADJACENT = 3.0
 _MOST_RUNGS = 14
+# Bounds this far apart are how people write that there are none.
+_NO_BOUND = 1e8
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,11 @@ class Axes(Protocol):
     """
 
     room: Array
-    centre: Array
     joint: int
+
+    @property
+    def centre(self) -> Array:
+        """The outputs at x."""
 
     def run(self, offsets: Array) -> Steps[tuple[Array, Array]]:
         """For two offsets an axis, 0 for no run: the offsets as taken, and the changes."""
@@ -125,17 +130,22 @@ class Rung:
 
 @dataclass(frozen=True)
 class Lengths:
-    """Each axis's length over its guess, its longest good rung, and whether that shows a change."""
+    """For each axis, in units of its guess: its length, and how far a difference may reach.
+
+    Then its longest good rung, and whether that shows a change.
+    """
 
     factors: Array
+    limits: Array
     rungs: list[Rung | None]
     seen: Mask
 
 
 def guessed_lengths(x: Array, lower: Array, upper: Array) -> Array:
-    """The size of x, or 1 where that is 0; but no more than the bounds allow."""
-    size = np.where(np.abs(x) > 1e-100, np.abs(x), 1.0)
-    return np.minimum(size, upper - lower)
+    """The size of x; where that is 0, a share of the bounds' width; and failing both, 1."""
+    width = upper - lower
+    fallback = np.where(width < _NO_BOUND, 0.3 * width, 1.0)
+    return np.minimum(np.where(np.abs(x) > 1e-100, np.abs(x), fallback), width)
 
 
 def noise_beside(changes: Array, on_line: Array, least: Array) -> Array:
@@ -164,8 +174,8 @@ def measure_lengths(axes: Axes, prior: Prior) -> Steps[Lengths]:
         if (found > 1.5 * noise).any():
             jumps = np.maximum(jumps, found)
             continue
-        least = np.where(effects > _SEEN * noise, effects, np.inf).min(axis=0)
-        sizes = [ladder.next_size(least, others[-1], doubt) for ladder in ladders]
+        scene = _Scene.of(effects, noise)
+        sizes = [ladder.next_size(scene, doubt) for ladder in ladders]
         if any(sizes):  # all ladders advance in the same batch
             wanted = np.array([one.offsets(size) for one, size in zip(ladders, sizes, strict=True)])
             offsets, changes = yield from axes.run(wanted)
@@ -179,7 +189,12 @@ def measure_lengths(axes: Axes, prior: Prior) -> Steps[Lengths]:
             break
     seen = np.array([ladder.seen(ladder.top).any() for ladder in ladders], bool)
     factors = np.array([ladder.length() for ladder in ladders])
-    return Lengths(factors, [ladder.top for ladder in ladders], seen)
+    return Lengths(
+        factors,
+        np.array([ladder.limit() for ladder in ladders]),
+        [ladder.top for ladder in ladders],
+        seen,
+    )
 
 
 def _belied(ladders: list["_Ladder"], witness: Witness, joint: int) -> bool:
@@ -201,6 +216,24 @@ def _sizes(values: Array, joint: int) -> Array:
     return np.concatenate([norms, np.abs(values[..., joint:])], axis=-1)
 
 
+@dataclass(frozen=True)
+class _Scene:
+    """For each output, the changes along all axes: the least and the median seen, and the largest."""
+
+    least: Array
+    typical: Array
+    largest: Array
+
+    @classmethod
+    def of(cls, effects: Array, noise: Array) -> "_Scene":
+        ranked, count = np.sort(effects, axis=0), (effects > _SEEN * noise).sum(axis=0)
+        least, typical = (
+            np.take_along_axis(ranked, -np.maximum(rank, 1)[None], axis=0)[0]
+            for rank in (count, (count + 1) // 2)
+        )
+        return cls(np.where(count > 0, least, np.inf), typical, ranked[-1])
+
+
 class _Ladder:
     """One axis's rungs. `_ceiling` is the size of the shortest that is known to be too long."""
 
@@ -214,7 +247,7 @@ class _Ladder:
         self._ceiling = self._barred = np.inf  # the second is known without regard to the noise
         self._tries, self._growths, self._again = 0, 0, ARM
         self._misses = np.zeros(self._value.size)  # of the rung at the ceiling, in each output
-        self._kinked = False
+        self._kinked = self._hidden = False  # the second says that noise hid the first rung
         self._first = 0.0
         self.noise = np.zeros(self._value.size)
 
@@ -244,6 +277,9 @@ class _Ladder:
             if (misses := np.minimum(curve, sides)).any():
                 self._ceiling, self._misses, self._kinked = outer.size, misses, False
                 break
+        self._hidden = any(
+            self._clearness(one) < _CLEAR for one in self._rungs if one.size == self._first
+        )
         return self.effect(self.top)
 
     @property
@@ -293,17 +329,17 @@ class _Ladder:
                 self._room[int(offsets[failed][0] > 0)] = 0.2 * size
             self._again = size * (1.0 if offsets[0] * offsets[1] < 0 else 0.8)
 
-    def next_size(self, least: Array, largest: Array, doubt: bool) -> float:
-        """The rung to run next, or 0. The arguments describe the changes along all axes."""
-        top = self.top
+    def next_size(self, scene: _Scene, doubt: bool) -> float:
+        """The rung to run next, or 0. With `doubt`, even a straight rung is tested."""
+        top, largest = self.top, scene.largest
         if self._tries >= _MOST_RUNGS or not self._width or (self._given and top):
             return 0.0
         if self._again or top is None:
             return self._again or self._ceiling * ARM ** min(self._tries, 3)
         if self.seen(top).any():
-            if shorter := self._shorter(top, least, doubt):
+            if shorter := self._shorter(top, scene.least, doubt):
                 return shorter
-            factor = self._shortfall(top, largest)
+            factor = self._shortfall(top, scene)
         elif self._ceiling < np.inf:
             factor = np.inf
         else:
@@ -335,8 +371,34 @@ class _Ladder:
             return 1.0
         if self._ceiling == np.inf and (top.size <= self._first or not self.seen(top).any()):
             return 1.0
-        length = top.size * np.clip(self._reach(top), 2.5, 1 / ARM)
+        if self._tries >= _MOST_RUNGS and top is self._rungs[0]:  # x is right on a jump
+            return 1.0
+        length = top.size * np.clip(min(self._reach(top), self._clearness(top) / 3), 2.5, 1 / ARM)
         return float(min(length, 2 * self._ceiling, self._width))
+
+    def limit(self) -> float:
+        """A bounded function levels off, so no difference goes past the first bend that is seen.
+
+        A rung vouches for the next longer one only if it is clear itself. So under heavy noise no
+        difference goes past the first rung that shows a change.
+        """
+        top = self.top
+        if top is None or self._given:
+            return 1.0
+        if not self.seen(top).any():
+            return min(self.length(), 3 * (self._first if self._ceiling == np.inf else top.size))
+        seen = [one for one in self._rungs if one.size <= top.size and self.seen(one).any()]
+        clear = sum(self._clearness(one) >= _CLEAR for one in seen)
+        straight = self._reach(top) > 1 / _CURVED and top.gain == 1
+        vouched = clear > 1 or straight or self._clearness(top) > 5 * _CLEAR
+        if not vouched or (self._hidden and top.gain > 1):
+            top = next((one for one in seen if one.size >= self._first), top)
+        reach = min(2 * max(self._reach(top), 1 / ARM), self._clearness(top) / (2 * _SEEN), 100.0)
+        least = 3.0 if top.size <= self._first or straight else 1.0
+        return float(min(top.size * max(reach, least), self._ceiling))
+
+    def _clearness(self, rung: Rung) -> float:
+        return float((self.effect(rung) / self.noise).max())
 
     def _misfits(self, outer: Rung, inner: Rung) -> tuple[Array, Array]:
         """How far the parabola, and two straight sides, miss the inner rung; 0 if near enough."""
@@ -358,11 +420,13 @@ class _Ladder:
         if excess > _SWAMPING:
             self._barred = top.size
             return float(top.size * max(excess**-0.5, 1e-3))
-        clearness = float((self.effect(top) / self.noise).max())
+        clearness = self._clearness(top)
         below = [one.size / top.size for one in self._rungs if one.size < top.size]
         tested = bool(below) and below[-1] > min(0.25, _SEEN / clearness)
         leapt = bool(below) and below[-1] < ARM
-        if self._kinked and below[0] * clearness > 10 * _CLEAR and below[0] > 1e-6:
+        if self._kinked and not any(
+            _SEEN / clearness < one < max(10 * _CLEAR / clearness, 1e-6) for one in below
+        ):
             # From far enough away, a smooth bend looks like a kink too.
             return top.size * max(2 * _CLEAR / clearness, 1e-7)
         if tested or not (doubt or leapt or (bent & (bend > _CURVED * slope)).any()):
@@ -373,14 +437,18 @@ class _Ladder:
         share = 0.31 if clearness < 5 * _CLEAR else 0.0113 if level and not below else 0.097
         return top.size * share
 
-    def _shortfall(self, top: Rung, largest: Array) -> float:
+    def _shortfall(self, top: Rung, scene: _Scene) -> float:
         """How many times longer a rung that shows a change should be; 0 if it will do."""
-        reach = self._reach(top)
+        reach, seen, effect = self._reach(top), self.seen(top), self.effect(top)
         if reach < np.inf:
-            far = ARM * reach > (_NEAR_ENOUGH if top.size <= self._first else _ADJACENT)
-            return min(ARM * reach, 1e4) * far
-        wanted = np.maximum(_CLEAR * self.noise, _FAINT * largest)
-        factor = float((wanted / self.effect(top))[self.seen(top)].min())
+            # A rung that changes an output by all of its size is long enough, however straight.
+            factor = min(ARM * reach, float(((self._value + scene.largest) / effect)[seen].min()))
+            return min(factor, 1e4) * (
+                factor > (_NEAR_ENOUGH if top.size <= self._first else _ADJACENT)
+            )
+        factor = float(
+            (np.maximum(_CLEAR * self.noise, _FAINT * scene.typical) / effect)[seen].min()
+        )
         return min(_ADJACENT * factor, 1e4) * (factor > 1)
 
     def _reach(self, rung: Rung) -> float:

@@ -10,21 +10,18 @@ from .verdict import NoiseStatus, Verdict, judge
 # Relative to the size of x. A smooth function's fifth differences are then near rounding, while
 # the line still spans several changes of an adaptive solver's steps.
 FIRST_SPACING = 1.437e-3
-LINE_LENGTH = 10
+LINE_LENGTH, MOST_LINES = 10, 6
 # Noise that shows only at so high an order may be the fine shape of one smooth piece.
 _DOUBTFUL_ORDER = 5
 _CLEARLY_MORE = 100.0
-# "Noise" this large a share of the spread may be waves too fast for the line. If it falls by this
-# factor right beside x, lines this much shorter follow.
-_SUSPECT_SHARE, _VANISHED, _CLOSER_LOOK = 0.1, 300.0, 0.0113
-_MOST_CLOSER_LOOKS = 6
-_RIGHT_BESIDE = 1.3e-11
+# "Noise" this large a share of the spread may be waves too fast for the line.
+_SUSPECT_SHARE = 0.1
 
 # The spacings to try next, as multiples of the first, for each kind of open question.
 _NEXT_SPACINGS: dict[NoiseStatus, tuple[float, ...]] = {
     NoiseStatus.SMOOTH: (11.0,),  # noise in pieces hides from a short line
-    NoiseStatus.CONSTANT: (11.0, 1.3e2, 1.7e4, 1.9e6),
-    NoiseStatus.SPACING_TOO_SMALL: (11.0, 1.3e2, 1.7e4, 1.9e6),
+    NoiseStatus.CONSTANT: (11.0, 1.3e2, 1.5e3, 1.7e4),
+    NoiseStatus.SPACING_TOO_SMALL: (11.0, 1.3e2, 1.5e3, 1.7e4),
     # Many breaks are noise; so is what lies beside one.
     NoiseStatus.NOT_SMOOTH: (11.0, 0.013, 29.0),
     NoiseStatus.SPACING_TOO_LARGE: (0.11, 0.013, 1.7e-4, 1.9e-6, 2.3e-8),
@@ -100,7 +97,6 @@ class Probe:
 
     findings: list[Finding]
     centre: Array
-    runs: int
 
     @property
     def sigma(self) -> Array:
@@ -114,27 +110,21 @@ def line_in_box(x: Array, lower: Array, upper: Array, direction: Array) -> Line:
     return Line(x, direction, float(-ends.min(axis=0).max()), float(ends.max(axis=0).min()))
 
 
-def random_line(x: Array, lower: Array, upper: Array, rng: np.random.Generator) -> Line:
-    """A line that moves every free variable in proportion to its size, away from near bounds."""
-    size = typical_size(x, lower, upper)
+def random_line(
+    x: Array, lower: Array, upper: Array, size: Array, rng: np.random.Generator
+) -> Line:
+    """A line that moves every free variable in proportion to its `size`, away from near bounds."""
     sign = rng.choice([-1.0, 1.0], x.size)
     cramped = np.minimum(x - lower, upper - x) < size
     sign[cramped] = np.where(upper - x >= x - lower, 1.0, -1.0)[cramped]
     return line_in_box(x, lower, upper, sign * size * rng.uniform(0.5, 1.0, x.size))
 
 
-def typical_size(x: Array, lower: Array, upper: Array) -> Array:
-    """The length over which each variable may be expected to matter; 0 for a fixed one."""
-    width = upper - lower
-    fallback = np.where(np.isfinite(width), width / 2, 1.0)
-    return np.minimum(np.where(np.abs(x) > 1e-100, np.abs(x), fallback), width)
-
-
 def probe(
     line: Line,
     spacing: float = FIRST_SPACING,
     count: int = LINE_LENGTH,
-    most_lines: int = 6,
+    most_lines: int = MOST_LINES,
     accept: tuple[NoiseStatus, ...] = (),
 ) -> Method[Probe]:
     """Run lines until no output has a spacing left to try, or a status outside `accept`."""
@@ -169,48 +159,7 @@ def probe(
             if factor > 1 and any(one.verdict.status in _OUTGROWN for one in found):
                 longest = max(factor, _SAFE_FACTOR)
         factor = _next_factor(findings, tried, accept, longest)
-    return Probe(findings, centre, 1 + len(spacings) * (count - 1))
-
-
-def probe_past_shape(line: Line, first: Method[Probe]) -> Method[Probe]:
-    """The first probe, less any "noise" that vanishes on a far shorter line.
-
-    A line that outgrows the function's own length scale reads its shape as noise, about as large as
-    the whole spread of the values. True noise is still there close up.
-    """
-    found = yield from first
-    findings, runs = list(found.findings), found.runs
-    suspects = [k for k, finding in enumerate(findings) if finding.may_be_shape]
-    if not suspects:
-        return found
-    spacing = min(findings[k].spacing for k in suspects)
-    # One run right beside x settles the common case, of noise that is random.
-    toward = line.offsets(_RIGHT_BESIDE * spacing, 2, centred=False).sum()
-    beside = yield line.x + toward * line.direction[None]
-    runs += 1
-    if beside.shape[1] != len(findings):
-        return Probe(findings, found.centre, runs)
-    change = np.abs(beside - found.centre).max(axis=0)
-    suspects = [k for k in suspects if change[k] < found.sigma[k] / _VANISHED]
-    for look in range(_MOST_CLOSER_LOOKS):
-        if not suspects:
-            break
-        spacing *= _CLOSER_LOOK
-        closer = yield from probe(line, spacing, LINE_LENGTH, 1)
-        runs += closer.runs
-        if len(closer.findings) != len(findings):
-            break
-        # Waves are as steep close up as their height demands. The pieces of a staircase are not.
-        suspects = [
-            k
-            for k in suspects
-            if np.ptp(closer.findings[k].values) > _CLOSER_LOOK ** (look + 1) * found.sigma[k] / 3
-        ]
-        for k in suspects:
-            if closer.sigma[k] < min(findings[k].verdict.sigma, found.sigma[k] / 5):
-                findings[k] = closer.findings[k]
-        suspects = [k for k in suspects if closer.findings[k].may_be_shape]
-    return Probe(findings, found.centre, runs)
+    return Probe(findings, centre)
 
 
 def _better(old: Finding, new: Finding) -> Finding:
@@ -221,6 +170,14 @@ def _better(old: Finding, new: Finding) -> Finding:
             return old
         after = new.verdict.status if new.verdict.order <= _DOUBTFUL_ORDER else after
     if before == after == NoiseStatus.SMOOTH:
+        return old
+    flat = before in (NoiseStatus.CONSTANT, NoiseStatus.SPACING_TOO_SMALL)
+    if (
+        flat
+        and after == NoiseStatus.DETECTED
+        and new.may_be_shape
+        and new.spacing > 1e3 * old.spacing
+    ):
         return old
     if before == after == NoiseStatus.SPACING_TOO_LARGE:
         return new if new.verdict.sigma < old.verdict.sigma else old

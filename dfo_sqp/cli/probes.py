@@ -162,7 +162,13 @@ def gradient(options: Namespace) -> int:
     try:
         with _measurer(posed, options, program.seeded) as runner:
             steps = planned(
-                posed.values(posed.start), runner, options.method, None, None, file.seed
+                posed.values(posed.start),
+                runner,
+                options.method,
+                None,
+                None,
+                file.seed,
+                file.variables[:, 3],
             )
             found = shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
     except SimulationFailed:

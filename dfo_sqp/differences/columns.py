@@ -14,7 +14,8 @@ _NOISE_CLASS = 1e4
 class Site:
     """A point within bounds, with its outputs, their noise, and their change over `size`.
 
-    `size` is a first guess at the length over which each variable matters.
+    `size` has each variable's length, and `limit` how far a difference may reach in it. `unseen`
+    marks those that showed no change above the noise. `rungs` are pairs of runs already made.
     """
 
     x: Array
@@ -24,6 +25,9 @@ class Site:
     sigma: Array
     variation: Array
     size: Array
+    limit: Array
+    unseen: Mask
+    rungs: dict[int, tuple[Array, Array]]
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from math import factorial
 
 import numpy as np
 
-from noise_estimation.types import Array, Mask, Method
+from noise_estimation.types import EPSILON, Array, Mask, Method
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .columns import Columns, Site
@@ -77,7 +77,7 @@ def truncation(offsets: Array) -> Array:
 def bounded_slopes(offsets: Array, changes: Array, next_derivative: Array, sigma: Array) -> Slopes:
     """`first_derivative`, with a bound on its noise and truncation together."""
     value, gain = first_derivative(offsets, changes)
-    error = BOUND_OVER_SIGMA * gain[:, None] * sigma
+    error = BOUND_OVER_SIGMA * gain[:, None] * sigma + 2 * EPSILON * np.abs(value)
     error = error + _TRUNCATION_MARGIN * truncation(offsets)[:, None] * next_derivative
     return Slopes(value, np.where(np.isnan(value), np.inf, error), np.abs(offsets[:, 0]))
 

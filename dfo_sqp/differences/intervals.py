@@ -28,12 +28,6 @@ _MOST_ROUNDS = 8
 # Among many columns that share their runs, one or another never settles.
 _MOST_SHARED_ROUNDS = 5
 _BLIND_GROWTH = 30.0
-# An interval passes the variable's own size only while the slope has fewer digits than this.
-_ENOUGH_SIGNAL = 1e3
-# With no signal above this, it passes that size by no more than this factor: far afield, a variable
-# that does nothing here may overflow the simulator.
-_LEAST_SIGNAL = 6.0
-_FURTHEST_BLIND = 100.0
 # Slopes at the two intervals that differ by more than this many error bounds expose a false find.
 _DISAGREEMENT = 2.0
 
@@ -42,7 +36,8 @@ def differentiate(site: Site, columns: Columns, order: int) -> Method[tuple[Slop
     """Slopes by the formula of this order, and the intervals found for it."""
     size = site.size[columns.variable]
     guess = size * np.minimum((100 * columns.relative_noise(site)) ** (1 / (order + 1)), 0.113)
-    search = _Search(site, columns, order, guess, np.maximum(size, 1.0))
+    cap = site.limit[columns.variable] / 2  # a test reaches out to twice the interval
+    search = _Search(site, columns, order, np.minimum(guess, cap), cap)
     for last in (False, True):
         yield from search.run()
         intervals, wide = search.result()
@@ -65,7 +60,6 @@ class _Search:
         self._trial, self._cap = guess, cap
         self._short, self._long = np.zeros(count), np.full(count, np.inf)
         self._open = np.ones(count, bool)
-        self._signal = np.zeros(site.x.size)  # the largest change seen, over the noise
         self._room = columns.room(site)
         # The latest test of each column in which no run failed.
         self._offsets = fitted_offsets(guess, 2 * order, order, self._room)
@@ -144,9 +138,7 @@ class _Search:
         aimed = tested * (_CLEAR[1] / clearness) ** (1 / (self._order + 1))
         trial = np.where(clearness < 2, _BLIND_GROWTH ** (1 / self._order) * tested, aimed)
         trial = np.where(long, np.minimum(aimed, tested / 2.3), trial)
-        limit = self._limit(tested)
-        trial = np.where(short & (tested >= self._cap / 2), np.maximum(trial, limit / 3), trial)
-        trial = np.minimum(trial, np.where(short, limit, np.inf))
+        trial = np.minimum(trial, self._cap)
         outside = ((trial <= self._short) | (trial >= self._long)) & (self._short > 0)
         outside &= np.isfinite(self._long)
         self._trial = np.where(
@@ -161,21 +153,3 @@ class _Search:
         term = self._next_derivative()[0] * np.abs(self._offsets[:, :1]) ** (self._order + 1)
         rough = ((term > 0.7 * spread) & (term > 30 * self._site.sigma)).any(axis=1)
         return np.asarray((clearness > _CLEAR[2]) | (rough & (clearness > _CLEAR[1])))
-
-    def _limit(self, tested: Array) -> Array:
-        """The variable's size; or more, if the outputs show that their own scale is longer."""
-        sigma, changes = self._site.sigma, self._changes
-        signal = (np.abs(changes).max(axis=1) / sigma).max(axis=1)
-        # What any output shows of a variable holds for all of that variable's columns.
-        np.fmax.at(self._signal, self._columns.variable, signal)
-        signal = self._signal[self._columns.variable]
-        faint = (signal > 0) & (signal < _ENOUGH_SIGNAL)
-        slope = first_derivative(self._offsets[:, :2], changes[:, :2])[0]
-        bend, gain = highest_derivative(self._offsets[:, :2], changes[:, :2])
-        seen = np.abs(bend) > _CLEAR[0] * gain[:, None] * sigma
-        own = np.where(seen, np.abs(slope / bend), np.inf).min(axis=1)
-        further = np.where(
-            np.isfinite(own), np.minimum(own, 1e3 * tested), np.where(faint, 300 * tested, 0)
-        )
-        furthest = np.where(signal > _LEAST_SIGNAL, 1e6, _FURTHEST_BLIND) * self._cap
-        return np.maximum(self._cap, np.minimum(further, furthest))

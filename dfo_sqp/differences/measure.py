@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from noise_estimation.types import EPSILON, Array, Mask, Method
+from noise_estimation.types import EPSILON, Array, Method
 
 from .columns import Columns, Site, plan_columns
 from .formulas import Intervals, Slopes, difference
 from .intervals import differentiate
 from .richardson import RUNS_PER_VARIABLE, extrapolate
-from .survey import NoValue, survey
+from .survey import Known, NoValue, survey
 
 ORDERS = {"forward": 1, "central": 2, "richardson": 0}
 _FEWEST_PAIRS = 2
@@ -41,20 +41,14 @@ class Measured:
 
 def measure(
     x: Array,
-    bounds: tuple[Array, Array],
+    known: Known,
     method: str,
-    noise: Array | None,
-    pattern: Mask | None,
     rng: np.random.Generator,
 ) -> Method[Measured]:
     """Everything from scratch."""
     order = ORDERS[method]
-    site, spent = yield from survey(x, bounds, noise, rng, frugal=not order)
-    if pattern is not None and len(pattern) != site.values.size:
-        raise ValueError(
-            f"sparsity has {len(pattern)} rows, but the function has {site.values.size} outputs."
-        )
-    columns = plan_columns(site, pattern, split=bool(order))
+    site, spent = yield from survey(x, known, rng, frugal=not order)
+    columns = plan_columns(site, known.pattern, split=bool(order))
     if order:
         return Measured(site, columns, *(yield from differentiate(site, columns, order)))
     groups = max(np.unique(columns.group).size, 1)
@@ -69,7 +63,10 @@ def measure_again(x: Array, earlier: Measured) -> Method[Measured]:
     (values,) = yield x[None]
     if np.isnan(values).all():
         raise NoValue
-    site, columns = replace(earlier.site, x=x, values=values), earlier.columns
+    site, columns = (
+        replace(earlier.site, x=x, values=values, rungs={}, unseen=np.zeros(x.size, bool)),
+        earlier.columns,
+    )
     site = replace(site, sigma=np.maximum(site.sigma, EPSILON * np.abs(values) / 2))
     if earlier.intervals is None:
         slopes = yield from extrapolate(site, columns, RUNS_PER_VARIABLE // 2 - 1)

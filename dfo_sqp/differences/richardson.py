@@ -1,4 +1,4 @@
-"""Richardson extrapolation that knows the noise: a ladder of intervals, and the best fit to it."""
+"""Richardson extrapolation that knows the noise: a series of intervals, and the best fit to it."""
 
 from collections.abc import Iterator
 
@@ -25,42 +25,69 @@ def extrapolate(site: Site, columns: Columns, pairs: int, order: int = 1) -> Met
     """Derivatives of this order from at most `pairs` pairs of runs for each column."""
     size = site.size[columns.variable]
     noise, room = columns.relative_noise(site), np.column_stack(columns.room(site))
-    ladders = [
-        _Ladder(size[k], noise[k], room[k], site.sigma, columns.outputs[k], pairs)
+    series = [
+        _Series(
+            size[k],
+            site.limit[columns.variable[k]],
+            noise[k],
+            room[k],
+            site.sigma,
+            columns.outputs[k],
+            pairs,
+        )
         for k in range(size.size)
     ]
+    for one, variable in zip(series, columns.variable.tolist(), strict=True):
+        if (
+            variable in site.rungs
+            and abs(site.rungs[variable][0][0]) <= 1.01 * site.limit[variable]
+        ):
+            one.take(*site.rungs[variable])
     while True:
-        wishes = [ladder.next_offsets() for ladder in ladders]
+        wishes = [one.next_offsets() for one in series]
         if not any(wish.size for wish in wishes):
             break
         offsets = np.zeros((size.size, max(wish.size for wish in wishes)))
         for row, wish in zip(offsets, wishes, strict=True):
             row[: wish.size] = wish
         offsets, changes = yield from columns.run(site, offsets)
-        for k, ladder in enumerate(ladders):
-            ladder.add(offsets[k, : wishes[k].size], changes[k, : wishes[k].size])
+        for k, one in enumerate(series):
+            one.add(offsets[k, : wishes[k].size], changes[k, : wishes[k].size])
     shape = (size.size, site.values.size)
     slopes = Slopes(np.empty(shape), np.empty(shape), np.empty(size.size))
-    for k, ladder in enumerate(ladders):
-        slopes.value[k], slopes.error[k], slopes.length[k] = ladder.best(order)
+    for k, one in enumerate(series):
+        slopes.value[k], slopes.error[k], slopes.length[k] = one.best(order)
     return slopes
 
 
-class _Ladder:
+class _Series:
     """One column's runs: short rungs until the function's scale shows, then the rest at once."""
 
     def __init__(
-        self, size: float, noise: float, room: Array, sigma: Array, wanted: Mask, pairs: int
+        self,
+        size: float,
+        limit: float,
+        noise: float,
+        room: Array,
+        sigma: Array,
+        wanted: Mask,
+        pairs: int,
     ) -> None:
-        self._cap, self._room, self._pairs = 2 * max(size, 1.0), room, pairs
+        self._cap, self._room, self._pairs = limit, room, pairs
         self._sigma, self._wanted, self._left = sigma, wanted, pairs
         self._top = size * self._reach(noise)
         self._offsets, self._changes = np.zeros(1), np.zeros((1, sigma.size))
         self._scouting = True
 
     def next_offsets(self) -> Array:
+        self._top = min(self._top, self._cap)
         if self._scouting:
+            # A rung that the survey has run stands in for one of the first two.
             shares = np.array([0.107, 0.214])
+            if self._offsets.size == 3 and self._offsets[1] == -self._offsets[2] != 0:
+                shares = shares[
+                    [np.abs(np.log(shares * self._top / abs(self._offsets[1]))).argmax()]
+                ]
         else:
             shares = np.sin(np.pi / 2 * np.arange(1, self._left + 1) / max(self._left + 0.3, 1))
         self._left -= shares.size
@@ -70,21 +97,28 @@ class _Ladder:
         # One-sided, the same number of runs crowd towards both ends of a longer line.
         count = 2 * shares.size
         shares = (
-            np.arange(1, 5) / 16
+            np.arange(1, count + 1) / (4 * count)
             if self._scouting
             else np.sin(np.pi / 2 * np.arange(1, count + 1) / max(count, 1)) ** 2
         )
         return np.asarray(min(1.5 * self._top, far) * shares * (1 if self._room[1] > near else -1))
 
-    def add(self, offsets: Array, changes: Array) -> None:
+    def take(self, offsets: Array, changes: Array) -> Mask:
+        """Keep the runs that are good, and say which those are."""
         good = np.isfinite(changes).all(axis=1) & (offsets != 0)
         self._offsets = np.append(self._offsets, offsets[good])
         self._changes = np.vstack([self._changes, changes[good]])
+        return np.asarray(good)
+
+    def add(self, offsets: Array, changes: Array) -> None:
+        good = self.take(offsets, changes)
         if not self._scouting:
             return
         scouted = float(np.abs(offsets).max())
-        if good.all():
-            top, sure = self._scale_from(offsets, changes)
+        if good.all() and self._offsets.size > 4:
+            top, sure = self._scale_from(self._offsets[-4:], self._changes[-4:])
+        elif good.all():
+            top, sure = self._top, False
         else:
             top, sure = scouted / 2, False
             side = np.sign(offsets[~good])
@@ -104,11 +138,9 @@ class _Ladder:
         errors = np.outer(
             np.linalg.norm(weights, axis=1) * [1, 2, 6, 24], self._sigma[self._wanted]
         )
-        faint = bool((terms < 100 * errors).all()) and bool(terms.any())
         clear = (terms[2:] > 3 * errors[2:]).any(axis=0)
         if not clear.any():
-            unbent = faint or span < 0.05 * self._cap
-            return (100 * span if faint else min(self._cap, 30 * span)), not unbent
+            return min(self._cap, 30 * span), span > 0.05 * self._cap
         terms, sigma = np.maximum(terms - errors, 0)[:, clear], self._sigma[self._wanted][clear]
         scale = np.ones(sigma.size)
         for _ in range(4):
@@ -142,7 +174,9 @@ def _fits(
     """The derivative and its error bound from polynomials of each degree."""
     from numdifftools.fornberg import fd_weights  # slow to load
 
-    offsets, first = np.unique(offsets, return_index=True)
+    # Two runs that differ only by rounding are one, or their weights would be huge.
+    first = np.unique((offsets / np.abs(offsets).max()).round(6), return_index=True)[1]
+    offsets = offsets[first]
     if offsets.size <= order:
         return
     reach, changes = np.abs(offsets).max(), changes[first]

@@ -1,6 +1,6 @@
 """A Hessian: a ladder of intervals along each variable, then rectangles across each pair."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..problem.exchange import SEEDS
 from .columns import Site, plan_columns
 from .paired import SEEDS_AVERAGED, mean_and_error, together, with_seed
 from .richardson import SELECTION, extrapolate
-from .survey import NoValue, survey
+from .survey import Known, NoValue, survey
 
 # A Hessian may take this many runs for each entry, and a variable's ladder so many pairs of them.
 _RUNS_PER_ENTRY = 10
@@ -37,11 +37,9 @@ class Curvatures:
     length: Array
 
 
-def measure_second(
-    x: Array, bounds: tuple[Array, Array], noise: Array | None, rng: np.random.Generator
-) -> Method[Curvatures]:
+def measure_second(x: Array, known: Known, rng: np.random.Generator) -> Method[Curvatures]:
     """Everything from scratch."""
-    site, spent = yield from survey(x, bounds, noise, rng, frugal=True)
+    site, spent = yield from survey(x, known, rng, frugal=True)
     columns = plan_columns(site, None, split=False)
     free, count = columns.variable, max(columns.variable.size, 1)
     left = _RUNS_PER_ENTRY * count**2 - spent - _CORNERS * count * (count - 1) // 2
@@ -61,15 +59,17 @@ def measure_second(
     return Curvatures(site, value, error, length)
 
 
-def second_over_seeds(
-    x: Array, bounds: tuple[Array, Array], noise: Array | None, rng: np.random.Generator
-) -> Method[Curvatures]:
-    """The Hessian of the mean over seeds. The noise is measured on the first seed alone."""
+def second_over_seeds(x: Array, known: Known, rng: np.random.Generator) -> Method[Curvatures]:
+    """The Hessian of the mean over seeds. The noise and the lengths are measured on the first seed alone."""
     seeds = rng.integers(SEEDS, size=SEEDS_AVERAGED).tolist()
-    if (first := (yield from with_seed(measure_second(x, bounds, noise, rng), seeds[0]))) is None:
+    if (first := (yield from with_seed(measure_second(x, known, rng), seeds[0]))) is None:
         raise NoValue
-    noise = BOUND_OVER_SIGMA * first.site.sigma
-    others = [with_seed(measure_second(x, bounds, noise, rng), seed) for seed in seeds[1:]]
+    known = replace(
+        known,
+        noise=BOUND_OVER_SIGMA * first.site.sigma,
+        scale=np.where(first.site.size > 0, first.site.size, 1.0),
+    )
+    others = [with_seed(measure_second(x, known, rng), seed) for seed in seeds[1:]]
     found = [one for one in (first, *(yield from together(others))) if one]
     tables = np.array([one.value for one in found]), np.array([one.error for one in found])
     return Curvatures(first.site, *mean_and_error(*tables), first.length)

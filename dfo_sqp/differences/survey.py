@@ -1,90 +1,106 @@
-"""Before differencing: the outputs at x, their noise, and a first guess at the function's scale."""
+"""Before differencing: the outputs at x, their noise, and each variable's length."""
 
-from dataclasses import replace
+from copy import deepcopy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from noise_estimation.probe import (
-    FIRST_SPACING,
-    Finding,
-    Line,
-    Probe,
-    probe,
-    probe_past_shape,
-    random_line,
-    typical_size,
-)
-from noise_estimation.types import EPSILON, Array, Method
+from noise_estimation.lengths import Prior, guessed_lengths
+from noise_estimation.probe import FIRST_SPACING, LINE_LENGTH, Line, Probe, probe, random_line
+from noise_estimation.survey import Survey
+from noise_estimation.types import EPSILON, Array, Mask, Method
 from noise_estimation.verdict import BOUND_OVER_SIGMA, NoiseStatus
 
 from ..problem.settings import noise_per_output
-from .columns import Site
+from .columns import Site, plan_columns
 
-_SHORT_LINE = 8
+# The runs of a line that saves runs, and of one that only checks the lengths against a stated noise.
+_SHORT_LINE, _WITNESS_LINE = 8, 3
 
 
 class NoValue(Exception):
     """The function failed at the very point asked about."""
 
 
+@dataclass(frozen=True)
+class Known:
+    """What the user has said: the bounds, and perhaps the noise, the lengths and the sparsity."""
+
+    lower: Array
+    upper: Array
+    noise: Array | None = None
+    scale: Array | None = None
+    pattern: Mask | None = None
+
+
 def survey(
-    x: Array,
-    bounds: tuple[Array, Array],
-    noise: Array | None,
-    rng: np.random.Generator,
-    frugal: bool,
+    x: Array, known: Known, rng: np.random.Generator, frugal: bool
 ) -> Method[tuple[Site, int]]:
     """The site, and the runs spent on it. `frugal` keeps these few where variables are few."""
-    lower, upper = bounds
-    free, size = int((lower < upper).sum()), typical_size(x, lower, upper)
-    if noise is not None or not free:
+    lower, upper, free = known.lower, known.upper, known.lower < known.upper
+    scale = np.full(x.size, np.nan) if known.scale is None else known.scale
+    given = ~np.isnan(scale)
+    guess = np.where(given, np.minimum(scale, upper - lower), guessed_lengths(x, lower, upper))
+    if not free.any():
         (values,) = yield x[None]
-        stated = noise_per_output(np.zeros(1) if noise is None else noise, values.size)
-        variation, spent = np.maximum(np.abs(values), 1.0), 1
-        sigma = np.where(stated > 0, stated / BOUND_OVER_SIGMA, EPSILON * variation)
-    else:
-        found = yield from _probe(random_line(x, lower, upper, rng), frugal and free < 3)
-        values, spent = found.centre, found.runs
-        variation = np.array([_variation(finding) for finding in found.findings])
-        sigma = np.maximum(found.sigma, EPSILON * variation / 4)
-        own = _own_scale(found.findings[0], float(sigma[0])) if values.size == 1 else 1.0
-        # Only a line far shorter than the first has shown the noise: so the scale is shorter too.
-        shortest = min(finding.spacing for finding in found.findings) / FIRST_SPACING
-        size = size * min(own, 10 * shortest)
+        return _site(x, known, values, 0 * values, 0 * values, guess), 1
+    frugal, first_rng = frugal and free.sum() < 3, deepcopy(rng)
+    rng.random()  # a later call on the same generator gets another line
+
+    def line_at(factors: Array) -> Line:
+        size = guess.copy()
+        size[variables] *= factors
+        return random_line(x, lower, upper, size, deepcopy(first_rng))
+
+    def probing(line: Line, lines: int) -> Method[Probe]:
+        if known.noise is not None:
+            return probe(line, FIRST_SPACING, _WITNESS_LINE, 1)
+        if frugal:
+            return probe(line, FIRST_SPACING / 3, _SHORT_LINE, lines, (NoiseStatus.NOT_SMOOTH,))
+        return probe(line, FIRST_SPACING, LINE_LENGTH, lines)
+
+    def run(offsets: Array) -> Method[tuple[Array, Array]]:
+        taken, changes = yield from found.remembering(columns.run(site, offsets * units[:, None]))
+        return taken / units[:, None], changes
+
+    variables = np.flatnonzero(free)
+    found = Survey(line_at, lambda points: (points - x)[:, variables] / units, probing)
+    yield from found.first_line(np.ones(variables.size))
+    site = _site(x, known, found.centre, 0 * found.centre, 0 * found.centre, guess)
+    if known.noise is not None:
+        found.state(noise_per_output(known.noise, site.values.size) / BOUND_OVER_SIGMA)
+    if known.pattern is not None and len(known.pattern) != site.values.size:
+        raise ValueError(
+            f"sparsity has {len(known.pattern)} rows, but the function has {site.values.size} outputs."
+        )
+    columns = plan_columns(site, known.pattern, split=False)
+    variables = columns.variable
+    units = guess[variables]
+    found.room, found.run = np.column_stack(columns.room(site)) / units[:, None], run
+    found.room[given[variables]] = 0.0
+    prior = Prior.of(x[variables], units, (upper - lower)[variables], given[variables])
+    lengths = yield from found.measure(replace(prior, plausible=prior.given), 2 if frugal else 6)
+
+    size, limit, unseen = guess.copy(), guess.copy(), np.zeros(x.size, bool)
+    size[variables], limit[variables] = units * lengths.factors, units * lengths.limits
+    unseen[variables] = ~lengths.seen & ~prior.given
+    rungs = {
+        int(variable): (unit * rung.offsets, rung.changes)
+        for variable, unit, rung in zip(variables, units, lengths.rungs, strict=True)
+        if rung
+    }
+    # How much each output changes over the lengths, by the rungs or else by the line.
+    slopes = [np.abs(changes[0] / offsets[0]) * size[k] for k, (offsets, changes) in rungs.items()]
+    on_line = [np.ptp(one.values) / (one.values.size * one.spacing) for one in found.probe.findings]
+    variation = np.nan_to_num(np.fmax.reduce(slopes or [on_line], axis=0))
+    site = _site(x, known, found.centre, found.sigma, variation, size)
+    return replace(site, limit=limit, unseen=unseen, rungs=rungs), found.runs
+
+
+def _site(
+    x: Array, known: Known, values: Array, sigma: Array, variation: Array, size: Array
+) -> Site:
     if np.isnan(values).all():
         raise NoValue
-    sigma = np.maximum(sigma, EPSILON * np.abs(values) / 4 + 1e-200)
-    return Site(x, lower, upper, values, sigma, variation, size), spent
-
-
-def _probe(line: Line, frugal: bool) -> Method[Probe]:
-    if not frugal:
-        return (yield from probe_past_shape(line, probe(line)))
-    accept = (NoiseStatus.SMOOTH, NoiseStatus.NOT_SMOOTH, NoiseStatus.SPACING_TOO_LARGE)
-    found = yield from probe_past_shape(
-        line, probe(line, FIRST_SPACING / 3, _SHORT_LINE, 2, accept)
-    )
-    failed = any(np.isnan(finding.values).any() for finding in found.findings)
-    if failed and not np.isnan(found.centre).all():  # near the domain's end
-        closer = yield from probe_past_shape(line, probe(line, FIRST_SPACING / 1e3, _SHORT_LINE, 4))
-        return replace(closer, runs=found.runs + closer.runs)
-    return found
-
-
-def _variation(finding: Finding) -> float:
-    """The change over a variable's whole size, at the slope seen on the line."""
-    values = finding.values
-    return float(np.fmax.reduce(values) - np.fmin.reduce(values)) / (values.size * finding.spacing)
-
-
-def _own_scale(finding: Finding, sigma: float) -> float:
-    """The length over which the slope changes, if the line shows it to be under the size of x."""
-    known = np.flatnonzero(np.isfinite(finding.values))
-    if known.size < _SHORT_LINE:
-        return 1.0
-    weights = np.linalg.pinv((known - known.mean())[:, None] ** np.arange(4))
-    _, first, second, third = np.abs(weights @ (finding.values[known] - finding.values[known[0]]))
-    if third <= 10 * sigma * np.linalg.norm(weights[3]):
-        return 1.0
-    length = max(np.sqrt(first / (6 * third)), second / (3 * third), 1.0)
-    return float(min(length * finding.spacing, 1.0))
+    sigma = np.maximum(sigma, EPSILON * np.maximum(np.abs(values), variation) / 4 + 1e-200)
+    return Site(x, known.lower, known.upper, values, sigma, variation, size, size, size < 0, {})

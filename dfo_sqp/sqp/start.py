@@ -108,6 +108,7 @@ class Start:
         if found:
             # Sizes, rates and concentrations act through powers, which logarithms make smoother.
             chosen = may_be_logarithmic(self.problem) & ~self._given
+            chosen &= ~found.straighter_as_they_are(history)
             frame, noise = found.frame.with_logarithms(chosen), found.noise
             history.recall(np.vstack([start, found.points]))
             model.observe(found.stencil(frame), found.points, frame.centre, history)

@@ -12,6 +12,7 @@ class Reason(Enum):
     STALLED = auto()  # steps no longer gain, for no known cause
     NOT_SMOOTH = auto()  # runs have shown a kink or a jump
     HEAVY_NOISE = auto()  # random noise hides the way on, or is too large for the answer
+    LIGHT_NOISE = auto()  # the noise has proved small beside the gain
     MAXITER = auto()
     # The audit gives these in place of the descent's own reason.
     OVERRULED = auto()  # a run is better than the descent's point

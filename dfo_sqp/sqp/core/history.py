@@ -297,6 +297,10 @@ class History:
         if could_be_sentinel(value, column[column != value][: 2 * x.size + 2]):
             # No true value this far out is the same at two points that are well apart.
             apart = np.count_nonzero(column == value) > 1 + (beside[output] == value)
+            if self.width and not output:  # different residuals may have the same cost by symmetry
+                apart &= not np.ptp(
+                    self.residuals_at(self.points[self.values[:, 0] == value]), axis=0
+                ).any()
             if not apart and beside[output] == value:
                 (cousin,) = yield from self._run(self._beside(x, _COUSIN)[None])
                 apart = cousin[output] == value or dwarfs(value, cousin[output])

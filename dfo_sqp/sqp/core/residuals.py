@@ -16,7 +16,8 @@ class Residuals:
 
     `sigma` is the noise of each in one run, and `leftover` the share of that variance which is
     still in `value`. `blur` is what errors in `slopes` are expected to add to `normal`.
-    `covariance` is that of the errors in the cost's gradient.
+    `covariance` is that of the errors in the cost's gradient. If there are `arms`, those two are
+    for steps along them, since in the frame's own axes rounding would spoil them.
     """
 
     frame: Frame
@@ -28,6 +29,7 @@ class Residuals:
     leftover: float
     blur: Array
     covariance: Array
+    arms: Array | None = None
 
     @classmethod
     def linear(

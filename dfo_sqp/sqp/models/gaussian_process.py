@@ -49,12 +49,13 @@ class GaussianProcess:
         self._sigma, self._seeded, self._size = sigma, seeded, size
         self._usual = 0.5 + 0.5 * np.log(size)
         self._parameters: Array | None = None
+        self._spread = np.ones(sigma.size)
 
     @property
     def lengths(self) -> Array:
         """Each variable's length, over the one that was expected."""
         assert self._parameters is not None
-        return np.exp(self._parameters[:_SIGNAL] - self._usual)
+        return np.asarray(np.exp(self._parameters[:_SIGNAL] - self._usual))
 
     def fit(self, design: Design, values: Array, centre: Array, level: Array, tries: int) -> None:
         """Condition on the runs, after searching for the parameters from so many first guesses.
@@ -174,9 +175,8 @@ class GaussianProcess:
 
     def _height(self, values: Array) -> Array:
         """How far above the level each row is. Of several columns, no growth is modelled."""
-        return np.arcsinh((values[:, 0] - self._level[0]) / self._spread[0]) * (
-            self._level.size == 1
-        )
+        heights = (values[:, 0] - self._level[0]) / self._spread[0]
+        return np.asarray(np.arcsinh(heights) * (self._level.size == 1))
 
     def _offsets(self, point: Array) -> Array:
         return np.asarray((self._design.points - point) / self._scale**2)
@@ -218,7 +218,7 @@ class GaussianProcess:
         precisions = np.append(np.ones(self._size), _PRECISIONS)
         columns = self._scaled / self._scaled.shape[1] ** 0.5
         if columns.shape[1] > len(columns):  # only their Gram matrix matters
-            columns = np.linalg.qr(columns.T, mode="r").T
+            columns = np.transpose(np.linalg.qr(columns.T, mode="r"))
         weight = min(self._scaled.shape[1], _MOST_COLUMNS)
 
         def unlikelihood(t: Array) -> tuple[float, Array]:

@@ -22,6 +22,7 @@ from ..steps.stepper import Stepper
 from ..steps.subproblem import restoring_move
 from ..termination.audit import NO_ROOM, final_poll, inside_limits
 from ..termination.averaging import Averaging
+from ..termination.gauss_newton import audited_fit
 from ..termination.saddle import way_off_saddle
 from ..termination.smoothness import SmoothnessTest
 from ..termination.stop_test import StopTest
@@ -96,8 +97,9 @@ class Smooth:
         if not self._last_step:
             if (x := (yield from self._wide_poll())) is not None:
                 iterate.move_to(x)
-            else:
-                yield from stepper.search(plan, last=False)
+                yield from self.replan()
+                return Reason.WRONG_LENGTHS
+            yield from stepper.search(plan, last=False)
             yield from self.replan()
             return None
         yield from gather(stepper.search(plan, last=True), final_poll(iterate, self._sampler, plan))
@@ -105,7 +107,7 @@ class Smooth:
         plan, feasible = yield from restore(iterate, stepper, self._plan)
         self._adopt(plan)
         overturned = plan.step.left > _OVERTURNED * plan.floor and iterate.model.remembers
-        return Reason.STATIONARY if feasible and not overturned else None
+        return Reason.STATIONARY if feasible and iterate.noise.current and not overturned else None
 
     def audit(self, reason: Reason) -> Runs[Ending]:
         iterate, history = self.iterate, self.iterate.history
@@ -114,6 +116,20 @@ class Smooth:
             if self.incumbent.feasible:
                 return Ending(reason, self.incumbent.estimate.x)
             reason = Reason.NOT_SMOOTH
+        if history.width and reason in (Reason.STATIONARY, Reason.STALLED, Reason.NOT_SMOOTH):
+            least = self._stepper.coarsest(self.incumbent.estimate.outputs[0])
+            if found := (yield from audited_fit(history, self.incumbent, least)):
+                if not found.stationary:
+                    return Ending(Reason.OVERRULED, found.estimate.x)
+                floor = min(
+                    self.incumbent.floor, float(self._plan.importance @ found.estimate.sigma)
+                )
+                self.incumbent = replace(
+                    self.incumbent, estimate=found.estimate, floor=max(floor, least)
+                )
+                # Where a constraint is active, only the subproblem can say that it should be.
+                if not self._plan.step.normals.size and self.incumbent.feasible:
+                    reason = Reason.STATIONARY
         plan, x = self._plan, self.incumbent.estimate.x
         # Under heavy noise, neither a stall nor a jump is a sign of a nonsmooth mean.
         stuck = reason in (Reason.STALLED, Reason.NOT_SMOOTH)

@@ -69,7 +69,13 @@ class Stochastic:
                 np.log(problem.upper / problem.lower),
                 problem.upper - problem.lower,
             )
-        self._frame = frame.rescaled(np.where(frame.free, np.minimum(frame.scale, width / 3), 1.0))
+        self._frame = frame.rescaled(
+            np.where(
+                frame.free,
+                np.minimum(frame.scale * np.where(frame.logarithmic, 0.8, 0.5), width / 3),
+                1.0,
+            )
+        )
         self._region = self._frame.region()
         self._pool = Pool(_CAPACITY[0] + _CAPACITY[1] * frame.size)
         points = history.points[np.argsort(-np.linalg.norm(frame.steps(history.points), axis=1))]
@@ -87,6 +93,7 @@ class Stochastic:
         self._planner = Planner(np.eye(1, sigma.size)[0])
         self._best = self._pool.entries[len(self._pool.entries) - 1 - len(averaging.seed_trials)]
         self._level = self._best.mean
+        self._opening = tracker.leader is None  # whether no other mode has found the noise heavy
         self._reach, self._failed, self._draws = 1.0, 0, 0
         self._merit: Merit | None = None
 
@@ -109,6 +116,8 @@ class Stochastic:
             return Reason.STALLED
         if np.abs(self._model.point).max() > 1e11 and self.incumbent.feasible:
             return Reason.RAN_AWAY
+        if self._opening and self._averaging.light(self.incumbent):
+            return Reason.LIGHT_NOISE
         excess = self.incumbent.estimate.excess
         done = self._averaging.accurate(self.incumbent, excess, self._draws)
         return Reason.STATIONARY if done and self._tracker.standing == Standing.SETTLED else None
@@ -141,7 +150,9 @@ class Stochastic:
         return None
 
     def audit(self, reason: Reason) -> Runs[Ending]:
-        yield from ()
+        if reason == Reason.LIGHT_NOISE:  # the other modes know only the history's runs
+            yield from self.iterate.history.evaluate(self._best.x[None], slopes=True)
+            self._tracker.remark = ""
         return Ending(reason, self.incumbent.estimate.x)
 
     def answer(self) -> Runs[Incumbent]:
@@ -252,7 +263,7 @@ class Stochastic:
         sigma = np.where(noisy, model.sigma, self.iterate.noise.sigma)
         means = self._posterior.rows(self._points)[:, 0]
         excess = step.gain + step.doubt(model.covariance(step.weights), self._reach)
-        excess += weights[1:] @ self._margins(model.value_error, sigma)
+        excess += float(weights[1:] @ self._margins(model.value_error, sigma))
         # A model that has seen nothing rise beyond the noise knows no minimum.
         if blind := np.ptp(means) < max(2 * sigma[0], 6 * model.value_error[0]):
             self._reach = min(self._reach * _WIDENING, 1e3)

@@ -86,7 +86,10 @@ def measure_noise(
     if (~(_REFUTED * np.abs(changes[0]) > sigma) & (sigma > explained)).any():
         changes = (yield from history.evaluate(beside[: None if changes.any() else 2])) - centre
     close = noise_beside(changes, sigma, noise.floor)
-    random = np.fmax.reduce(np.abs(changes), axis=0) > 1e-4 * sigma
+    # The slope alone changes a replicate by about this much.
+    slopes = np.array([_slope(one, at) for one, at in zip(findings, centre, strict=True)])
+    drift = slopes * np.abs(beside_steps(frame, line, 1)).max() / np.abs(line.direction).max()
+    random = np.fmax.reduce(np.abs(changes), axis=0) > 30 * (drift + noise.rounding)
     refuted = (_REFUTED * close < 4 * sigma) & (sigma > explained)
     sigma = np.where(refuted & random, close / 2, sigma)
     if (doubtful := refuted & ~random).any():
@@ -127,6 +130,12 @@ def _levels(findings: list[Finding], noise: Noise, blend: bool) -> Array:
             sigma = (sigma * before) ** 0.5
         levels[output] = before if status == NoiseStatus.FAILED else sigma
     return levels
+
+
+def _slope(finding: Finding, centre: float) -> float:
+    """The size of the slope along a line, at the run whose value is `centre`."""
+    values = np.where(np.isnan(finding.values), centre, finding.values)
+    return float(abs(np.gradient(values)[np.abs(values - centre).argmin()])) / finding.spacing
 
 
 def _aside(frame: Frame, history: History, line: Line, spacing: float) -> Runs[Array]:

@@ -20,6 +20,7 @@ from .stencils import fit_arms
 _SHARE_IN_AXIS = 0.3
 # The replicates of a thorough look at the noise.
 _THOROUGH = 6
+_STRAIGHTER = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,24 @@ class Survey:
         """The pairs as a central stencil in any frame with the same centre."""
         arms, others = frame.steps(self.pairs[:, 0]), frame.steps(self.pairs[:, 1])
         return Stencil(arms, (arms * others).sum(axis=1) / (arms * arms).sum(axis=1))
+
+    def straighter_as_they_are(self, history: History) -> Mask:
+        """The variables along which every output bends far less than it does in their logarithm."""
+        centre, straighter = self.frame.centre, np.zeros(self.frame.centre.size, bool)
+        for pair in self.pairs:
+            variable = int(np.abs((pair[0] - centre) / self.frame.units).argmax())
+            if (pair[:, variable] > 0).all() and centre[variable] > 0:
+                changes = history.values_at(pair) - history.value_at(centre)
+                plain, logs = (
+                    np.abs(Rung.through(offsets, changes).bend)
+                    for offsets in (
+                        pair[:, variable] - centre[variable],
+                        np.log(pair[:, variable] / centre[variable]),
+                    )
+                )
+                telling = np.maximum(plain, logs) > 10 * self.noise.sigma
+                straighter[variable] = telling.any() and (plain < _STRAIGHTER * logs)[telling].all()
+        return straighter
 
     @property
     def points(self) -> Array:

@@ -13,6 +13,8 @@ from .tracker import Tracker
 # Noise is heavy if the floor is over the first share of the gain from the start. Averaging then
 # aims for the second share of the gain, or for the third of the floor.
 _HEAVY, _AIM, _LEAST_OF_FLOOR = 0.01, 0.001, 0.01
+# Under this share it is light. Between the two, a solve stays in the mode that it is in.
+_LIGHT = 0.004
 # When the budget ends, a point within the first share or this share of the floor is a success.
 _ENOUGH_OF_FLOOR = 0.25
 # A start near the minimum has little to gain. This share of the objective's change over a length
@@ -53,7 +55,7 @@ class Averaging:
         if iterate.model.given.any() or iterate.history.width or not iterate.noise.random[0]:
             return False
         size = float(np.linalg.norm(iterate.model.gradient[0]))
-        return bool(iterate.noise.sigma[0] > max(_HEAVY * size, self._tol or 0.0))
+        return bool(iterate.noise.sigma[0] > max(_LIGHT * size, self._tol or 0.0))
 
     def hides_the_way(self, iterate: Iterate, plan: Plan) -> bool:
         """Whether a smooth descent has met noise that may be too heavy for it."""
@@ -96,6 +98,11 @@ class Averaging:
         elif gain <= 3 * floor:
             gain = max(gain, _SHARE_OF_SIZE * size)
         return floor > max(self._tol or 0.0, _HEAVY * gain)
+
+    def light(self, incumbent: Incumbent) -> bool:
+        """Whether differences can take over from averaging."""
+        plain = not (self.between_seeds.any() or self.counts.any() or self._tol is not None)
+        return plain and incumbent.floor < _LIGHT * self._gain(incumbent)
 
     def enough(self, incumbent: Incumbent, excess: float, draws: int) -> bool:
         """Whether a point that may be this far above the minimum is a success."""

@@ -38,14 +38,13 @@ def uncertainty(
 
     `variance` is that of the data, if it is not to be found from their scatter.
     """
-    frame, axes = fitted.frame, fitted.frame.axes()
-    gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
-    faces = (axes / frame.units).T[gaps <= _ON_BOUND * frame.units]
-    free = split_space(faces if normals is None else np.vstack([faces, normals]))[0]
-    moves = axes.T @ free
-    held = np.linalg.norm(moves, axis=1) <= 1e-6 * frame.units
-    strengths, directions = _directions(free.T @ fitted.slopes, free.T @ fitted.blur @ free)
-    clear, moves, directions = strengths > _CLEAR, moves @ directions, free @ directions
+    axes, free, blur, doubt = fitted.frame.axes(), fitted.arms, fitted.blur, fitted.covariance
+    basis = free_directions(fitted, x, normals)
+    held = np.linalg.norm(axes.T @ basis, axis=1) <= 1e-6 * fitted.frame.units
+    if free is None:
+        free, blur, doubt = basis.T, basis.T @ blur @ basis, basis.T @ doubt @ basis
+    strengths, directions = _directions(free @ fitted.slopes, blur)
+    clear, moves = strengths > _CLEAR, (free @ axes).T @ directions
     # Errors in the slopes add 1 to each of these, on average.
     normal = strengths[clear] ** 2 - 1
     inverse = (moves[:, clear] / normal) @ moves[:, clear].T
@@ -60,12 +59,20 @@ def uncertainty(
         response = (moves[:, clear] / normal) @ directions[:, clear].T
         # An unclear direction is at best just too weak to be seen.
         inverse = inverse + moves[:, ~clear] @ moves[:, ~clear].T / _CLEAR**2
-        covariance = max(scatter, 0.0) * inverse + response @ fitted.covariance @ response.T
+        covariance = max(scatter, 0.0) * inverse + response @ doubt @ response.T
     else:
         covariance = np.full(inverse.shape, np.inf)
     for variables, mark in ((undetermined, np.inf), (held, np.nan)):
         covariance[variables] = covariance[:, variables] = mark
     return Uncertainty(covariance, held, undetermined, freedom)
+
+
+def free_directions(fitted: Residuals, x: Array, normals: Array | None) -> Array:
+    """Orthonormal columns for the steps along the bounds that x sits on, and these constraints."""
+    frame = fitted.frame
+    gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
+    faces = (frame.axes() / frame.units).T[gaps <= _ON_BOUND * frame.units]
+    return split_space(faces if normals is None else np.vstack([faces, normals]))[0]
 
 
 def _directions(slopes: Array, blur: Array) -> tuple[Array, Array]:

@@ -1,0 +1,177 @@
+"""The audit of a fit: exact Gauss-Newton steps, on differences in coordinates that suit the data.
+
+Where parameters are nearly dependent, or differ widely in effect, the Jacobian in their own
+coordinates is so ill-conditioned that noise and rounding hide its weak directions. So the stencil
+is turned onto the Jacobian's singular vectors, and each arm is stretched until it changes the
+residuals clearly. In those coordinates the Jacobian is well conditioned, whatever the units.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from noise_estimation.types import EPSILON, Array
+
+from ...problem.exchange import Runs, cost_of
+from ..core.comparison import BEYOND_LUCK, Incumbent
+from ..core.estimate import Estimate
+from ..core.frame import Frame
+from ..core.history import History
+from ..core.noise import cost_noise
+from ..core.residuals import Residuals
+from ..sampling.stencils import fit_arms
+from .uncertainty import free_directions
+
+# In units of the noise: a change that is seen, the least that an arm aims for, and one that will do.
+_SEEN, _AIMED, _AMPLE = 3.0, 30.0, 300.0
+# An arm is short enough while its second difference is under this share of its first.
+_STRAIGHT = 0.05
+# An arm is at first no longer than this share of the lengths. It grows by up to the second number
+# in a round, and moves no variable by more than the third number times its size.
+_FIRST_ARM, _GROWTH, _FURTHEST = 0.1, 100.0, 100.0
+# An arm within this factor of its best length is left as it is.
+_NEAR_ENOUGH = 4.0
+_MOST_ROUNDS, _MOST_STEPS = 7, 6
+# A gain under this share of the cost moves no parameter by a noticeable part of its error.
+_NEGLIGIBLE = 1e-8
+
+
+@dataclass(frozen=True)
+class Audited:
+    """The best point found, with its Jacobian, and whether Gauss-Newton gains nothing more there."""
+
+    estimate: Estimate
+    stationary: bool
+
+
+@dataclass(frozen=True)
+class _Differences:
+    """Along each arm: the change in the residuals, and the size of its second difference.
+
+    `noise` is the size of the noise in one run's vector of residuals.
+    """
+
+    arms: Array
+    slopes: Array
+    bends: Array
+    noise: float
+
+    @property
+    def errors(self) -> Array:
+        return np.hypot(self.noise, _STRAIGHT * self.bends)
+
+
+def audited_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Audited | None]:
+    """Step until no gain is over `least` or the noise. None if there is no stencil to be had."""
+    estimate, fitted = incumbent.estimate, incumbent.estimate.residuals
+    if fitted is None or not (free := free_directions(fitted, estimate.x, estimate.normals)).size:
+        return None
+    frame, noise = fitted.frame.moved_to(estimate.x), float(np.linalg.norm(fitted.sigma))
+    guess = _Differences(free.T, free.T @ fitted.slopes, np.zeros(free.shape[1]), noise)
+    arms = _better_arms(guess, fitted.value, frame, _FIRST_ARM)[0]
+    for _ in range(_MOST_STEPS):
+        (value,) = history.residuals_at(frame.centre[None])
+        if (found := (yield from _whitened(history, frame, arms, value, noise))) is None:
+            return None if estimate is incumbent.estimate else Audited(estimate, False)
+        arms, noise = found.arms, found.noise
+        estimate = replace(estimate, residuals=_residuals(fitted, frame, found, value))
+        step, gain, by_chance = _gauss_newton(found, value)
+        if gain <= max(BEYOND_LUCK * by_chance, _NEGLIGIBLE * cost_of(value), least):
+            return Audited(estimate, True)
+        if (x := (yield from _line_search(history, incumbent, frame, arms, step, gain))) is None:
+            return Audited(estimate, False) if estimate.x is not incumbent.estimate.x else None
+        frame, (value,) = frame.moved_to(x), history.residuals_at(x[None])
+        sigma = np.append(cost_noise(value, _each(fitted, noise)), estimate.sigma[1:])
+        estimate = replace(estimate, x=x, outputs=history.value_at(x), errors=sigma, sigma=sigma)
+    return Audited(estimate, False)
+
+
+def _whitened(
+    history: History, frame: Frame, arms: Array, value: Array, noise: float
+) -> Runs[_Differences | None]:
+    """Run central stencils, each on better arms than the last, until none can be much better."""
+    found = None
+    for _ in range(_MOST_ROUNDS):
+        stencil = fit_arms(arms, frame.region(), central=True)
+        if len(stencil.arms) < len(arms):
+            break
+        points = frame.points(stencil.steps())
+        yield from history.evaluate(points)
+        slopes, bends, gain = stencil.differences(history.residuals_at(points), value)
+        if (failed := np.isnan(bends[:, 0])).any():
+            arms = stencil.arms * np.where(failed, 1 / _NEAR_ENOUGH, 1.0)[:, None]
+            continue
+        bends = np.linalg.norm(bends, axis=1) / (2 * gain)
+        # Rounding in x and in the model's terms shows as noise, however exact the simulator is.
+        sizes = np.abs(frame.centre) @ np.abs(frame.per_unit())
+        rounding = EPSILON * np.linalg.norm(sizes @ np.abs(np.linalg.pinv(stencil.arms) @ slopes))
+        noise = max(min(noise, bends.min()), rounding, EPSILON * np.linalg.norm(value), 1e-150)
+        found = _Differences(stencil.arms, slopes, bends, float(noise))
+        cramped = np.linalg.norm(stencil.arms, axis=1) < np.linalg.norm(arms, axis=1) / 2
+        arms, settled = _better_arms(found, value, frame, np.inf)
+        if settled or cramped.all():
+            break
+    return found
+
+
+def _better_arms(
+    found: _Differences, value: Array, frame: Frame, longest: float
+) -> tuple[Array, bool]:
+    """Arms along the singular vectors, at their best lengths; and whether the old ones will do."""
+    turn, strengths, _ = np.linalg.svd(found.slopes, full_matrices=len(found.slopes) > value.size)
+    strengths = np.pad(strengths, (0, len(turn) - strengths.size)) + 1e-300
+    arms, bends = turn.T @ found.arms, turn.T**2 @ found.bends
+    # A change of one residual's size moves the parameters by about one standard deviation.
+    aim = max(np.linalg.norm(value) / value.size**0.5, _AIMED * found.noise)
+    straight = np.maximum(_STRAIGHT * strengths / bends, np.sqrt(_SEEN * found.noise / bends))
+    straight[bends <= _SEEN * found.noise] = np.inf
+    moves = np.abs(arms @ frame.axes()) / np.maximum(np.abs(frame.centre), frame.units)
+    room = np.minimum(_FURTHEST / moves.max(axis=1), longest / np.abs(arms).max(axis=1))
+    factors = np.min([aim / strengths, straight, np.minimum(room, _GROWTH)], axis=0)
+    faint = strengths < _AMPLE * np.hypot(found.noise, bends * _STRAIGHT)
+    settled = (straight > 1 / _NEAR_ENOUGH) & ~(faint & (factors > _NEAR_ENOUGH))
+    return arms * factors[:, None], bool(settled.all())
+
+
+def _gauss_newton(found: _Differences, value: Array) -> tuple[Array, float, float]:
+    """The step in units of the arms, its gain, and the gain that noise alone would promise."""
+    errors = found.errors
+    turn, strengths, images = np.linalg.svd(found.slopes / errors[:, None], full_matrices=False)
+    seen = strengths > _SEEN
+    along, strengths = images[seen] @ value, strengths[seen]
+    by_chance = (found.noise**2 + value @ value / strengths**2).sum() / (2 * value.size)
+    return -(turn[:, seen] @ (along / strengths)) / errors, cost_of(along), float(by_chance)
+
+
+def _line_search(
+    history: History, incumbent: Incumbent, frame: Frame, arms: Array, step: Array, gain: float
+) -> Runs[Array | None]:
+    """The first point along the step that wins a part of its gain and breaks no limit."""
+    move, limits = step @ arms, incumbent.merit.limits
+    here = history.value_at(frame.centre)
+    allowed = np.where(limits.lower == limits.upper, incumbent.tolerance, limits.violation(here))
+    share = min(1.0, float(frame.region().room(move[None])[0]))
+    shortest = min(0.1, 1 / np.abs(step).max())  # over one arm the residuals are known to be linear
+    while share >= shortest / 2:
+        (values,) = yield from history.evaluate(points := frame.points(share * move[None]))
+        if values[0] < here[0] - 0.2 * share * gain and limits.met(values, allowed):
+            return np.asarray(points[0])
+        share /= _NEAR_ENOUGH
+    return None
+
+
+def _each(fitted: Residuals, noise: float) -> Array:
+    """Each residual's noise, shared out as the model has it."""
+    return np.asarray(fitted.sigma * noise / np.linalg.norm(fitted.sigma))
+
+
+def _residuals(fitted: Residuals, frame: Frame, found: _Differences, value: Array) -> Residuals:
+    """The model's residuals, with the slopes along the arms replaced by the measured ones."""
+    unit = np.diag((found.errors / found.noise) ** 2 / 2)
+    own = Residuals.linear(frame, value, found.slopes, _each(fitted, found.noise), 1.0, unit)
+    basis, triangle = np.linalg.qr(found.arms.T)
+    across = fitted.slopes - basis @ (basis.T @ fitted.slopes)
+    own = replace(own, slopes=across + basis @ np.linalg.solve(triangle.T, found.slopes))
+    if (frame.centre == fitted.frame.centre).all():  # the model has averaged the noise there
+        own = replace(own, value=fitted.value, leftover=fitted.leftover)
+    return replace(own, arms=found.arms)
