@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .problem.constraints import OutputConstraint
     from .reference import reference_sqp
     from .sqp.status import Status
+    from .studies.tradeoff import tradeoff
 
 # Each name is loaded on first use, so that the command and worker processes start without SciPy.
 _HOMES = {
@@ -40,6 +41,7 @@ _HOMES = {
     "minimize": ".optimize",
     "read_journal": ".evaluation.journal_runs",
     "reference_sqp": ".reference",
+    "tradeoff": ".studies.tradeoff",
 }
 __all__ = [
     "Derivative",
@@ -59,6 +61,7 @@ __all__ = [
     "minimize",
     "read_journal",
     "reference_sqp",
+    "tradeoff",
 ]
 __version__ = "0.1.0"
 

@@ -1,6 +1,7 @@
 """The solver with the loop turned inside out, for job queues and experiments."""
 
 import os
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -56,8 +57,11 @@ class Optimizer:
         reuse: Any = None,
         batch: int | None = None,
         starts: int | ArrayLike | None = None,
+        integrality: ArrayLike | None = None,
+        values: Mapping[int, ArrayLike] | None = None,
+        categorical: ArrayLike | None = None,
     ) -> None:
-        problem = standard_problem(x0, bounds, constraints)
+        problem = standard_problem(x0, bounds, constraints, integrality, values, categorical)
         for block in problem.blocks:
             if block.fun is not None:
                 raise ValueError(

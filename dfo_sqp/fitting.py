@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,9 @@ def least_squares(
     reuse: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
     batch: int | None = None,
     starts: int | ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
+    values: Mapping[int, ArrayLike] | None = None,
+    categorical: ArrayLike | None = None,
     loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     absolute_sigma: bool = False,
@@ -70,8 +73,8 @@ def least_squares(
     absolute_sigma
         Take the residuals' errors to be 1, in place of finding their size from the scatter.
     x0, args, constraints, x_scale, maxfev, maxiter, callback, disp, n_jobs, workers, rng, catch
-        As for `minimize`; and so are `timeout`, `journal`, `seeded`, `maxtime`, `reuse`, `batch`
-        and `starts`.
+        As for `minimize`; and so are `timeout`, `journal`, `seeded`, `maxtime`, `reuse`, `batch`,
+        `starts`, `integrality`, `values` and `categorical`.
 
     Returns
     -------

@@ -3,7 +3,7 @@
 import inspect
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from math import inf
@@ -15,6 +15,7 @@ from noise_estimation import inputs
 from noise_estimation.types import Seed, Workers
 
 from .evaluation.backends import Run
+from .evaluation.driver import Method
 from .evaluation.journal_format import header_record
 from .evaluation.pools import Parallelism, Pool, open_pool
 from .evaluation.reuse import open_record
@@ -26,6 +27,7 @@ from .problem.settings import Settings, checked_settings
 from .problem.standard import Problem, standard_problem
 from .recording import RecordedSolve
 from .result import Result, iterate_record
+from .search.starts import Starts
 
 
 def minimize(
@@ -54,6 +56,9 @@ def minimize(
     reuse: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
     batch: int | None = None,
     starts: int | ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
+    values: Mapping[int, ArrayLike] | None = None,
+    categorical: ArrayLike | None = None,
     **options: Any,
 ) -> Result:
     """Find a local minimum of a noisy function under constraints, from its values alone.
@@ -110,12 +115,19 @@ def minimize(
         depends on this, and never on `n_jobs`.
     starts
         How many starts to spread over the bounds, `x0` being the first; or rows of further starts.
+    integrality
+        A 1 for each variable that is a whole number, as in `scipy.optimize.milp`.
+    values
+        ``{index: numbers}`` for variables that may take only those numbers.
+    categorical
+        A 1 for each variable whose whole numbers, within its bounds, are labels with no order.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
         With `x`, `fun`, `fun_error`, `success`, `status`, `message`, `maxcv`, `constr`,
-        `multipliers`, `noise`, `nfev`, `nfail`, `nit`, `history`, `failures` and `minima`.
+        `constr_error`, `multipliers`, `noise`, `nfev`, `nfail`, `nit`, `history`, `failures` and
+        `minima`.
 
     Examples
     --------
@@ -135,10 +147,10 @@ def solve_call(entry: Callable[..., Any], call: dict[str, Any], fit: bool) -> Re
     shared = ("tol", "x_scale", "maxfev", "maxiter", "rng", "seeded", "maxtime", "batch", "starts")
     names = (*shared, "loss", "f_scale", "absolute_sigma") if fit else shared
     own = translated(call["options"], {name: call[name] for name in names}, known, fit)
-    problem = replace(standard_problem(call["x0"], call["bounds"], call["constraints"]), fit=fit)
+    stated = ("x0", "bounds", "constraints", "integrality", "values", "categorical")
+    problem = replace(standard_problem(*(call[name] for name in stated)), fit=fit)
     settings = checked_settings(problem, call["noise"], **own)
-    args = inputs.checked_args(call["args"])
-    simulator = _simulator(call["fun"], args, call["jac"], problem, call["catch"])
+    simulator = checked_simulator(call["fun"], call["args"], call["jac"], problem, call["catch"])
     parallelism = Parallelism.checked(call["n_jobs"], call["workers"], call["timeout"])
     watching = (call[key] for key in ("journal", "reuse", "callback", "disp"))
     result = solve(simulator, problem, settings, parallelism, *watching).result()
@@ -156,6 +168,7 @@ def solve(
     reuse: Any,
     callback: Callable[..., Any] | None,
     disp: bool,
+    method: Method = Starts,
 ) -> RecordedSolve:
     """Run a checked problem to its end."""
     if settings.seeded:
@@ -169,7 +182,9 @@ def solve(
         recorded = journal is not None or reuse is not None
         header = header_record(problem, settings, about(simulator)) if recorded else {}
         record = open_record(journal, header, reuse)
-        driver = RecordedSolve(problem, settings, record, rules(simulator, parallelism.timeout))
+        driver = RecordedSolve(
+            problem, settings, record, rules(simulator, parallelism.timeout), method=method
+        )
         stack.callback(driver.close)
         if disp:
             from .views.progress import Progress  # rich is slow to load
@@ -203,9 +218,8 @@ def drive(driver: RecordedSolve, pool: Pool, watchers: list[Callable[[Any], None
         pool(request, driver.tell)
 
 
-def _simulator(
-    fun: Any, args: tuple[Any, ...], jac: Any, problem: Problem, catch: Any
-) -> Simulator:
+def checked_simulator(fun: Any, args: Any, jac: Any, problem: Problem, catch: Any) -> Simulator:
+    args = inputs.checked_args(args)
     inputs.checked_function(fun, "fun")
     if not (callable(jac) or jac is None or isinstance(jac, bool)):
         if not isinstance(jac, str) or jac not in ("2-point", "3-point", "cs"):

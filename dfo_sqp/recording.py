@@ -58,7 +58,7 @@ class RecordedSolve(Driver):
 def recorded_result(problem: Problem, contents: Contents) -> Result:
     """The journal's result. If it has none, its last iteration, or else the best of its runs."""
     history = [_restored(line) for line in contents.iterations]
-    runs = {x.tobytes(): run for x, run in (*contents.reused, *contents.runs)}
+    runs = {x.tobytes(): run for x, run in contents.all_runs}
     width = next((run.residuals.size for run in runs.values() if run.residuals is not None), 0)
     for record in history if problem.fit else ():
         run, unknown = runs.get(record.x.tobytes()), np.full(width, np.nan)

@@ -24,6 +24,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+# The messages of these say themselves whether the point is feasible.
+_SAY_FEASIBLE = (Status.CONVERGED, Status.INFEASIBLE)
+
+
 class Result(OptimizeResult):  # type: ignore[misc]
     """A SciPy `OptimizeResult` that prints as a short summary. `docs/minimize.md` has its keys."""
 
@@ -85,6 +89,13 @@ def _point_record(problem: Problem, limits: Limits, estimate: Estimate) -> Any:
     )
 
 
+def _feasible(problem: Problem, limits: Limits, estimate: Estimate) -> bool:
+    """An equality need hold only to within its noise. Nothing is said where no run is good."""
+    errors = np.nan_to_num(ERROR_BAR * estimate.errors[1:]) * (limits.lower == limits.upper)
+    met = np.isnan(estimate.outputs[0]) or limits.met(estimate.outputs, errors)
+    return bool(met) and problem.linear_violation(estimate.x) <= 1e-9 * np.abs(estimate.x).max()
+
+
 def _minimum(driver: Driver, estimate: Estimate, starts: int) -> Any:
     record = iterate_record(driver, estimate, 0, 0, 0)
     kept = {key: value for key, value in record.items() if key not in ("nit", "nfev", "nfail")}
@@ -99,9 +110,7 @@ def result_of_runs(problem: Problem, contents: Contents, history: list[Any]) -> 
         if run.values is None
     ]
     good = [
-        (x, run)
-        for x, run in (*contents.reused, *contents.runs)
-        if run.values is not None and problem.admits(x)
+        (x, run) for x, run in contents.all_runs if run.values is not None and problem.admits(x)
     ]
     sizes = good[0][1].sizes if good else tuple(block.lower.size for block in problem.blocks)
     limits = Limits(*problem.limits(sizes))
@@ -142,8 +151,12 @@ def build_result(driver: Driver, names: list[str] | None = None) -> Result:
         options = driver.settings.loss, driver.settings.absolute_sigma
         record.update(error_keys(driver.problem, record, fitted, best.normals, *options))
         words += fit_remarks(record, names or Labels.numbered(best.x.size).variables)
+    if not (
+        driver.status in _SAY_FEASIBLE or _feasible(driver.problem, Limits(*driver.limits), best)
+    ):
+        words.append(f"This point is not feasible: it misses a limit by {record.maxcv:.2g}.")
     return Result(
-        record,
+        record | driver.solver.tracker.findings,
         success=driver.status == Status.CONVERGED,
         status=driver.status,
         message=" ".join(words),

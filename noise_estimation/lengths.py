@@ -301,6 +301,8 @@ class _Ladder:
         jump = _sizes(outer.changes - inner.predict(outer.offsets), self._joint).max(axis=0)
         jump = np.minimum(jump, self.effect(outer))
         others = np.where(self.effect(inner) < largest[1], largest[1], largest[0])
+        # Noise that hides the lower rung hides any bend on it too.
+        straight &= self.seen(inner) | (self.effect(inner) < 1e-3 * self.noise)
         return np.where((self._misses > 0) & straight & (jump < others), jump / 2, 0.0)
 
     def offsets(self, size: float) -> Array:
@@ -369,7 +371,7 @@ class _Ladder:
         top = self.top
         if top is None or self._given:
             return 1.0
-        if self._ceiling == np.inf and (top.size <= self._first or not self.seen(top).any()):
+        if self._ceiling == np.inf and (top.size <= self._first or self._clearness(top) < _CLEAR):
             return 1.0
         if self._tries >= _MOST_RUNGS and top is self._rungs[0]:  # x is right on a jump
             return 1.0

@@ -19,6 +19,7 @@ _SYNONYMS = {
     "value": "start", "objective": "goal", "parameters": "variables",
     "regex": "pattern", "copy": "files", "cmd": "command", "data": "target", "measured": "target",
     "error": "sigma", "std": "sigma", "uncertainty": "sigma",
+    "int": "integer", "increment": "step", "granularity": "step", "options": "choices",
 }  # fmt: skip
 
 

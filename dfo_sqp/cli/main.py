@@ -29,6 +29,15 @@ def _seconds(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds above 0")
 
 
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (share := float(text[:-1]) / 100 if text.endswith("%") else float(text)) < 1:
+            return share
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a share between 0 and 1, such as 0.99 or 99%"
+    )
+
+
 class _Parser(argparse.ArgumentParser):
     def _get_option_tuples(self, option_string: str) -> Any:
         """An abbreviation keeps meaning the first flag that it fitted, as more are added."""
@@ -58,13 +67,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     check = add("check", "probes", "do one run, and show what was read")
     run = add("run", "solve", "optimize or fit; the same command resumes")
-    noise = add("noise", "probes", "measure the noise in each output at the start")
-    gradient = add(
-        "gradient", "probes", "measure the sensitivities at the start, with error bounds"
-    )
-    for command in (check, run, noise, gradient):
+    scan = add("scan", "studies", "run many designs, and rank the variables by their effects")
+    tolerance = add("tolerance", "studies", "find the share of builds that meet every limit")
+    noise = add("noise", "probes", "measure the noise in each output")
+    gradient = add("gradient", "probes", "measure the sensitivities, with error bounds")
+    for command in (check, run, scan, tolerance, noise, gradient):
         command.add_argument("problem", help="the problem file (TOML)")
-    for command in (run, noise, gradient):
+    for command in (run, scan, tolerance, noise, gradient):
         command.add_argument("-j", "--jobs", type=_count, help="runs at a time (default: 1)")
         command.add_argument(
             "--scheduler", metavar="ADDRESS", help="run on a Dask cluster; or its scheduler file"
@@ -74,14 +83,32 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--max-time", type=_seconds, metavar="SECONDS", help="start no run after this")
     run.add_argument("--batch", type=_count, help="fill this many places with runs, to end sooner")
     run.add_argument("--starts", type=_count, help="descend from this many starts (default: 1)")
+    run.add_argument("--points", type=_count, help="designs on a front of two goals (default: 10)")
     run.add_argument(
-        "--reuse", action="append", metavar="FILE", help="use an earlier journal's runs, for free"
+        "--yield", type=_share, metavar="SHARE", help="builds that must meet every limit, as 0.99"
     )
-    run.add_argument(
-        "--trust",
-        action="store_true",
-        help="use the journal's runs though the simulator was edited",
+    for command in (run, scan, tolerance):
+        command.add_argument(
+            "--reuse",
+            action="append",
+            metavar="FILE",
+            help="use an earlier journal's runs, for free",
+        )
+        command.add_argument(
+            "--trust", action="store_true", help="use the runs though the simulator was edited"
+        )
+    scan.add_argument("--points", type=_count, help="how many (default: 10 (n + 1); 11 in a sweep)")
+    source = scan.add_mutually_exclusive_group()
+    source.add_argument("--vary", metavar="NAME", help="sweep this variable alone")
+    source.add_argument("--from", dest="source", metavar="FILE", help="run the rows of this table")
+    scan.add_argument(
+        "--decimal", choices=(".", ","), default=".", metavar="MARK", help="that table's: . or ,"
     )
+    for command in (scan, tolerance, noise, gradient):
+        usual = "the start" if command in (noise, gradient) else "the answer, if there is one"
+        command.add_argument(
+            "--at", choices=("start", "answer"), help=f"the design (default: {usual})"
+        )
     noise.add_argument("--table", action="store_true", help="print the difference tables too")
     gradient.add_argument(
         "--method", choices=("forward", "central", "richardson"), default="central"

@@ -3,16 +3,20 @@
 import json
 import os
 import re
+from itertools import chain, islice
 from math import inf, isfinite, isnan, nan
 from pathlib import Path
 
 from ..external.program import COORDINATES
 from ..external.text import decode
+from ..problem.lattice import Grid
+from ..problem.settings import MOST_STARTS
 from ..problem.standard import MOST_VARIABLES
 from .exits import BadInput
 
 _MOST_BYTES = 1_000_000
-_LARGEST_SEARCHED = 100_000_000
+# Each run gets copies of the files beside the program. More than this would slow every run.
+_MOST_FILES, _MOST_COPIED = 200, 100_000_000
 _WORD = re.compile(r""""[^"]*"|'[^']*'|#.*|[()\[\]]|[^\s()\[\]#]+""")
 _CONSTRAINTS = ("PB", "EB", "CSTR", "PEB", "F")
 _IGNORED_OUTPUTS = ("NOTHING", "-", "EXTRA_O", "BBO_UNDEFINED", "CNT_EVAL", "STAT_AVG", "STAT_SUM")
@@ -21,6 +25,29 @@ _SOLVER_KEYS = {
     "NB_THREADS_PARALLEL_EVAL": "jobs",
 }  # fmt: skip
 _VECTORS = ("X0", "LOWER_BOUND", "UPPER_BOUND", "FIXED_VARIABLE")
+_CARRIED = (
+    *_VECTORS, "DIMENSION", "BB_EXE", "BB_OUTPUT_TYPE", "BB_REDIRECTION", "BB_INPUT_TYPE",
+    "GRANULARITY",
+)  # fmt: skip
+_REAL, _INTEGER, _BINARY = 0.0, 1.0, 2.0
+_INPUT_TYPES = {
+    "R": _REAL, "REAL": _REAL, "I": _INTEGER, "INT": _INTEGER, "INTEGER": _INTEGER, "B": _BINARY,
+    "BIN": _BINARY, "BINARY": _BINARY,
+}  # fmt: skip
+_NO = ("NO", "N", "FALSE", "0")
+# Settings that change what the program is given or what the problem is, with the remedy.
+_REFUSED = {
+    "BB_INPUT_INCLUDE_TAG": "Let the program read the coordinates alone",
+    "BB_INPUT_INCLUDE_SEED": "Let the program take {{seed}} as an argument",
+    "PERIODIC_VARIABLE": "Widen that variable's bounds by half a period each way",
+    "NEIGHBORS_EXE": "Give a categorical variable its choices in the problem file",
+    "H_MIN": "Add the violation that is allowed to each constraint's max in the problem file",
+    "OPT_ONLY_SGTE": "Name the surrogate in BB_EXE",
+    "EVAL_SURROGATE_OPTIMIZATION": "Name the surrogate in BB_EXE",
+    "DISCO_MADS_OPTIMIZATION": "State the distance to the discontinuities as a constraint",
+}
+# NOMAD itself writes the files that these name.
+_LOGS = ("STATS_FILE", "HISTORY_FILE", "SOLUTION_FILE", "CACHE_FILE")
 Settings = dict[str, list[list[str]]]
 
 
@@ -50,28 +77,48 @@ def _converted(settings: Settings, path: Path, folder: Path) -> tuple[str, list[
     size = _whole(settings["DIMENSION"][0], "DIMENSION")
     if not 1 <= size <= MOST_VARIABLES:
         raise BadInput(f"DIMENSION must be from 1 to {MOST_VARIABLES}.")
+    for key, remedy in _REFUSED.items():
+        if (
+            key in settings
+            and not re.fullmatch(r"(?i:no?|false|0+\.?0*)", " ".join(settings[key][-1]))
+        ) or (key == "PERIODIC_VARIABLE" and key in settings):
+            raise BadInput(
+                f"{key} changes the problem, and has no match here. {remedy}, and remove it."
+            )
     left_out: list[str] = []
     words = _command(settings["BB_EXE"][0], home, folder)
     command = json.dumps(words, ensure_ascii=False)
     lines = ["[simulator]", f"command = {command}".replace("\x7f", "\\u007f"), 'format = "nomad"']
-    if " ".join(settings.get("BB_REDIRECTION", [[]])[-1]).upper() in ("NO", "N", "FALSE", "0"):
+    if " ".join(settings.get("BB_REDIRECTION", [[]])[-1]).upper() in _NO:
         lines.append(f'output = "{COORDINATES}.output"')
-    if beside := _files_beside(home, folder, [path, *(folder / word for word in words)], left_out):
+    logs = [
+        home / word.strip("\"'")
+        for key in _LOGS
+        for own in settings.get(key, ())
+        for word in own[:1]
+    ]
+    if beside := _files_beside(
+        home, folder, [path, *logs], [folder / word for word in words], left_out
+    ):
         lines.append(f"files = {json.dumps(beside)}")
-    lines += ["", "[variables]", *_variables(settings, size, home, left_out)]
+    first, *others = _starts(settings.get("X0", []), size, home)
+    variables, free = _variables(settings, first, home)
+    lines += ["", "[variables]", *variables]
     lines += ["", "[outputs]", *_outputs(settings["BB_OUTPUT_TYPE"][0], left_out)]
-    solver = {}
+    solver: dict[str, object] = {}
     for key, entries in settings.items():
         text = " ".join(entries[-1])
         if key in _SOLVER_KEYS and re.fullmatch(
             r"0*[1-9][0-9]{0,14}" + "|0" * (key == "SEED"), text
         ):
             solver[_SOLVER_KEYS[key]] = int(text)
-        elif key == "BB_INPUT_TYPE":
-            if set(re.findall(r"[A-Z]+", " ".join(map(" ".join, entries)).upper())) - {"R", "REAL"}:
-                left_out.append(f"{key} {text[:60]}: every variable is continuous here")
-        elif key not in ("DIMENSION", "BB_EXE", "BB_OUTPUT_TYPE", "BB_REDIRECTION", *_VECTORS):
+        elif key not in (*_CARRIED, *_REFUSED):
             left_out.append(f"{key} {text[:60]}".strip())
+    if others:
+        tables = (
+            ", ".join(f"x{k} = {one[k]!r}" for k in free if isfinite(one[k])) for one in others
+        )
+        solver["starts"] = f"[{', '.join(f'{{ {table} }}' for table in tables)}]"
     if solver:
         lines += ["", "[solver]", *(f"{key} = {value}" for key, value in solver.items())]
     return "\n".join(lines) + "\n", left_out
@@ -98,70 +145,95 @@ def _command(words: list[str], home: Path, folder: Path) -> list[str]:
     return command
 
 
-def _files_beside(home: Path, folder: Path, used: list[Path], left_out: list[str]) -> list[str]:
+def _files_beside(
+    home: Path, folder: Path, nomads: list[Path], command: list[Path], left_out: list[str]
+) -> list[str]:
     """NOMAD runs a program beside its parameters. Here each run has a folder, so it needs copies.
 
-    Only what the program's own text or bytes mention is listed. NOMAD's logs lie there too.
+    If there are too many, only those that the program's own text or bytes mention are listed.
     """
-    programs = [
-        path for path in used[1:] if path.is_file() and path.stat().st_size < _LARGEST_SEARCHED
-    ]
-    text = b"".join(path.read_bytes() for path in programs)
-    names: list[Path] = []
-    others: list[Path] = []
-    for path in sorted(home.iterdir())[:1000]:
-        if path.name.startswith(".") or any(path.resolve() == one.resolve() for one in used):
-            continue
-        if not folder.resolve().is_relative_to(path.resolve()):
-            mentioned = re.search(
-                rb"(?<![\w.])%b(?![\w.])" % re.escape(os.fsencode(path.name)), text
-            )
-            (names if mentioned else others).append(path)
-    if others:
-        listed = ", ".join(path.name for path in others[:8])
+    skipped = {path.resolve() for path in (*nomads, *command) if "\0" not in str(path)}
+    paths = [
+        path
+        for path in sorted(home.iterdir())
+        if path.exists() and path.resolve() not in skipped
+        and not path.name.startswith((".", "__pycache__", "problem."))
+        and not folder.resolve().is_relative_to(path.resolve())
+    ]  # fmt: skip
+    inside = (one for path in paths for one in chain([path], path.rglob("*")))
+    sizes = [one.stat().st_size for one in islice(inside, _MOST_FILES + 1) if one.exists()]
+    if len(sizes) > _MOST_FILES or sum(sizes) > _MOST_COPIED:
+        programs = [one for one in command if one.is_file() and one.stat().st_size < _MOST_COPIED]
+        text = b"".join(path.read_bytes() for path in programs)
+        others = [path for path in paths if os.fsencode(path.name) not in text]
+        paths = [path for path in paths if path not in others]
+        listed = ", ".join(path.name for path in others[:8]) + ", ..." * (len(others) > 8)
         left_out.append(f"the files {listed}: if the program reads one, add it to simulator.files")
-    return [Path(os.path.relpath(path, folder)).as_posix() for path in names]
+    return [Path(os.path.relpath(path, folder)).as_posix() for path in paths]
 
 
-def _variables(settings: Settings, size: int, home: Path, left_out: list[str]) -> list[str]:
-    starts = settings.get("X0", [])
-    if len(starts) > 1 and starts[1][:1] in (["("], ["["]):
-        left_out.append("X0: only the first starting point is used")
-        settings = settings | {"X0": starts[:1]}
-    start, low, high, fixed = (
-        _vector(settings.get(key, []), key, size, home, left_out) for key in _VECTORS
-    )
-    lines = []
-    for k in range(size):
-        own = start[k] if fixed[k] == inf else fixed[k]
-        if not isnan(own):
-            start[k] = low[k] = high[k] = own
-        entries = {"start": start[k], "min": low[k], "max": high[k]}
-        entries = {key: value for key, value in entries.items() if isfinite(value)}
-        if "start" not in entries and len(entries) < 2:
+def _starts(entries: list[list[str]], size: int, home: Path) -> list[list[float]]:
+    """Each whole vector is a start. A number before a setting says which start it belongs to."""
+    starts: dict[int, list[list[str]]] = {0: []}
+    for words in entries:
+        numbered = len(words) > 2 and re.fullmatch(r"[0-9]{1,6}", words[0])
+        numbers = _in_file(words, home)
+        if numbered:
+            starts.setdefault(int(words[0]), []).append(words[1:])
+        elif numbers is None and words[:1] not in (["("], ["["]):
+            starts[0].append(words)
+        else:
+            numbers = words[1:-1] if numbers is None else numbers
+            step = size if numbers and len(numbers) % size == 0 else max(len(numbers), 1)
+            for first in range(0, max(len(numbers), 1), step):
+                place = max(starts) + 1 if starts[0] else 0
+                starts[place] = [["(", *numbers[first : first + step], ")"]]
+        if len(starts) > MOST_STARTS:
+            raise BadInput(f"X0 has over {MOST_STARTS} starting points. Give fewer.")
+    return [_vector(starts[number], "X0", size, home) for number in sorted(starts)]
+
+
+def _variables(settings: Settings, start: list[float], home: Path) -> tuple[list[str], list[int]]:
+    """A line for each variable, and the numbers of those that are not fixed."""
+    keys = (*_VECTORS[1:], "BB_INPUT_TYPE", "GRANULARITY")
+    vectors = [_vector(settings.get(key, []), key, len(start), home) for key in keys]
+    lines, free = [], []
+    for k, (x, low, high, fixed, kind, step) in enumerate(zip(start, *vectors, strict=True)):
+        if kind == _BINARY:
+            low, high = float(low > 0), float(not high < 1)
+        if step < 0 or step == inf:
+            raise BadInput(f"GRANULARITY of variable {k} must be a number of 0 or more.")
+        if step > 0 and isfinite(low):  # NOMAD counts steps from 0, and a problem file from min
+            low = Grid(step).ends(low, inf)[0]
+        if not isnan(own := x if fixed == inf else fixed):
+            x = low = high = own
+        entries = {"start": x, "min": low, "max": high}
+        words = [f"{key} = {value!r}" for key, value in entries.items() if isfinite(value)]
+        if not isfinite(x) and len(words) < 2:
             raise BadInput(f"X0 has no value for variable {k}. Give one, or both of its bounds.")
-        if low[k] > high[k] or start[k] < low[k] or start[k] > high[k]:
+        if low > high or x < low or x > high:
             raise BadInput(
                 f"variable {k} starts outside its bounds, or they cross. Mend X0 or them."
             )
-        lines.append(
-            f"x{k} = {{ {', '.join(f'{key} = {value!r}' for key, value in entries.items())} }}"
-        )
-    return lines
+        words += [f"step = {step!r}"] if step > 0 else ["integer = true"] * (kind > _REAL)
+        lines.append(f"x{k} = {{ {', '.join(words)} }}")
+        free += [k] * (low != high)
+    return lines, free
 
 
-def _vector(
-    entries: list[list[str]], key: str, size: int, home: Path, left_out: list[str]
-) -> list[float]:
+def _in_file(words: list[str], home: Path) -> list[str] | None:
+    """The values in the file that a setting names, if it names one."""
+    file = home / words[0].strip("\"'") if len(words) == 1 and "\0" not in words[0] else home
+    if not os.path.isfile(file) or file.stat().st_size > _MOST_BYTES:
+        return None
+    return re.sub(r"[()\[\]]|#.*", " ", decode(file.read_bytes())).split()
+
+
+def _vector(entries: list[list[str]], key: str, size: int, home: Path) -> list[float]:
     """NaN where no value is given; for a fixed variable, inf where that is to be its start."""
     vector = [nan] * size
     for words in entries:
-        file = home / words[0].strip("\"'") if len(words) == 1 and "\0" not in words[0] else home
-        if os.path.isfile(file) and file.stat().st_size <= _MOST_BYTES:
-            numbers = re.sub(r"[()\[\]]|#.*", " ", decode(file.read_bytes())).split()
-            if key == "X0" and len(numbers) > size and len(numbers) % size == 0:
-                left_out.append("X0: only the first starting point is used")
-                numbers = numbers[:size]
+        if (numbers := _in_file(words, home)) is not None:
             words = ["(", *numbers, ")"]
         if words[:1] + words[-1:] in (["(", ")"], ["[", "]"]):
             if len(words) != size + 2:
@@ -174,26 +246,27 @@ def _vector(
                 f"{key} {' '.join(words)[:60]} is not understood, or names no file. Write it as "
                 "( 1 2 3 ), as * 1, or as 0-2 1."
             )
-        first, last = (
-            (0, size - 1) if place[0] == "*" else (int(place[1]), int(place[2] or place[1]))
-        )
+        first, last = 0, size - 1
+        if place[0] != "*":
+            first, last = int(place[1]), int(place[2] or place[1])
         if not first <= last < size:
             raise BadInput(f"{key} {words[0]} is outside the variables, which are 0 to {size - 1}.")
-        vector[first : last + 1] = [_number(words[1], key) if words[1:] else inf] * (
-            last + 1 - first
-        )
+        value = _number(words[1], key) if words[1:] else inf
+        vector[first : last + 1] = [value] * (last + 1 - first)
     return vector
 
 
 def _outputs(words: list[str], left_out: list[str]) -> list[str]:
     # A suffix says whether an output is real, integer or binary, which changes nothing here.
     kinds = [re.sub(r"(?<=.)-[RIB]$", "", word.upper()) for word in words if word not in "()[]"]
-    if kinds.count("OBJ") != 1:
-        raise BadInput(f"BB_OUTPUT_TYPE has {kinds.count('OBJ')} objectives. Keep exactly one OBJ.")
+    if not 1 <= (goals := kinds.count("OBJ")) <= 2:
+        raise BadInput(
+            f"BB_OUTPUT_TYPE has {goals} objectives. Keep one OBJ, or two for a trade-off."
+        )
     lines = []
     for index, kind in enumerate(kinds):
         if kind == "OBJ":
-            lines.append('f = { goal = "minimize" }')
+            lines.append(f'f{index if goals > 1 else ""} = {{ goal = "minimize" }}')
         elif kind in _CONSTRAINTS:
             lines.append(f"c{index} = {{ max = 0 }}")
         elif kind in ("EQPB", "EQ"):
@@ -212,7 +285,14 @@ def _outputs(words: list[str], left_out: list[str]) -> list[str]:
 
 
 def _number(word: str, key: str) -> float:
-    if word == "-":
+    if key == "BB_INPUT_TYPE":
+        if word.upper() not in _INPUT_TYPES:
+            raise BadInput(
+                f"{key} holds {word[:30]!r}. Use R, I or B. A categorical variable can be an I, and "
+                "then get its choices in the problem file."
+            )
+        return _INPUT_TYPES[word.upper()]
+    if word.upper().lstrip("+-") in ("", "NAN"):
         return nan
     if not re.fullmatch(r"[+-]?(?:inf|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?)", word, re.I):
         raise BadInput(

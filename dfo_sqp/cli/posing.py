@@ -15,9 +15,10 @@ from ..problem.constraints import Block, LinearRows
 from ..problem.exchange import HUGE, Outcome
 from ..problem.settings import MOST_STARTS
 from ..problem.standard import Problem, standard_problem
+from ..search.branching import nearest_admissible
 from ..search.spread import spread_starts
-from ..sqp.core.frame import Frame
-from ..sqp.core.scaling import first_scale
+from ..studies.surface import MOST_AXES
+from ..studies.tolerance import Scatter
 from ..views.labels import Labels
 from .exits import BadInput
 from .problem_file import ProblemFile
@@ -32,7 +33,8 @@ class Posed:
     """Called as the solver's simulator. Its outcomes carry the doubts of the reading."""
 
     def __init__(self, file: ProblemFile) -> None:
-        self.file, self._program, self._log = file, file.program, file.logarithmic
+        self.file, self._program = file, file.program
+        self._log = [index for index, one in enumerate(file.variables) if one.log]
         # A rule on a logarithm is not linear to the solver, but is still kept: see `read`.
         rows = {
             name: rule
@@ -51,24 +53,34 @@ class Posed:
         self.labels = Labels(
             self._program.variables,
             names,
-            file.maximize,
+            file.goals.get(names[0], False),
             self._log,
             tables,
             offsets,
             targets,
             self._program.specs,
+            {one.name: list(one.choices) for one in file.variables if one.choices},
+            file.units,
+            list(file.goals.values())[1:],
         )
-        needed = {file.goal, *(target.name for target in file.targets)}
+        needed = {*file.goals, *(target.name for target in file.targets)}
         needed |= {name for name, sides in limits.items() if sides != (-inf, inf)}
         self._program.optional = set(self._program.outputs) - needed
-        table = self._to_solver(file.variables[:, :3].T)
+        self.rows = dict.fromkeys(
+            self._program.outputs, 1
+        )  # of each output, once a run has shown it
+        table = self.to_solver(np.vstack([file.start, file.bounds.T]))
         sides = np.reshape(list(limits.values()), (-1, 2)).T
         blocks = [Block(name, sides[0, [k]], sides[1, [k]]) for k, name in enumerate(limits)]
         try:
             problem = standard_problem(table[0], table[1:].T, ())
-            self._steps = self._program.resolving(replace(problem, start=file.start))
+            grids = {index: one.grid for index, one in enumerate(file.variables) if one.grid}
+            stated = standard_problem(file.start, file.bounds, ())
+            self._steps = self._program.resolving(stated.on_lattice(grids, self.labels.variables))
+            # No logarithm is exact enough to stay on a format's steps, so there they remain noise.
+            grids = {k: grid for k, grid in self._steps.lattice.items() if k not in self._log}
             self.problem = replace(
-                self._on_lattice(problem),
+                self._with_resolution(problem).on_lattice(grids, self.labels.variables),
                 linear=self._linear(list(rows.values())),
                 blocks=blocks if tables or not limits else [Block("constraints[0]", *sides)],
                 fit=bool(targets),
@@ -79,17 +91,15 @@ class Posed:
 
     @property
     def start(self) -> Array:
-        """The file's start, moved onto the linear constraints."""
-        problem = self.problem
-        start = Frame(problem, problem.start, first_scale(problem)).nearest_feasible()
-        if start is None:
+        """The file's start, moved onto the lattice and the linear constraints."""
+        if (start := nearest_admissible(self.problem, self.problem.start)) is None:
             raise ValueError("no point within the bounds meets all of [constraints]. Loosen one.")
         return start
 
     @property
     def scale(self) -> Array | None:
         """NaN leaves a length to be measured, and None all of them."""
-        given = self.file.variables[:, 3].copy()
+        given = self.file.scale
         if np.isnan(given).all() and not self._log:
             return None
         width = (self.problem.upper - self.problem.lower)[self._log]
@@ -100,19 +110,52 @@ class Posed:
         given[self._log] = np.where(np.isnan(own), np.where(usual > 0, usual, 1.0), own)
         return given
 
+    @property
+    def opened(self) -> Problem:
+        """Without the bounds that only keep a logarithm's exponential within a float's range."""
+        sides = np.array([self.problem.lower, self.problem.upper])
+        unbounded = (np.abs(sides) == _LOG_RANGE) & np.isin(np.arange(sides.shape[1]), self._log)
+        lower, upper = np.where(unbounded, np.copysign(inf, sides), sides)
+        return replace(self.problem, lower=lower, upper=upper)
+
+    def spread(self, count: int) -> Array:
+        """So many points, spread over the variables' ranges."""
+        return spread_starts(self.opened, self.scale, count, self.file.seed or 0)
+
     def starts(self, count: int | None) -> int | Array | None:
         """The file's, unless a `count` is given."""
-        starts, problem = count or self.file.starts, self.problem
+        starts, opened = count or self.file.starts, self.opened
         if isinstance(starts, np.ndarray):
-            return self._to_solver(starts)
-        sides = np.array([problem.lower, problem.upper])
-        unbounded = (np.abs(sides) == _LOG_RANGE) & np.isin(np.arange(sides.shape[1]), self._log)
-        if not (starts and 1 < starts <= MOST_STARTS and unbounded.any()):
-            return starts
-        # The range of a float is no range to spread starts over.
-        lower, upper = np.where(unbounded, np.copysign(inf, sides), sides)
-        opened = replace(problem, lower=lower, upper=upper)
-        return spread_starts(opened, self.scale, starts - 1, self.file.seed or 0)
+            return self.to_solver(starts)
+        same = (opened.lower == self.problem.lower) & (opened.upper == self.problem.upper)
+        return (
+            self.spread(starts - 1)
+            if starts and 1 < starts <= MOST_STARTS and not same.all()
+            else starts
+        )
+
+    def scatter(self) -> Scatter:
+        """The variables' tolerances, which a study of builds needs."""
+        fixed, share = np.transpose([one.scatter for one in self.file.variables])
+        scatter = Scatter(fixed, share, np.isin(np.arange(fixed.size), self._log))
+        if not 0 < scatter.varied.sum() <= MOST_AXES:
+            raise BadInput(
+                f"{self.file.path}: give 1 to {MOST_AXES} variables a tolerance, as in tolerance = "
+                '0.1 or tolerance = "1%".'
+            )
+        start, bounds = self.file.start, self.file.bounds
+        unseen = self._steps.smallest_steps(start) > fixed + share * np.abs(start)
+        for index in np.flatnonzero(scatter.varied & (unseen | (bounds[:, 0] == bounds[:, 1]))):
+            raise BadInput(
+                f"{self.file.path}: the builds of {self.labels.variables[index]} cannot be run. Give "
+                "its format more digits than its tolerance has, and its min and max some room."
+            )
+        return scatter
+
+    def named(self, x: Array) -> dict[str, Any]:
+        """Each variable's value as the user wrote it: a number, a count or a word."""
+        named = self._program.named(self.values(x))
+        return {name: named[name] for name in self.labels.variables}
 
     @property
     def about(self) -> dict[str, Any]:
@@ -153,7 +196,7 @@ class Posed:
         outcome = self.outcome(self._completed(reading, self._program.named(values, run.seed)))
         if outcome.values is None:
             raise LookupError(f"values that this problem can use: {outcome.error}")
-        return self._to_solver(values[None])[0], outcome
+        return self.to_solver(values[None])[0], outcome
 
     def _completed(self, reading: Reading, named: dict[str, Any]) -> Reading:
         for target in self.file.targets:
@@ -171,11 +214,10 @@ class Posed:
         """The program's outputs as one array, as a measurement takes them."""
         if (reading := self.read(values, seed)).faults:
             raise SimulationFailed(reading.cause)
-        return np.hstack([reading.values.get(name, np.nan) for name in self.scalars])
-
-    @property
-    def scalars(self) -> list[str]:
-        return [name for name in self._program.outputs if name not in self._program.tables]
+        rows = {name: np.atleast_1d(reading.values.get(name, np.nan)) for name in self.rows}
+        if any(one.size != self.rows[name] for name, one in rows.items() if name in reading.values):
+            raise SimulationFailed("a column has more or fewer rows than it had at first")
+        return np.hstack([np.resize(one, self.rows[name]) for name, one in rows.items()])
 
     def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
         return self.outcome(self.read(self.values(x), seed))
@@ -197,13 +239,13 @@ class Posed:
         doubts = [*reading.doubts, *reading.unread]
         return replace(assemble(objective, blocks), doubts=doubts, outputs=named, rows=reading.rows)
 
-    def _to_solver(self, table: Array) -> Array:
+    def to_solver(self, table: Array) -> Array:
         table = table.copy()
         logarithms = np.log(np.maximum(table[:, self._log], 1e-305))
         table[:, self._log] = np.clip(logarithms, -_LOG_RANGE, _LOG_RANGE)
         return table
 
-    def _on_lattice(self, problem: Problem) -> Problem:
+    def _with_resolution(self, problem: Problem) -> Problem:
         """With the formats' steps, and with bounds that no value passes by being rounded."""
         if self._steps.resolution is None:
             return problem
@@ -214,7 +256,7 @@ class Posed:
                 counts = side / steps
                 off = np.abs(counts - np.rint(counts)) > 1e-6
                 sides.append(np.where(off & (abs(counts) < 1e9), inward(counts) * steps, side))
-        lower, upper = self._to_solver(np.where(sides[0] <= sides[1], sides, self.file.bounds.T))
+        lower, upper = self.to_solver(np.where(sides[0] <= sides[1], sides, self.file.bounds.T))
         resolution = self._steps.resolution.copy()
         relative = self._steps.smallest_steps(self.file.start) / np.maximum(self.file.start, 1e-300)
         resolution[0, self._log], resolution[1, self._log] = relative[self._log], 0.0
@@ -227,8 +269,6 @@ class Posed:
         # A rule must also hold for the values as their formats write them.
         widest = np.abs(self.file.bounds).max(axis=1)
         widest = np.where(widest < inf, widest, 10 * np.abs(self.file.start) + 1)
-        inset = (
-            np.minimum(np.abs(terms[:, :-1]) @ self._steps.smallest_steps(widest), upper - lower)
-            / 2
-        )
+        steps = self._steps.smallest_steps(widest) * ~self._steps.whole
+        inset = np.minimum(np.abs(terms[:, :-1]) @ steps, upper - lower) / 2
         return LinearRows(terms[:, :-1], lower + inset, upper - inset, np.ones(len(terms), bool))

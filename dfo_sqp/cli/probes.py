@@ -17,13 +17,14 @@ from noise_estimation.types import Array
 
 from ..derivatives import planned, prepare, run, shaped
 from ..evaluation.journal import Journal, OtherProblem, set_aside
-from ..evaluation.journal_format import JournalError, measurement_header
-from ..evaluation.journal_runs import load, read_journal, row_names
+from ..evaluation.journal_format import Contents, JournalError, measurement_header
+from ..evaluation.journal_runs import load, read_journal
 from ..evaluation.logbook import Rules
 from ..evaluation.measurer import Measurer
 from ..external.program import Reading
 from ..problem.exchange import SEEDS, Outcome
-from ..views.labels import Labels, printable
+from ..problem.spelling import row_names
+from ..views.labels import Labels, printable, value_names
 from . import exits
 from .console import print_json, print_table, side_by_side, warn
 from .posing import Posed
@@ -44,12 +45,12 @@ def check(options: Namespace) -> int:
         if recorded and not reading.faults:
             warn(_differences(posed, reading, recorded, lambda: posed.read(start, seed)))
     print_table(
-        ("variable", "start"), list(zip(program.variables, map(repr, start.tolist()), strict=True))
+        ("variable", "start"), [(name, str(one)) for name, one in posed.named(posed.start).items()]
     )
     rows = []
     for name in program.outputs:
         value, (low, high) = reading.values.get(name), file.limits.get(name, (-np.inf, np.inf))
-        note, shown = "the goal" if name == file.goal else "", repr(value)
+        note, shown = "the goal" if name in file.goals else "", repr(value)
         if target := next((one for one in file.targets if one.name == name), None):
             note = f"fitted to {target.measured.sum()} of {target.data.size} rows"
             note = note if name in program.tables else f"fitted to {target.data[0]:g}"
@@ -111,11 +112,7 @@ def _differences(
         if not (changed := np.flatnonzero(np.abs(old - new) > _CHANGE_OVER_SCATTER * scatter)).size:
             return []
         index, sign = changed[0], posed.labels.sign if changed[0] == 0 else 1
-        name = (
-            row_names(posed.labels.outputs, recorded.sizes)[index]
-            if posed.labels.tables
-            else posed.labels.outputs[index]
-        )
+        name = value_names(posed.labels, recorded.sizes)[index]
         words = f"{name} was {sign * old[index]:.10g} and is now {sign * new[index]:.10g}"
     return [
         f"this run differs from the journal's at the same start: {words}. If the simulator has "
@@ -128,14 +125,14 @@ def noise(options: Namespace) -> int:
     posed = Posed(file := read_problem(options.problem))
     if not np.ptp(file.bounds, axis=1).any():
         raise exits.BadInput(f"{options.problem}: every variable is fixed. Widen a min or a max.")
-    with _measurer(posed, options, seeded=False) as runner:
-        probe = runner.drive(
-            planned_probe(posed.values(posed.start), *runner.bounds, None, None, file.seed)
-        )
+    x = _point(posed, options)
+    with _measurer(posed, options, x, seeded=False) as runner:
+        probe = runner.drive(planned_probe(x, *runner.bounds, None, None, file.seed))
+    names = row_names(posed.rows, posed.rows.values())
     found = NoiseEstimate.from_findings(probe.findings, False, runner.outputs.nfev)
     if runner.outputs.shape is None:
         raise exits.BadInput("every run failed. `dfo-sqp check` shows why.")
-    columns = zip(posed.scalars, found.sigma, found.bound, found.digits, found.status, strict=True)
+    columns = zip(names, found.sigma, found.bound, found.digits, found.status, strict=True)
     if options.json:
         keys = ("sigma", "bound", "digits", "status")
         outputs = {
@@ -149,7 +146,7 @@ def noise(options: Namespace) -> int:
             for name, sigma, bound, digits, status in columns
         ]
         print_table(("output", "sigma", "bound", "digits", "finding"), rows)
-        for index, name in enumerate(posed.scalars if options.table else ()):
+        for index, name in enumerate(names if options.table else ()):
             print(f"\n{printable(name)}", *table_lines(found.table[:, :, index]), sep="\n")
         print(f"\n{found.nfev} runs.")
     return exits.NOT_CONVERGED if NoiseStatus.FAILED in list(found.status) else exits.DONE
@@ -158,17 +155,17 @@ def noise(options: Namespace) -> int:
 def gradient(options: Namespace) -> int:
     """The sensitivity of each output to each variable."""
     posed = Posed(file := read_problem(options.problem))
-    program = file.program
+    program, x = file.program, _point(posed, options)
     try:
-        with _measurer(posed, options, program.seeded) as runner:
+        with _measurer(posed, options, x, program.seeded) as runner:
             steps = planned(
-                posed.values(posed.start),
+                x,
                 runner,
                 options.method,
                 None,
                 None,
                 file.seed,
-                file.variables[:, 3],
+                file.scale,
             )
             found = shaped(run(runner, steps), runner.outputs.nfev, scalar=False)
     except SimulationFailed:
@@ -179,8 +176,9 @@ def gradient(options: Namespace) -> int:
         output: {
             variable: {"value": float(found.value[i, j]), "error": float(found.error[i, j])}
             for j, variable in enumerate(program.variables)
+            if j not in posed.problem.lattice
         }
-        for i, output in enumerate(posed.scalars)
+        for i, output in enumerate(row_names(posed.rows, posed.rows.values()))
     }
     if options.json:
         print_json({"outputs": entries, "runs": found.nfev})
@@ -192,17 +190,56 @@ def gradient(options: Namespace) -> int:
         ]
         print_table(("output", "variable", "sensitivity", "error"), rows)
         print(f"\n{found.nfev} runs.")
-    return exits.DONE if np.isfinite(found.value).all() else exits.NOT_CONVERGED
+    return (
+        exits.DONE
+        if np.isfinite(found.value[:, ~posed.problem.whole]).all()
+        else exits.NOT_CONVERGED
+    )
+
+
+def _point(posed: Posed, options: Namespace) -> Array:
+    """The start or the answer, in the user's units. Whole variables are held there."""
+    problem, path = posed.problem, journal_beside(posed.file.path)
+    whole = [posed.labels.variables[index] for index in problem.lattice]
+    if whole and (problem.whole | (problem.lower == problem.upper)).all():
+        raise exits.BadInput("no variable is continuous. Try `dfo-sqp scan --vary NAME` instead.")
+    warn(
+        [f"the whole variables {', '.join(whole)} are held. `scan --vary` moves one"] * bool(whole)
+    )
+    if options.at != "answer":
+        return posed.values(posed.start)
+    try:
+        contents = load(path)
+    except (OSError, JournalError):
+        contents = Contents()
+    names = Labels(**(contents.header or {}).get("names") or {"variables": [], "outputs": []})
+    if not contents.result or (names.variables, names.choices) != (
+        posed.labels.variables,
+        posed.labels.choices,
+    ):
+        raise exits.BadInput("there is no answer yet. `dfo-sqp run` finds one.")
+    return np.asarray(
+        np.clip(names.values(np.array(contents.result["x"], float)), *posed.file.bounds.T)
+    )
 
 
 @contextmanager
-def _measurer(posed: Posed, options: Namespace, seeded: bool) -> Iterator[Measurer]:
+def _measurer(posed: Posed, options: Namespace, x: Array, seeded: bool) -> Iterator[Measurer]:
     """Runs the program, and keeps the runs beside the problem file."""
     file, path = posed.file, probes_beside(posed.file.path)
-    if not posed.scalars:
-        raise exits.BadInput('every output has a value for each row. Add one that takes "max".')
-    names = asdict(Labels(file.program.variables, posed.scalars))
-    parts = posed.parts() | {"the outputs": ascii(posed.scalars)}
+    if file.program.tables:  # only a run shows how many rows each has
+        with side_by_side(file, options):
+            reading = posed.read(x, None)
+        if reading.faults:
+            raise exits.BadInput("the first run failed. `dfo-sqp check` shows why.")
+        posed.rows |= {
+            name: int(np.size(reading.values[name]))
+            for name in posed.rows
+            if name in reading.values
+        }
+    outputs = row_names(posed.rows, posed.rows.values())
+    names = asdict(Labels(file.program.variables, outputs))
+    parts = posed.parts() | {"the outputs": ascii(outputs)}
     header = measurement_header(file.start, posed.about | {"names": names, "parts": parts})
 
     def open_journal() -> Journal:
@@ -218,7 +255,9 @@ def _measurer(posed: Posed, options: Namespace, seeded: bool) -> Iterator[Measur
 
     with side_by_side(file, options) as parallelism:
         fun = posed.outputs if seeded or not file.program.seeded else _UnpairedSeeds(posed)
-        _, runner = prepare(fun, file.start, (), file.bounds, None, None, seeded=seeded)
+        _, runner = prepare(
+            fun, x, (), np.where(posed.problem.whole, x, file.bounds.T).T, None, None, seeded=seeded
+        )
         rules = Rules(file.program.timeout or inf, lambda: parts | posed.parts())
         try:
             yield replace(runner, open_journal=open_journal, parallelism=parallelism, rules=rules)

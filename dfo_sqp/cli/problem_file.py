@@ -1,7 +1,7 @@
 """The problem file: a simulator, its variables and its outputs."""
 
 from dataclasses import dataclass
-from math import inf, isfinite, isnan, nan
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from .exits import BadInput
 from .fields import Table, read_toml
 from .targets import KEYS as TARGET_KEYS
 from .targets import read_targets
+from .variables import Variable, read_variable
 
 _SECTIONS = {
     "simulator": 'command = ["python3", "model.py"]',
@@ -39,6 +40,7 @@ _SOLVER_KEYS = (
     "absolute_sigma",
     "loss",
     "f_scale",
+    "points",
 )
 NO_GOAL = 'outputs has no goal, which `run` needs. Give one goal = "minimize", or targets to fit'
 _GOALS = {"minimize": False, "minimise": False, "maximize": True, "maximise": True}
@@ -55,19 +57,17 @@ class Rule:
 
 @dataclass(frozen=True)
 class ProblemFile:
-    """`variables` has the columns start, min, max and scale (NaN if not given).
+    """`goals` says of each whether it is maximized. `targets` take the place of a goal.
 
-    `limits` holds the outputs other than the goal, and the goal too if it has limits.
-    `logarithmic` are the variables that the solver moves by factors. `targets` take the place of
-    a goal. `starts` is a count, or rows of points.
+    `limits` holds the outputs other than the first goal, and that too if it has limits. A second
+    goal comes first. `starts` is a count, or rows of points.
     """
 
     path: Path
     program: ExternalProgram
-    variables: Array
-    logarithmic: list[int]
-    goal: str | None
-    maximize: bool
+    variables: list[Variable]
+    goals: dict[str, bool]
+    units: dict[str, str]
     targets: list[Target]
     limits: dict[str, tuple[float, float]]
     rules: dict[str, Rule]
@@ -80,14 +80,23 @@ class ProblemFile:
     batch: int | None
     starts: int | Array | None
     fit_options: dict[str, Any]
+    points: int | None
 
     @property
     def start(self) -> Array:
-        return self.variables[:, 0]
+        return np.array([one.start for one in self.variables])
 
     @property
     def bounds(self) -> Array:
-        return self.variables[:, 1:3]
+        return np.array([(one.low, one.high) for one in self.variables])
+
+    @property
+    def scale(self) -> Array:
+        return np.array([one.scale for one in self.variables])
+
+    @property
+    def goal(self) -> str | None:
+        return next(iter(self.goals), None)
 
 
 def best_beside(path: Path) -> Path:
@@ -131,8 +140,8 @@ def _read(path: Path) -> ProblemFile:
     for name in (*variables, *outputs, *constants, *constraints):
         if not name.strip() or name != name.strip():
             raise BadInput(f"the name {name!r} is empty, or has spaces at an end. Remove them.")
-    rows = np.array([_variable(name, entry) for name, entry in variables.items()])
-    keys = ("goal", "min", "max", "equals", *READING_KEYS, *TARGET_KEYS)
+    read = [read_variable(name, entry) for name, entry in variables.items()]
+    keys = ("goal", "min", "max", "equals", "unit", *READING_KEYS, *TARGET_KEYS)
     tables = {
         name: Table(entry, f"outputs.{name}", keys, '{ goal = "minimize" } or { min = 40 }')
         for name, entry in outputs.items()
@@ -143,20 +152,25 @@ def _read(path: Path) -> ProblemFile:
     }
     simulator = Table(top["simulator"], "simulator", _SIMULATOR_KEYS, "[simulator]")
     program = _program(simulator, path, list(variables), specs, constants)
-    goal, maximize = _goal(tables)
-    if goal in program.tables:
+    try:
+        program.take_choices({one.name: one.choices for one in read if one.choices})
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    goals = _goals(tables)
+    for goal in goals.keys() & program.tables:
         raise BadInput(
             f'outputs.{goal} has a value for each row, but a goal is one number. Take "max" '
             'or "mean".'
         )
     targets = read_targets(tables, program.tables, path.parent)
-    if goal and targets:
+    first, *second = list(goals) or [""]
+    if goals and targets:
         raise BadInput(
-            f"outputs: {goal} has a goal, and {targets[0].name} a target. Targets make a fit, "
+            f"outputs: {first} has a goal, and {targets[0].name} a target. Targets make a fit, "
             "which has no other goal. Remove the goal. To hold an output at a value, write equals."
         )
-    limits = {name: table.limits() for name, table in tables.items()}
-    for name in {goal or "", *program.tables, *(target.name for target in targets)}:
+    limits = {name: tables[name].limits() for name in (*second, *tables)}
+    for name in {first, *program.tables, *(target.name for target in targets)}:
         if limits.get(name) == (-inf, inf):
             del limits[name]
     doubts = [
@@ -166,16 +180,19 @@ def _read(path: Path) -> ProblemFile:
         if not isinstance(entry, dict)
     ]
     solver = Table(top.get("solver", {}), "solver", _SOLVER_KEYS, "[solver]")
+    if "points" in solver.entries and not second:
+        raise BadInput("solver.points is for a trade-off, which needs two goals. Remove it.")
+    start = np.array([one.start for one in read])
     return ProblemFile(
         path,
         program,
-        rows[:, :4],
-        np.flatnonzero(rows[:, 4]).tolist(),
-        goal,
-        maximize,
+        read,
+        goals,
+        {name: unit for name, table in tables.items() if (unit := table.text("unit"))}
+        | {one.name: one.unit for one in read if one.unit},
         targets,
         limits,
-        {name: _rule(name, entry, program, rows[:, 0]) for name, entry in constraints.items()},
+        {name: _rule(name, entry, program, start) for name, entry in constraints.items()},
         doubts + program.doubts(),
         solver.whole("max_runs", 1),
         solver.positive("max_time"),
@@ -183,8 +200,9 @@ def _read(path: Path) -> ProblemFile:
         solver.positive("tol"),
         solver.whole("seed", 0),
         solver.whole("batch", 1),
-        _starts(solver, list(variables), rows),
+        _starts(solver, read),
         _fit_options(solver, bool(targets)),
+        solver.whole("points", 2),
     )
 
 
@@ -199,19 +217,14 @@ def _fit_options(solver: Table, fit: bool) -> dict[str, Any]:
     return options
 
 
-def _starts(solver: Table, names: list[str], variables: Array) -> int | Array | None:
+def _starts(solver: Table, variables: list[Variable]) -> int | Array | None:
     """A count, or a table for each further start. A variable left out has its usual start."""
     if not isinstance(given := solver.entries.get("starts"), list):
         return solver.whole("starts", 1)
-    rows = []
+    names, rows = [one.name for one in variables], []
     for number, entry in enumerate(given, 1):
         table = Table(entry, f"solver.starts[{number}]", names, f"[{{ {names[0]} = 2.5 }}]")
-        rows.append(list(map(table.number, names, variables[:, 0])))
-        for name, value, (low, high, _, log) in zip(names, rows[-1], variables[:, 1:], strict=True):
-            if not low <= value <= high or (log and value <= 0):
-                raise table.wrong(
-                    name, "within the variable's min and max" + ", above 0" * bool(log)
-                )
+        rows.append([one.value(table, one.name) for one in variables])
     return np.array(rows) if rows else None
 
 
@@ -226,13 +239,14 @@ def _rule(name: str, entry: object, program: ExternalProgram, start: Array) -> R
         )
     try:
         made = formula(text, [*program.inputs, *program.outputs], f"{table.where}.formula")
+        program.require_numbers(made, table.where)
     except ValueError as error:
         raise BadInput(str(error)) from None
     for output in made.names.difference(program.inputs):
         raise BadInput(f"{table.where} uses the output {output!r}. Move it under [outputs].")
     size, values = start.size, program.named(start)
     terms: dict[str, Array | None] = {
-        key: np.append(np.zeros(size), values[key]) for key in program.inputs
+        key: np.append(np.zeros(size), values[key]) for key in program.inputs[size:]
     }
     terms |= {
         variable: np.eye(1, size + 1, index)[0] for index, variable in enumerate(program.variables)
@@ -245,40 +259,19 @@ def _rule(name: str, entry: object, program: ExternalProgram, start: Array) -> R
     return Rule(made, limits, own)
 
 
-def _variable(name: str, entry: object) -> tuple[float, float, float, float, bool]:
-    if isinstance(entry, int | float):
-        entry = {"start": entry}
-    keys = ("start", "min", "max", "scale", "log")
-    table = Table(entry, f"variables.{name}", keys, "{ start = 2.0, min = 0.5, max = 10 }")
-    (low, high), log = table.limits(), table.flag("log")
-    if log and (-inf < low <= 0 or high <= 0 or table.number("start", 1.0) <= 0):
-        raise BadInput(f"{table.where} has log = true, so its start, min and max must be above 0.")
-    middle = low**0.5 * high**0.5 if log and low > 0 else (low + high) / 2
-    start = table.number("start", min(max(middle, low), high) if isfinite(high - low) else nan)
-    if isnan(start):
-        raise BadInput(f"{table.where}.start is missing. Give a start, or both min and max.")
-    if not low <= start <= high:
-        raise BadInput(
-            f"{table.where}.start is {start:g}, outside min {low:g} and max {high:g}. Move it "
-            "inside, or widen them."
-        )
-    return start, low, high, table.positive("scale") or nan, log
-
-
-def _goal(tables: dict[str, Table]) -> tuple[str | None, bool]:
+def _goals(tables: dict[str, Table]) -> dict[str, bool]:
     goals = {name: word for name, table in tables.items() if (word := table.text("goal"))}
-    if len(goals) > 1:
+    if len(goals) > 2:
         raise BadInput(
-            f"outputs: {' and '.join(goals)} each have a goal. Keep one, and give the others a "
-            "min or a max."
+            f"outputs: {' and '.join(goals)} each have a goal. Keep one, or two for a trade-off, "
+            "and give the others a min or a max."
         )
     for name, word in goals.items():
         if word not in _GOALS:
             raise BadInput(
                 f"outputs.{name}.goal: {unknown('goal', word, ('minimize', 'maximize'))}"
             )
-        return name, _GOALS[word]
-    return None, False
+    return {name: _GOALS[word] for name, word in goals.items()}
 
 
 def _program(

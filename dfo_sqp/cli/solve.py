@@ -1,10 +1,9 @@
 """`dfo-sqp run`."""
 
-import shlex
 import sys
 from argparse import Namespace
 from contextlib import closing, suppress
-from math import inf
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,25 +11,31 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ..evaluation.backends import Record
-from ..evaluation.driver import Driver, StartFailed
-from ..evaluation.journal import OtherProblem, OtherSimulator
-from ..evaluation.journal_format import header_record
-from ..evaluation.logbook import Rules
+from ..evaluation.driver import Driver, Method, StartFailed
 from ..evaluation.pools import Pool, open_pool
-from ..evaluation.reuse import open_record
+from ..evaluation.study_book import other_rows
 from ..external import folders
 from ..external.templates import Overflow
 from ..optimize import drive, timed
 from ..problem.exchange import Outcome, Request
-from ..problem.settings import checked_settings
+from ..problem.settings import Settings
 from ..recording import RecordedSolve
 from ..report.answer import Answer, answer_tables, in_file_words
+from ..report.studies import front_table, tolerance_json, tolerance_table, tolerance_words
+from ..search.starts import Starts
+from ..studies.backoff import MOST_YIELD, BackOff
+from ..studies.front import POINTS, Front
+from ..studies.tradeoff import for_front
 from ..views.labels import constraint_noise, objective_of, printable
 from ..views.progress import Progress
 from . import exits
 from .console import print_json, print_table, side_by_side, warn
 from .posing import Posed
 from .problem_file import NO_GOAL, best_beside, journal_beside, read_problem, runs_beside
+from .records import file_settings, in_commands_words, open_journal
+
+# A solve for a yield has the budget of this many plain ones.
+_SOLVES_FOR_A_YIELD = 3
 
 
 def run(options: Namespace) -> int:
@@ -58,7 +63,8 @@ def run(options: Namespace) -> int:
         interrupted = True
     except StartFailed:
         assert driver
-        if not driver.reused:  # it holds no value, and would refuse the mended problem
+        if not any(run.values is not None for _, run in driver.past.all_runs):
+            # it holds no value, and would refuse the mended problem
             journal_beside(file.path).unlink()
         raise exits.BadInput(
             f"the run at the start failed: {driver.failures[-1][2] if driver.failures else ''}\n"
@@ -67,7 +73,7 @@ def run(options: Namespace) -> int:
     result = driver.result()
     answer = Answer(posed.problem, driver.past, result, posed.labels)
     result.message = in_file_words(result.message)
-    written = driver.has_good_run and _write_design(posed, result.x)
+    written = driver.has_good_run and len(file.goals) < 2 and _write_design(posed, result.x)
     if options.json:
         print_json(_as_json(posed, answer))
     else:
@@ -90,10 +96,7 @@ class _Watchful:
                     self._warned = True
                     warn(outcome.doubts)
                 if (usual := self._driver.sizes) not in (None, outcome.sizes):
-                    words = (
-                        f"the outputs have {list(outcome.sizes)} rows, but had {list(usual or ())}"
-                    )
-                    outcome = Outcome(None, error=f'{words}. If that may vary, take "max" or "min"')
+                    outcome = Outcome(None, error=other_rows(outcome.sizes, usual or ()))
                 elif usual is None:
                     try:
                         self._driver.check_sizes(outcome.sizes)
@@ -105,48 +108,39 @@ class _Watchful:
 
 
 def _driver(posed: Posed, options: Namespace) -> RecordedSolve:
-    file, path = posed.file, journal_beside(posed.file.path)
-    again = f"dfo-sqp run {shlex.quote(str(file.path))}"
-    try:
-        settings = checked_settings(
-            posed.problem,
-            None,
-            posed.scale,
-            file.tol,
-            options.max_runs or file.max_runs,
-            None,
-            file.seed,
-            seeded=file.program.seeded,
-            maxtime=options.max_time or file.max_time,
-            batch=options.batch or file.batch,
-            starts=posed.starts(options.starts),
-            **file.fit_options,
-        )
-        header = header_record(posed.problem, settings, posed.about)
-        record = open_record(path, header, options.reuse, options.trust, posed.recalled)
+    path = journal_beside(posed.file.path)
+    with in_commands_words(posed, options):
+        settings, method = _search(posed, options, file_settings(posed, options))
         driver = RecordedSolve(
-            posed.problem, settings, record, Rules(file.program.timeout or inf, posed.parts)
+            posed.problem, settings, *open_journal(posed, options, settings), method=method
         )
-    except OtherSimulator as error:
-        reuse = "".join(f" --reuse {shlex.quote(name)}" for name in options.reuse or ())
-        raise exits.BadInput(
-            f"The journal {error.path} belongs to a different problem: the simulator has "
-            "changed, in "
-            f"{', '.join(error.changed)}. If its results differ, move the journal away. If "
-            "they are "
-            f"the same, go on with:\n  {again}{reuse} --trust"
-        ) from None
-    except OtherProblem as error:
-        raise exits.BadInput(
-            f"{str(error).partition(' To solve')[0]} To solve the new one from its runs:\n"
-            f"  {again} --reuse {shlex.quote(str(path))}{' --trust' * options.trust}"
-        ) from None
-    except ValueError as error:
-        raise exits.BadInput(str(error).replace(", or give another path", "")) from None
     driver.names = posed.labels.variables
     if driver.replayed:
         print(printable(f"Resuming from the {driver.replayed} runs in {path}."), file=sys.stderr)
     return driver
+
+
+def _search(posed: Posed, options: Namespace, settings: Settings) -> tuple[Settings, Method]:
+    """One solve, a front, or a solve for a yield."""
+    file, share = posed.file, vars(options)["yield"]
+    own_budget = not (options.max_runs or file.max_runs)
+    if len(file.goals) > 1 and share:
+        raise ValueError("--yield takes one goal. Give the other a min or a max.")
+    if len(file.goals) > 1:
+        return for_front(
+            settings, options.points or file.points or POINTS, own_budget, *posed.labels.second_goal
+        ), Front
+    if options.points:
+        raise ValueError("--points is for a trade-off. Give a second output a goal.")
+    if not share:
+        return settings, Starts
+    if share > MOST_YIELD:
+        raise ValueError(
+            f"--yield is limited to {MOST_YIELD}. For more, tighten the limits by hand."
+        )
+    study = {"yield": share} | {key: one.tolist() for key, one in vars(posed.scatter()).items()}
+    budget = settings.maxfev * (_SOLVES_FOR_A_YIELD if own_budget else 1)
+    return replace(settings, study=study, maxfev=budget), BackOff
 
 
 def _write_design(posed: Posed, x: Array) -> bool:
@@ -179,7 +173,7 @@ def _as_json(posed: Posed, answer: Answer) -> dict[str, Any]:
             name: np.asarray(one).tolist() for name, one in answer.other_outputs(record.x).items()
         }
         named = outputs(value, answer.constraint_values(record)) | others
-        return {"x": variables(posed.values(record.x)), "outputs": named}
+        return {"x": posed.named(record.x), "outputs": named}
 
     _, error, noise = objective_of(result)
     found = point(result) | {
@@ -195,6 +189,12 @@ def _as_json(posed: Posed, answer: Answer) -> dict[str, Any]:
         "minima": list(map(point, result.minima)),
         "journal": str(journal_beside(posed.file.path)),
     }
+    found["output_errors"] = outputs(error, result.get("constr_error", np.nan * result.constr))
+    if labels.second_goal:
+        found["front"] = found.pop("minima")
+    if "tolerance" in result:
+        study = found["tolerance"] = tolerance_json(result.tolerance, labels, answer.sizes or ())
+        found |= {key: study[key] for key in ("yield", "yield_error")}
     if labels.targets:
         covariance = labels.errors(result.x, labels.errors(result.x, result.covariance).T)
         found["x_error"] = variables(labels.errors(result.x, result.x_error))
@@ -207,9 +207,18 @@ def _as_json(posed: Posed, answer: Answer) -> dict[str, Any]:
 def _print_answer(posed: Posed, answer: Answer, written: bool) -> None:
     path, result = posed.file.path, answer.result
     print(f"\n{printable(result.message)}\n")
-    for columns, rows in answer_tables(answer) if answer.sizes is not None else ():
+    tables = [] if answer.sizes is None else answer_tables(answer)
+    if posed.labels.second_goal and result.minima:
+        tables = [front_table(result, posed.labels)]
+    if "tolerance" in result:
+        tables.append(
+            tolerance_table(result.tolerance, posed.labels, posed.problem, answer.sizes or ())
+        )
+    for columns, rows in tables:
         print_table(columns, rows)
         print()
+    if "tolerance" in result:
+        print(tolerance_words(result.tolerance))
     kept = f" (up to {folders.MOST_KEPT} kept in {runs_beside(path)})" * runs_beside(path).exists()
     failed = f", {result.nfail} failed{kept}" if result.nfail else ""
     print(printable(f"{result.nfev} runs{failed}. Journal: {journal_beside(path)}"))

@@ -6,19 +6,21 @@ import warnings
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from noise_estimation import SimulationFailed
 from noise_estimation.types import Array
 
-from ..problem.exchange import Outcome, Request
+from ..problem.exchange import Outcome, Request, Runs
 from ..problem.settings import Settings
 from ..problem.standard import Problem
 from ..search.starts import Starts
 from ..sqp.core.estimate import Estimate
+from ..sqp.core.history import History
 from ..sqp.status import Status
+from ..sqp.termination.tracker import Tracker
 from .journal import Journal
 from .journal_format import Contents, settings_record, stored_settings
 from .journal_runs import run_at
@@ -36,6 +38,24 @@ _CHANGED = "{} has changed since the journal was written. If the results differ,
 _RECORDED = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.STALLED, Status.MAXFEV)
 
 
+class Search(Protocol):
+    """What the driver drives. `run` yields requests for runs, and the rest may be asked any time."""
+
+    tracker: Tracker
+
+    @property
+    def histories(self) -> list[History]: ...
+    @property
+    def converged(self) -> bool: ...
+    def run(self) -> Runs[Status]: ...
+    def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None: ...
+    def minima(self) -> list[tuple[Estimate, int]]: ...
+
+
+# Begins a search, given the runs that are known.
+Method = Callable[[Problem, Settings, list[tuple[Array, Outcome]]], Search]
+
+
 class StartFailed(SimulationFailed, ValueError):
     """The very first run failed, so there is nothing to improve on."""
 
@@ -50,7 +70,9 @@ class Driver:
         journal: Journal | Contents | None = None,
         rules: Rules | None = None,
         patient: bool = False,
+        method: Method = Starts,
     ) -> None:
+        self._method = method
         self.patient = patient  # whether a batch's runs have all started once it is handed out
         self.problem = problem
         self.status = Status.RUNNING
@@ -68,7 +90,7 @@ class Driver:
         ):
             self._book.write_later({"settings": settings_record(settings)})
             past.result = None
-        known = (*past.reused, *past.runs)
+        known = past.all_runs
         self._sizes = next((run.sizes for _, run in known if run.values is not None), None)
         self._width = next((run.residuals.size for _, run in known if run.residuals is not None), 0)
         self.replayed, self.reused = len(past.runs) * self._book.writable, len(past.reused)
@@ -81,6 +103,8 @@ class Driver:
             self.provenance.append(f"{self.replayed} runs were replayed from the journal.")
         if self.reused:
             self.provenance.append(f"{self.reused} runs of earlier problems were reused.")
+        if past.informed:
+            self.provenance.append(f"It began from the {past.informed} runs of earlier studies.")
         self._open_rows: list[int] = []
         self.rounds: list[int] = []  # the size of each batch handed out
         # Whether the record answers for the solve: it has finished, or waits for runs asked for.
@@ -96,7 +120,7 @@ class Driver:
 
     @property
     def failures(self) -> list[tuple[int, Array, str]]:
-        """Each failed run's number, point and cause; also those that gave a marker."""
+        """Each failed run's number, point and cause; also those that gave a sentinel value."""
         book = self._book
         marked = [(book.number_of(x), x, cause) for x, cause in self._sentinel_runs]
         if not marked:
@@ -113,10 +137,10 @@ class Driver:
                 f"{len(marked)} of the runs gave a value that marks a failure, and count "
                 f"as failed: {marked[0]}."
             )
-        if wild := len({x.tobytes() for one in histories for x, _ in one.outliers}):
+        if outliers := len({x.tobytes() for one in histories for x, _ in one.outliers}):
             remarks.append(
-                f"{wild} of the runs disagreed with a run right beside them, and "
-                "were set aside as wild."
+                f"{outliers} of the runs disagreed with a run right beside them, and "
+                "were set aside as outliers."
             )
         return remarks
 
@@ -218,9 +242,8 @@ class Driver:
         """Start the solver, knowing the first `known` recorded runs and replaying the rest."""
         past = self._book.past
         with np.errstate(all="ignore"):
-            self.solver = Starts(
-                self.problem, self.settings, self._seen([*past.reused, *past.runs[:known]])
-            )
+            runs = self._seen([*past.given, *past.runs[:known]])
+            self.solver = self._method(self.problem, self.settings, runs)
         self._steps = self.solver.run()
         self._reported = 0
         self._book.rewind(known)

@@ -183,6 +183,10 @@ class Journal:
         changed = [
             words for key, words in _WHAT_DIFFERS.items() if stored.get(key) != wanted.get(key)
         ]
+        # Before version 4 a coarse format made no lattice, though it rounded just the same.
+        lattices = stored.get("lattice", wanted.get("lattice")), wanted.get("lattice")
+        if lattices[0] != lattices[1] or _choices(contents.header) != _choices(header):
+            changed.append("values that the variables may take")
         if _goal(contents.header) != _goal(header) or _retaken(contents.header, header):
             changed.insert(0, "goal")
         if _targets(contents.header) != _targets(header):
@@ -227,7 +231,12 @@ class Journal:
 
 def _goal(header: dict[str, Any]) -> list[Any]:
     names = header.get("names") or {}
-    return [names.get(key) or None for key in ("outputs", "maximize", "logarithmic", "tables")]
+    keys = ("outputs", "maximize", "second_goal", "logarithmic", "tables")
+    return [names.get(key) or None for key in keys]
+
+
+def _choices(header: dict[str, Any]) -> Any:
+    return (header.get("names") or {}).get("choices") or None
 
 
 def _targets(header: dict[str, Any]) -> list[Any]:

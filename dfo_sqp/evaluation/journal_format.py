@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from noise_estimation.types import Array
 
 from ..problem.constraints import Block, LinearRows
 from ..problem.exchange import HUGE, Outcome
+from ..problem.lattice import Grid
 from ..problem.losses import Loss
 from ..problem.settings import Settings
 from ..problem.standard import Problem
@@ -44,6 +46,31 @@ class Contents:
     final: bool = False
     # The points that were asked for and have no run yet, with their seeds. None if never recorded.
     pending: list[tuple[Array, int | None]] | None = None
+    # The runs of studies, each one's study, how many of them the solve knows, and what was found.
+    study_runs: list[tuple[Array, Outcome]] = field(default_factory=list)
+    study_names: list[str] = field(default_factory=list)
+    informed: int = 0
+    findings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def given(self) -> list[tuple[Array, Outcome]]:
+        """The runs that the solve knows without having asked for them."""
+        return [*self.reused, *self.study_runs[: self.informed]]
+
+    @property
+    def own_runs(self) -> list[tuple[Array, Outcome]]:
+        """Those that were made for this journal."""
+        return [*self.runs, *self.study_runs]
+
+    @property
+    def all_runs(self) -> list[tuple[Array, Outcome]]:
+        return [*self.reused, *self.own_runs]
+
+    def add_study_run(self, x: Array, outcome: Outcome, study: str) -> None:
+        """A solve that has begun learns of it only at a restart, so that its path still replays."""
+        self.study_runs.append((x, outcome))
+        self.study_names.append(study)
+        self.informed = self.informed if self.runs else len(self.study_runs)
 
     def add_run(self, x: Array, outcome: Outcome, reused: bool = False) -> None:
         (self.reused if reused else self.runs).append((x, outcome))
@@ -56,6 +83,7 @@ class Contents:
 
     def mark_restart(self) -> None:
         self.restart, self.replayable, self.result = len(self.runs), 0, None
+        self.informed = len(self.study_runs)
 
 
 def encode(record: dict[str, Any]) -> bytes:
@@ -79,6 +107,7 @@ def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -
             "simulator": about.get("simulator"),
             "parts": about.get("parts", {}),
             "resolution": None if problem.resolution is None else problem.resolution.tolist(),
+            "lattice": {str(index): grid.record() for index, grid in problem.lattice.items()},
         },
         "settings": settings_record(settings),
         "names": about.get("names"),
@@ -124,6 +153,7 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "ftol": settings.ftol,
         "loss": settings.loss and settings.loss.record(),
         "absolute_sigma": settings.absolute_sigma,
+        "study": settings.study,
     }
 
 
@@ -169,7 +199,8 @@ def stored_problem(header: dict[str, Any]) -> Problem:
     steps = stored.get("resolution")
     resolution = None if steps is None else np.array(steps, float).reshape(2, start.size)
     bounds = _stored_limits(stored["bounds"])
-    return Problem(start, *bounds, rows, blocks, resolution, job_of(header) == "fit")
+    lattice = {int(index): Grid.of(grid) for index, grid in stored.get("lattice", {}).items()}
+    return Problem(start, *bounds, rows, blocks, resolution, job_of(header) == "fit", lattice)
 
 
 def stored_settings(stored: dict[str, Any]) -> Settings:
@@ -188,6 +219,7 @@ def stored_settings(stored: dict[str, Any]) -> Settings:
         ftol=float(stored.get("ftol", 0.0)),
         loss=Loss(*stored["loss"]) if stored.get("loss") else None,
         absolute_sigma=bool(stored.get("absolute_sigma")),
+        study=dict(stored.get("study", {})),
     )
 
 
@@ -264,22 +296,27 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
         seeds = record.get("seeds") or [None] * len(points)
         contents.pending = [*(contents.pending or ()), *zip(points, seeds, strict=True)]
         return shape
+    if "findings" in record:
+        contents.findings |= {name: dict(found) for name, found in record["findings"].items()}
+        return shape
     if "identity" in record:
         known = record["identity"]
         contents.identity = None if known is None else identity_of({"problem": known})
         return shape
-    x, reused = _point(record["x"], size), bool(record.get("reused"))
-    seed = record.get("seed")
+    x, seed = _point(record["x"], size), record.get("seed")
+    add = partial(contents.add_run, x, reused=bool(record.get("reused")))
+    if "study" in record:
+        add = partial(contents.add_study_run, x, study=str(record["study"]))
     if seed is not None and type(seed) is not int:
         raise ValueError
     if "error" in record:
-        contents.add_run(x, Outcome(None, error=str(record["error"]), seed=seed), reused)
+        add(Outcome(None, error=str(record["error"]), seed=seed))
         return shape
     if not is_solve(contents.header):
         outcome = Outcome(values := np.array(record["values"], float), plain=True, seed=seed)
         if shape not in (None, (values.size,)):
             raise ValueError
-        contents.add_run(x, outcome, reused)
+        add(outcome)
         return (values.size,)
     blocks = record.get("c", ())
     values = np.array([record["f"], *(value for block in blocks for value in block)], float)
@@ -298,7 +335,7 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
         rows = [[np.nan] * x.size if row is None else row for row in record["jac"]]
         outcome.slopes = np.array(rows, float).reshape(values.size, x.size)
     outcome.outputs, outcome.rows = (_named(record.get(key)) for key in ("outputs", "rows"))
-    contents.add_run(x, outcome, reused)
+    add(outcome)
     return sizes
 
 

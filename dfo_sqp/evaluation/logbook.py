@@ -22,9 +22,7 @@ _TIMEOUT = re.compile(r"was ended at its timeout of (\d[\d.e+-]*) s")
 
 @dataclass(frozen=True)
 class Rules:
-    """A run that ended at a shorter `timeout` is made again. `describe` gives the simulator's
-    parts.
-    """
+    """A run that ended at a shorter `timeout` is made again. `describe` digests the simulator."""
 
     timeout: float = 0.0
     describe: Callable[[], dict[str, str]] | None = None
@@ -84,7 +82,7 @@ class Logbook:
         self._cut_short: set[tuple[bytes, int | None]] = set()
         self.taken = known  # the runs handed on so far
         self._recorded: dict[tuple[bytes, int | None], deque[Outcome]] = {}
-        for x, outcome in self.past.runs[known:]:
+        for x, outcome in self._replayable(known):
             key = x.tobytes(), outcome.seed
             cut_short = _TIMEOUT.search(outcome.error)
             if cut_short and float(cut_short[1]) * 1.001 < self._rules.timeout:
@@ -113,9 +111,8 @@ class Logbook:
             x, outcome.seed = self.request.points[row], self.request.seed(row)
             if self._journal:
                 self._drop_changing_parts()
-                self.write(run_record(x, outcome))
+            self._keep(x.copy(), outcome)
             self._outcomes[row] = outcome
-            self.past.add_run(x.copy(), outcome)
             self.nfev += 1
             self.taken += 1
             self._numbers[_name(x)] = self.nfev
@@ -135,6 +132,14 @@ class Logbook:
     def close(self) -> None:
         if self._journal:
             self._journal.close()
+
+    def _replayable(self, known: int) -> list[tuple[Array, Outcome]]:
+        return self.past.runs[known:]
+
+    def _keep(self, x: Array, outcome: Outcome) -> None:
+        if self._journal:
+            self.write(run_record(x, outcome))
+        self.past.add_run(x, outcome)
 
     def _drop_changing_parts(self) -> None:
         """What the first run changes, such as a log among its arguments, does not identify it."""

@@ -45,7 +45,7 @@ def open_record(
         set_aside(Path(journal))
         opened = Journal(journal, header)
     contents = opened.contents
-    held = {(x.tobytes(), run.seed) for x, run in (*contents.reused, *contents.runs)}
+    held = {(x.tobytes(), run.seed) for x, run in contents.all_runs}
     own = any(path.samefile(journal) for path in paths) and contents.runs
     fresh = {key: (x, run) for x, run in runs if (key := (x.tobytes(), run.seed)) not in held}
     if fresh and not own:
@@ -86,14 +86,13 @@ def _converted(
         require_same_simulator(path, contents, header)
     counts = [len(limits["lb"]) for limits in header["problem"]["constraints"]]
     runs, lacking = [], ""
-    for x, run in (*contents.reused, *contents.runs):
+    for x, run in contents.all_runs:
         if (values := run.values) is None:
             continue
         if old and pose:
             try:
-                x, posed = pose(
-                    _in_user_units(x, old), _with_outputs(run, old), old.get("read", {})
-                )
+                x = _with_new_choices(_in_user_units(x, old), old, new)
+                x, posed = pose(x, _with_outputs(run, old), old.get("read", {}))
             except LookupError as lack:
                 lacking = lack.args[0]
                 continue
@@ -116,6 +115,18 @@ def _converted(
 def _in_user_units(x: Array, names: dict[str, Any]) -> Array:
     x, logarithmic = x.copy(), names.get("logarithmic", [])
     x[logarithmic] = np.exp(x[logarithmic])
+    return x
+
+
+def _with_new_choices(x: Array, old: dict[str, Any], new: dict[str, Any]) -> Array:
+    """A choice is recorded as its place in a list, which may have changed."""
+    for index, name in enumerate(old["variables"]):
+        before, now = (names.get("choices", {}).get(name, []) for names in (old, new))
+        word = before[int(x[index])] if before else None
+        if before or now:
+            if word not in now:
+                raise LookupError(f"choice for {name!r} that this problem has")
+            x[index] = now.index(word)
     return x
 
 

@@ -42,6 +42,7 @@ class Simulator:
     sources: tuple[Source, ...]
     catch: tuple[type[BaseException], ...]
     fit: bool = False  # whether `fun` gives residuals in place of the objective
+    two_goals: bool = False  # whether it gives two, of which the second then is the first block
 
     def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
         try:
@@ -66,10 +67,13 @@ class Simulator:
             value, gradient = split_pair(value, "With jac=True, fun must return (f, gradient)")
         elif any(source.fun is None for source in self.sources):
             value, own = split_pair(value, "With an OutputConstraint, fun must return (f, c)")
+        second = []
+        if self.two_goals:
+            value, *second = _read_goals(value)
         objective = read_residuals(value) if self.fit else read_objective(value)
         if (alone := assemble(objective, [])).values is None:
             return alone
-        blocks = [
+        blocks = second + [
             read_block(
                 _call(self.catch, source.fun, x, source.args) if source.fun else own, source.name
             )
@@ -77,7 +81,7 @@ class Simulator:
         ]
         outcome = assemble(objective, blocks) if blocks else alone
         given = self.jac or any(source.jac for source in self.sources)
-        if slopes and given and outcome.values is not None:
+        if slopes and given and not self.two_goals and outcome.values is not None:
             self._add_slopes(x, value, gradient, outcome)
         return outcome
 
@@ -201,6 +205,21 @@ def read_objective(value: Any) -> float:
     if array.size != 1:
         raise ValueError(f"The objective must be one number, but has shape {array.shape}. {advice}")
     return float(array.item())
+
+
+def _read_goals(value: Any) -> list[Array]:
+    """Two arrays of one number each. A lone NaN or inf stands for a failure of both."""
+    if isinstance(value, tuple | list) and len(value) == 2 and np.size(value[0]) > 1:
+        raise ValueError(
+            "fun returned ((f1, f2), c). Add an OutputConstraint with the limits of c."
+        )
+    goals = read_block(value, "fun")
+    if goals.size != 2 and (goals.size != 1 or np.isfinite(goals[0])):
+        raise ValueError(
+            f"A trade-off takes two goals, but fun returned {goals.size}. Return (f1, f2), and give "
+            "any further goal a limit, as a constraint."
+        )
+    return [goals[:1], goals[-1:]]
 
 
 def read_residuals(value: Any) -> Array:

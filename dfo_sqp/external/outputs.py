@@ -173,6 +173,8 @@ class OutputReader:
         """NOMAD's form: one line of values, in the order of the outputs."""
         lines = [line.split() for line in tail(path, 200_000).splitlines()]
         rows = [line for line in lines if line and all(map(starts_with_number, line))]
+        if rows and len(rows[-1]) < len(self.places):  # NOMAD 3 takes values from several lines
+            rows = [[word for row in rows for word in row]]
         if not rows or len(rows[-1]) != len(self.places):
             return {}
         doubt = f"is from the last of {len(rows)} lines of numbers, where NOMAD reads the first"

@@ -13,13 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from noise_estimation import SimulationFailed, inputs
+from noise_estimation.lengths import guessed_lengths
 from noise_estimation.types import Array
 
 from ..evaluation.processes import MOST_RERUNS
 from ..problem.exchange import Outcome
+from ..problem.lattice import MOST_WITH_WHOLE, Grid
 from ..problem.spelling import unknown
 from ..problem.standard import Problem
 from . import deck, digests, folders
+from .formulas import Formula
 from .outputs import Found
 from .readout import Readout, inside_run
 from .steps import STDERR, STDOUT, Preempted, Running, planned, run_steps
@@ -29,6 +32,9 @@ from .text import tail
 StrPath = str | os.PathLike[str]
 COORDINATES = "x.txt"
 FORMATS = ("auto", "named", "nomad")
+# A format is a step, and not noise, if it writes only whole numbers, or steps of this share of the
+# variable's length.
+_COARSE = 0.02
 
 
 @dataclass(frozen=True)
@@ -167,6 +173,8 @@ class ExternalProgram:
         self._running = Running()
         self.specs = self._readout.specs
         self.optional: set[str] = set()  # outputs whose absence does not fail a run
+        self._choices: Mapping[str, Sequence[str]] = {}
+        self._integers: set[str] = set()
 
     def __call__(self, x: ArrayLike, seed: int | None = None) -> float | tuple[float, Array]:
         values = self.values(x, seed)
@@ -179,7 +187,27 @@ class ExternalProgram:
             raise SimulationFailed(reading.cause)
         return np.hstack([reading.values[name] for name in self.outputs])
 
-    def named(self, x: ArrayLike, seed: int | None = None) -> dict[str, float]:
+    def take_choices(self, choices: Mapping[str, Sequence[str]]) -> None:
+        """Let these variables stand for words: 0 for the first, 1 for the second, and so on."""
+        self._choices = choices
+        for section, formulas in (
+            ("constants", self.constants),
+            ("outputs", self._readout.formulas),
+        ):
+            for name, made in formulas.items():
+                self.require_numbers(made, f"{section}.{name}")
+        for name, spec in sorted(self._used):
+            if spec and name in choices:
+                raise ValueError(f"{name} is a word, and takes no format. Write {{{{{name}}}}}.")
+
+    def require_numbers(self, made: Formula, where: str) -> None:
+        for name in sorted(made.names & self._choices.keys()):
+            raise ValueError(
+                f"{where} uses {name!r} in a formula, but its choices are words. Let the simulator "
+                "look the word up, or give the variable values."
+            )
+
+    def named(self, x: ArrayLike, seed: int | None = None) -> dict[str, Any]:
         """The value of each variable, of each constant, and of the seed."""
         point = inputs.checked_point(x, "x")
         if point.size != len(self.variables):
@@ -187,11 +215,13 @@ class ExternalProgram:
                 f"x has {point.size} entries, but variables names {len(self.variables)}."
             )
         values = {"seed": seed or 0} if self.seeded else {}
-        named: dict[str, float] = {
+        named: dict[str, Any] = {
             **values,
             **self._numbers,
             **dict(zip(self.variables, point.tolist(), strict=True)),
         }
+        named |= {name: int(named[name]) for name in self._integers if not named[name] % 1}
+        named |= {name: words[int(named[name])] for name, words in self._choices.items()}
         for name, one in self.constants.items():
             named[name] = one.value(named)
         return named
@@ -211,7 +241,7 @@ class ExternalProgram:
         for template in self._templates:
             template.write(folder, values)
         if self._nomad:
-            coordinates = " ".join(repr(values[name]) for name in self.variables)
+            coordinates = " ".join(str(values[name]) for name in self.variables)
             (folder / COORDINATES).write_text(coordinates + "\n")
 
     def require_fit(self, x: ArrayLike) -> None:
@@ -292,9 +322,35 @@ class ExternalProgram:
         return steps if steps.any() else None
 
     def resolving(self, problem: Problem) -> Problem:
-        """The problem, told of that."""
-        fits = problem.start.size == len(self.variables)
-        return replace(problem, resolution=self.resolution()) if fits else problem
+        """The problem, told of that. From now on its whole numbers are written with no point."""
+        if problem.start.size != len(self.variables):
+            return problem
+        steps, lattice = self.resolution(), dict(problem.lattice)
+        for index, grid in lattice.items():
+            self._require_exact(self.variables[index], grid, problem, index)
+        if steps is not None and (problem.lower < problem.upper).sum() <= MOST_WITH_WHOLE:
+            lengths = guessed_lengths(problem.start, problem.lower, problem.upper)
+            coarse = (steps[0] >= np.minimum(_COARSE * lengths, 1)) & (steps[0] > 0) & (lengths > 0)
+            for index in np.flatnonzero(coarse & ~problem.whole).tolist():
+                lattice[index] = Grid(float(steps[0, index]))
+        self._integers = {self.variables[k] for k, grid in lattice.items() if grid.integral}
+        return replace(problem, resolution=steps).on_lattice(lattice, self.variables)
+
+    def _require_exact(self, name: str, grid: Grid, problem: Problem, index: int) -> None:
+        """Refuse a format that would move a whole variable off its values."""
+        low, high = problem.lower[index], problem.upper[index]
+        values = grid.at(grid.place(problem.start[index]) + np.arange(-200, 200))
+        for spec in sorted(spec for used, spec in self._used if used == name and spec):
+            for value in values[(low <= values) & (values <= high) & np.isfinite(values)].tolist():
+                absolute, relative = resolution(spec)
+                step = max(absolute, relative * 10 ** np.floor(np.log10(abs(value) or 1.0)))
+                if step and abs(value / step - round(value / step)) > 1e-3 + 1e-14 * abs(
+                    value / step
+                ):
+                    raise ValueError(
+                        f"{{{{{name}:{spec}}}}} cannot write {value!r}, which {name} may take. Give "
+                        "the format more digits."
+                    )
 
     def doubts(self) -> list[str]:
         """What may be a mistake in the inputs, though it is allowed."""

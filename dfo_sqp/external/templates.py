@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ..problem.spelling import unknown
 from .text import decode, encoding_of
@@ -58,7 +59,7 @@ def unfilled(text: str, names: Sequence[str]) -> list[str]:
     ]
 
 
-def filled(text: str, values: Mapping[str, float]) -> str:
+def filled(text: str, values: Mapping[str, Any]) -> str:
     """The text with each value in its format, or else in the shortest digits that are exact."""
 
     def written(match: re.Match[str]) -> str:
@@ -66,7 +67,7 @@ def filled(text: str, values: Mapping[str, float]) -> str:
             return match[0]
         (name, spec), value = parsed, values[parsed[0]]
         if not spec:
-            return repr(value)
+            return str(value)
         text = format(round(value) if spec.endswith("d") else float(value), spec)
         parts = _FORMAT.fullmatch(spec)
         if parts and parts["width"] and len(text) > int(parts["width"]):

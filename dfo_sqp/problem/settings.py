@@ -1,6 +1,6 @@
 """The options of a solve that the numerics see, checked before any run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,9 @@ class Settings:
     ftol: float = 0.0
     loss: Loss | None = None
     absolute_sigma: bool = False
+    # Of one solve in a study: how far the objective ranges in the whole, which sets the accuracy.
+    extent: float = 0.0
+    study: dict[str, Any] = field(default_factory=dict)  # the options of a front or of a yield
 
     @property
     def start_count(self) -> int:

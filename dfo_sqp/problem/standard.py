@@ -1,14 +1,15 @@
 """The standard form: a start, bounds, exact linear rows, and limits on simulated outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from noise_estimation import inputs
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 
 from .constraints import MOST_CONSTRAINTS, Block, LinearRows, check_size, sort_constraints
+from .lattice import Lattice, checked_lattice, lattice_bounds, snapped
 
 # The algebra is dense: memory grows with the square of this, and time with the cube.
 MOST_VARIABLES = 2000
@@ -26,6 +27,22 @@ class Problem:
     # The smallest change in each variable that the simulator sees: absolute, then relative.
     resolution: Array | None = None
     fit: bool = False  # whether runs give residuals, and the objective is half their squares' sum
+    lattice: Lattice = field(default_factory=dict)
+
+    @property
+    def whole(self) -> Mask:
+        return np.isin(np.arange(self.start.size), list(self.lattice))
+
+    def on_lattice(self, lattice: Lattice, names: list[str]) -> "Problem":
+        """With these whole variables. The start stays as it was given, but for the bounds."""
+        lower, upper = lattice_bounds(lattice, self.lower, self.upper, self.linear.matrix, names)
+        start = np.clip(self.start, lower, upper)
+        return replace(self, start=start, lower=lower, upper=upper, lattice=lattice)
+
+    def slice_at(self, x: Array) -> "Problem":
+        """The continuous problem that is left if the whole variables stay as they are at x."""
+        lower, upper = (np.where(self.whole, x, side) for side in (self.lower, self.upper))
+        return replace(self, start=x, lower=lower, upper=upper, lattice={})
 
     def smallest_steps(self, x: Array) -> Array:
         if self.resolution is None:
@@ -34,8 +51,8 @@ class Problem:
         return np.asarray(np.maximum(self.resolution[0], self.resolution[1] * decades))
 
     def admits(self, x: Array) -> bool:
-        """Whether x keeps the bounds and, but for rounding, the linear constraints."""
-        inside = ((self.lower <= x) & (x <= self.upper)).all()
+        """Whether x keeps the bounds, the lattice and, but for rounding, the linear constraints."""
+        inside = ((self.lower <= x) & (x <= self.upper) & (snapped(self.lattice, x) == x)).all()
         rounding = 1e-12 * (np.abs(self.linear.matrix) @ np.abs(x)).max(initial=0.0)
         return bool(inside and self.linear_violation(x) <= rounding)
 
@@ -60,7 +77,14 @@ class Problem:
         return float(gaps.max(initial=0.0))
 
 
-def standard_problem(x0: Any, bounds: Any, constraints: Any) -> Problem:
+def standard_problem(
+    x0: Any,
+    bounds: Any,
+    constraints: Any,
+    integrality: Any = None,
+    values: Any = None,
+    categorical: Any = None,
+) -> Problem:
     """Check a problem as the user stated it. A start outside the bounds is moved inside."""
     start = inputs.checked_point(x0, "x0")
     check_size(start.size, MOST_VARIABLES, "variables")
@@ -68,4 +92,6 @@ def standard_problem(x0: Any, bounds: Any, constraints: Any) -> Problem:
     blocks, linear = sort_constraints(constraints, start.size)
     known = len(linear.matrix) + sum(block.lower.size for block in blocks)
     check_size(known, MOST_CONSTRAINTS, "constraints")
-    return Problem(np.clip(start, lower, upper), lower, upper, linear, blocks)
+    lattice = checked_lattice(start.size, integrality, values, categorical)
+    names = [f"x[{index}]" for index in range(start.size)]
+    return Problem(start, lower, upper, linear, blocks).on_lattice(lattice, names)

@@ -14,6 +14,7 @@ from ..problem.standard import Problem
 from ..problem.targets import by_target
 from ..sqp.status import MESSAGES, Status
 from ..views.labels import Labels, constraint_noise, objective_of, with_error
+from .digits import limit_words
 
 _VARIABLE_COLUMNS = ("variable", "start", "answer", "bounds", "state")
 _TARGET_COLUMNS = ("fitted", "target", "answer", "misfit", "over sigma", "noise")
@@ -56,7 +57,7 @@ class Answer:
     @property
     def sizes(self) -> tuple[int, ...] | None:
         """How many values each block of constraints has; None if no run is good."""
-        runs = (*self.contents.reused, *self.contents.runs)
+        runs = self.contents.all_runs
         return next((run.sizes for _, run in runs if run.values is not None), None)
 
     def by_output(self, values: Array) -> Iterator[tuple[str, Array]]:
@@ -94,7 +95,7 @@ def answer_tables(answer: Answer) -> list[tuple[Sequence[str], Rows]]:
             str(number),
             f"{labels.sign * objective_of(one)[0]:.8g}",
             str(one.starts),
-            *(f"{value:.6g}" for value in labels.values(one.x)[:_MOST_SHOWN]),
+            *(labels.written(*pair, 6) for pair in enumerate(labels.values(one.x)[:_MOST_SHOWN])),
         )
         for number, one in enumerate(result.minima, 1)
     ]
@@ -121,13 +122,21 @@ def _variable_rows(problem: Problem, result: Any, labels: Labels) -> Rows:
             strict=True,
         )
     ):
-        near = step / 2 + 1e-9 * max(abs(value), high - low if np.isfinite(high - low) else 0.0)
+        near = step / 2 * (index not in problem.lattice) + 1e-9 * max(
+            abs(value), high - low if np.isfinite(high - low) else 0.0
+        )
         state = "at min" if value - low <= near else "at max" if high - value <= near else ""
         bounds = np.where(abs(shown[2:]) > 1e299, np.copysign(np.inf, shown[2:]), shown[2:])
-        wanted = _limits(-np.inf if 0 < bounds[0] < 1e-299 else bounds[0], bounds[1])
-        answer = f"{shown[1]:.8g}" + f" +/- {errors[index]:.2g}" * bool(np.isfinite(errors[index]))
+        wanted = limit_words(-np.inf if 0 < bounds[0] < 1e-299 else bounds[0], bounds[1])
+        answer = labels.written(index, shown[1], 8)
+        answer += f" +/- {errors[index]:.2g}" * bool(np.isfinite(errors[index]))
+        if name in labels.choices:
+            wanted, state = ", ".join(labels.choices[name]), ""
         state = "UNDETERMINED" if index in result.get("undetermined", ()) else state
-        rows.append((name, f"{shown[0]:.8g}", answer, wanted, "fixed" if low == high else state))
+        state = "fixed" if low == high else state
+        rows.append(
+            (labels.with_unit(name), labels.written(index, shown[0], 8), answer, wanted, state)
+        )
     return rows
 
 
@@ -160,13 +169,21 @@ def _output_rows(answer: Answer) -> Rows:
     found = with_error(labels.sign * value, error)
     goal = "maximize" if labels.maximize else "minimize"
     rows: Rows = [
-        (labels.outputs[0], _number(labels.sign * start[0]), found, _number(noise, 2), goal, "", "")
+        (
+            labels.with_unit(labels.outputs[0]),
+            _number(labels.sign * start[0]),
+            found,
+            _number(noise, 2),
+            goal,
+            "",
+            "",
+        )
     ]
     limits, multipliers = problem.limits(answer.sizes or ()), answer.multipliers()
     table = [start[1:], answer.constraint_values(result), constraint_noise(result), *limits]
     for name, part in answer.by_output(np.column_stack(table)):
         row = int(np.minimum(part[:, 1] - part[:, 3], part[:, 4] - part[:, 1]).argmin())
-        shown = name if len(part) == 1 else f"{name} (row {row + 1} of {len(part)})"
+        shown = labels.with_unit(name) + f" (row {row + 1} of {len(part)})" * (len(part) > 1)
         rows.append(_row(shown, *part[row], multipliers[name]))
     linear = problem.linear
     for index, terms in enumerate(linear.matrix):
@@ -183,17 +200,18 @@ def _row(name: str, *numbers: float) -> tuple[str, ...]:
     slack = min(value - low, high - value)
     near = np.nan_to_num(bound) + 1e-7 * max(abs(value), 1.0 if np.isnan(bound) else 0.0)
     state = "VIOLATED" if slack < -near else "active" if slack <= near else ""
+    state = state or "holds it back" * bool(np.nan_to_num(pull))  # by a margin for noise or builds
     shown = f"{pull:.3g}" if state and np.isfinite(pull) else ""
-    return name, _number(start), _number(value), _number(bound, 2), _limits(low, high), state, shown
+    return (
+        name,
+        _number(start),
+        _number(value),
+        _number(bound, 2),
+        limit_words(low, high),
+        state,
+        shown,
+    )
 
 
 def _number(value: float, digits: int = 8) -> str:
     return "" if np.isnan(value) else f"{value:.{digits}g}"
-
-
-def _limits(low: float, high: float) -> str:
-    if low == high:
-        return f"= {low:.10g}"
-    if np.isfinite(low) and np.isfinite(high):
-        return f"{low:.10g} to {high:.10g}"
-    return f">= {low:.10g}" if np.isfinite(low) else f"<= {high:.10g}" if np.isfinite(high) else ""

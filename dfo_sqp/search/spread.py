@@ -10,7 +10,7 @@ from ..sqp.core.scaling import first_scale
 
 # Where there is no bound, starts lie within this many scales of the first.
 _OPEN_REACH = 3.0
-# A bound this many scales away detected for none.
+# A bound this many scales away stands for none.
 _NO_BOUND = 1e6
 _DRAWS_PER_START = 32
 
@@ -24,6 +24,20 @@ def start_box(problem: Problem, scale: Array | None) -> tuple[Array, Array]:
     return start - below, start + above
 
 
+def across(problem: Problem, scale: Array | None, shares: Array, closed: bool = False) -> Array:
+    """The points at these shares of the way across that box.
+
+    Each value of a whole variable has an equal part of the way. If `closed`, the ends have halves.
+    """
+    low, high = start_box(problem, scale)
+    points = np.clip(low + shares * (high - low), problem.lower, problem.upper)
+    for index, grid in problem.lattice.items():
+        first, last = grid.place(np.array([low[index], high[index]]))
+        places = first + shares[:, index] * (last - first + (not closed)) - 0.5 * (not closed)
+        points[:, index] = grid.at(np.clip(np.rint(places), first, last))
+    return np.asarray(points)
+
+
 def spread_starts(problem: Problem, scale: Array | None, count: int, seed: int) -> Array:
     """Sobol points. If few meet the linear constraints, others are moved in among them."""
     from scipy.stats import qmc  # slow to load
@@ -32,7 +46,7 @@ def spread_starts(problem: Problem, scale: Array | None, count: int, seed: int) 
     matrix, lower, upper = problem.linear.matrix, problem.linear.lower, problem.linear.upper
     rng, draws = np.random.default_rng(seed), count * (_DRAWS_PER_START if len(matrix) else 1)
     shares = qmc.Sobol(low.size, seed=rng).random_base2(int(np.ceil(np.log2(draws))))
-    points = low + shares * (high - low)
+    points = across(problem, scale, shares)
     inside = ((lower <= points @ matrix.T) & (points @ matrix.T <= upper)).all(axis=1)
     if inside.sum() >= count:
         return np.asarray(points[inside][:count])

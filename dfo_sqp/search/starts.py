@@ -20,6 +20,7 @@ from ..sqp.core.history import History
 from ..sqp.solver import Solver
 from ..sqp.status import Status
 from ..sqp.termination.tracker import Standing, Tracker
+from .lattice import LatticeSolver
 from .spread import spread_starts, start_box
 
 # The lowest descents go first, so that a short budget still ends in a minimum, and the others find
@@ -75,15 +76,23 @@ class _Entry:
 class Starts:
     """`run` yields requests for runs and returns a status. `best` may be asked at any time.
 
-    Each start has a `Solver` of its own, since one basin's runs say little of another's.
+    Each start has a `Solver` of its own, since one basin's runs say little of another's. An
+    `earlier` solve is one that had the same outputs and other limits.
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, known: list[tuple[Array, Outcome]]
+        self,
+        problem: Problem,
+        settings: Settings,
+        known: list[tuple[Array, Outcome]],
+        earlier: "Starts | None" = None,
     ) -> None:
         self._problem, self._settings = problem, settings
         self.tracker = Tracker(settings.maxiter)
-        self._first = Solver(problem, settings, known)
+        self._kind = LatticeSolver if problem.lattice else Solver
+        self._first = self._kind(problem, settings, known)
+        if earlier and (leading := earlier._leading()):
+            self._first.go_on_from(leading.solver)
         self._record = {(x.tobytes(), run.seed): run for x, run in known if run.values is not None}
         self._entries: list[_Entry] = []
         self._in_round: list[_Entry] = []
@@ -107,6 +116,10 @@ class Starts:
         """Whether the best point so far is a minimum, should the budget end now."""
         found = self._best([])
         return found is not None and found[0].at_minimum
+
+    @property
+    def isolated(self) -> bool:
+        return bool((leading := self._leading()) and leading.solver.isolated)
 
     def run(self) -> Runs[Status]:
         self._enter(self._first)
@@ -156,7 +169,7 @@ class Starts:
             bool(entry.task.request or entry.solver.histories) for entry in entries
         ):
             problem = replace(self._problem, start=self._waiting.pop(0))
-            self._enter(Solver(problem, settings, [], len(entries)))
+            self._enter(self._kind(problem, settings, [], len(entries)))
         if len(entries) == 1 and (pace := self._first.second_pace(entries[0].status)):
             problem = replace(self._problem, start=self._first.start)
             self._enter(Solver(problem, settings, [], 1, pace), second=True)

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
+import numpy as np
+
 from noise_estimation.types import Array
 
 from ..problem.exchange import Runs
 from .core.comparison import Incumbent
-from .models.iterate import Iterate
 from .status import Reason
 from .termination.tracker import Tracker
 
@@ -37,7 +38,6 @@ class Mode(Protocol):
     """One descent. `incumbent` is its current point, from the first `plan` on."""
 
     kind: Kind
-    iterate: Iterate
     incumbent: Incumbent
 
     def plan(self) -> Runs[None]:
@@ -66,4 +66,4 @@ def descend(mode: Mode, tracker: Tracker) -> Runs[Ending]:
             tracker.iterated(mode.incumbent)
         if reason is not None:
             return (yield from mode.audit(reason))
-    return Ending(Reason.MAXITER, mode.iterate.frame.centre)
+    return Ending(Reason.MAXITER, np.empty(0))

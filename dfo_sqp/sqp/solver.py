@@ -7,14 +7,18 @@ import numpy as np
 
 from noise_estimation.types import Array
 
+from ..opt import OPT
 from ..problem.exchange import Outcome, Runs
 from ..problem.settings import Settings
 from ..problem.standard import Problem
 from .core.estimate import Estimate
+from .core.frame import Frame
 from .core.history import FailingEverywhere, History
 from .core.limits import Limits
+from .core.space import Space, boxed, unmeasured_space
 from .loop import Ending, Kind, Mode, descend
 from .models.iterate import Iterate
+from .models.wide import WideModel
 from .modes.nonsmooth import Nonsmooth
 from .modes.smooth import Smooth
 from .modes.stochastic import Stochastic
@@ -23,6 +27,7 @@ from .sampling.sampler import Sampler
 from .start import Start
 from .status import Reason, Status
 from .steps.stepper import Pace, Stepper
+from .termination.accuracy import AIM, Accuracy
 from .termination.averaging import Averaging
 from .termination.selection import bare_estimate, best_so_far
 from .termination.tracker import Standing, Tracker
@@ -38,7 +43,8 @@ class Solver:
     """`run` yields requests for runs and returns a status. `best` may be asked at any time.
 
     The path depends on the outcomes alone, never on the budget, so a journal can replay it.
-    Further starts have a `number`, which gives each its own random choices.
+    Further starts have a `number`, which gives each its own random choices. `accuracy` is that of
+    a larger solve, if this is a part of one.
     """
 
     def __init__(
@@ -48,6 +54,7 @@ class Solver:
         known: list[tuple[Array, Outcome]],
         number: int = 0,
         pace: Pace = Pace.BOLD,
+        accuracy: Accuracy | None = None,
     ) -> None:
         self._settings, self.tracker = settings, Tracker(settings.maxiter)
         self._rng = np.random.default_rng([settings.seed, number] if number else settings.seed)
@@ -55,7 +62,8 @@ class Solver:
         self.start, self.lengths = problem.start, self._start.guess
         self._pace = Pace.SHORT if self._start.warm and pace == Pace.BOLD else pace
         self._first_stepper: Stepper | None = None
-        self._lowest = np.inf
+        self._last_smooth: Smooth | None = None  # if a smooth descent has ended the solve
+        self._lowest, self._accuracy = np.inf, accuracy
 
     @property
     def histories(self) -> list[History]:
@@ -65,6 +73,11 @@ class Solver:
     def converged(self) -> bool:
         """Whether there is an answer that is a success, should the budget end now."""
         return self.tracker.standing == Standing.SETTLED
+
+    @property
+    def isolated(self) -> bool:
+        """Whether the answer is known to be the only point nearby that is as good."""
+        return bool(self._last_smooth and self._last_smooth.isolated)
 
     def second_pace(self, status: Status) -> Pace | None:
         """How a second start should set out after this status, if one is worth its runs."""
@@ -76,6 +89,11 @@ class Solver:
         doubted = status == Status.CONVERGED and self._first_stepper.overreached and not averaged
         return Pace.SHORT if doubted else None
 
+    def go_on_from(self, earlier: "Solver") -> None:
+        """Begin where another solve ended, with its lengths, its noise and its model."""
+        if earlier._last_smooth:
+            self._start.inherited, self._pace = earlier._last_smooth.iterate, Pace.BOLD
+
     def trail(self, lowest: float) -> None:
         """Note the lowest value that another start has reached."""
         self._lowest = lowest
@@ -85,7 +103,7 @@ class Solver:
             frame = yield from self._start.begin(self.tracker)
             if isinstance(frame, Status):
                 return frame
-            return (yield from self._solve((yield from self._start.set_up(frame))))
+            return (yield from self._solve(frame))
         except FailingEverywhere:
             return Status.CONVERGED if self.converged else Status.SIMULATOR_FAILING
 
@@ -109,45 +127,63 @@ class Solver:
         sizes = next(run.sizes for _, run in (*self._start.known, *runs) if run.values is not None)
         return Limits(*self._start.problem.limits(sizes))
 
-    def _solve(self, iterate: Iterate) -> Runs[Status]:
+    def _solve(self, frame: Frame) -> Runs[Status]:
         """Descend, audit the ending, and look up what follows, until that is a status."""
-        self.lengths = iterate.frame.units
-        self._averaging = averaging = Averaging(
-            self.tracker, iterate, self._settings.tol, self._rng
-        )
-        mode: Mode = self._smooth(iterate, self._pace)
-        if (yield from averaging.at_once()) and iterate.frame.size <= MOST_FOR_PROCESS:
-            mode = self._stochastic(iterate)
+        start, (history,) = self._start, self.histories
+        accuracy = self._accuracy or Accuracy.of(history.value_at(frame.centre), self._settings)
+        self._averaging, self._accuracy = Averaging(self.tracker, accuracy, self._rng), accuracy
+        mode: Mode
+        if self._opens_wide(frame):
+            space = unmeasured_space(start.problem, frame.centre, frame.scale, start.given)
+            mode = self._stochastic(start.wide_model(space, frame.centre), for_good=False)
+            iterate = None
+        else:
+            iterate = yield from start.set_up(frame)
+            self.lengths, mode = iterate.frame.units, self._smooth(iterate, self._pace)
+            if (yield from self._averaging.at_once(iterate)) and frame.size <= MOST_FOR_PROCESS:
+                mode = self._averaged(iterate, iterate.frame.centre, for_good=False)
         visits: Counter[bytes] = Counter()
         while True:
             ending = yield from descend(mode, self.tracker)
             if ending.reason == Reason.STATIONARY:
-                ending = yield from self._concluded(mode, ending)
-            following = what_follows(mode.kind, ending, visits, iterate.frame.size)
+                ending = yield from self._concluded(mode, iterate, ending)
+            following = what_follows(mode.kind, ending, visits, frame.size)
             if isinstance(following, Status):
+                self._last_smooth = mode if isinstance(mode, Smooth) else None
                 return following
-            iterate = mode.iterate
-            if following == Kind.SMOOTH and ending.reason == Reason.HEAVY_NOISE:
+            if iterate is None:
+                iterate = yield from start.set_up(start.frame_at(ending.x))
+                mode = self._smooth(iterate, Pace.SHORT)
+            elif following == Kind.SMOOTH and ending.reason == Reason.HEAVY_NOISE:
                 iterate = yield from self._with_more_replicates(iterate, ending.x)
                 mode = self._smooth(iterate, Pace.SHORT)
             elif following == Kind.SMOOTH:
-                iterate = yield from self._start.set_up(iterate.frame_at(ending.x), iterate.noise)
+                iterate = yield from start.set_up(iterate.frame_at(ending.x), iterate.noise)
                 mode = self._smooth(iterate, Pace.SHORT)
             elif following == Kind.NONSMOOTH:
-                guess, tracker = self._start.guess, self.tracker
-                mode = Nonsmooth(iterate, ending.x, guess, self._rng, self._coarsest, tracker)
+                tracker = self.tracker
+                mode = Nonsmooth(iterate, ending.x, start.guess, self._rng, self._coarsest, tracker)
             else:
-                mode = self._stochastic(iterate)
+                mode = self._averaged(iterate, ending.x, for_good=True)
 
-    def _concluded(self, mode: Mode, ending: Ending) -> Runs[Ending]:
+    def _opens_wide(self, frame: Frame) -> bool:
+        """Wide runs gain most per run in a box. Differences gain more per round, and near a minimum."""
+        start, settings, (history,) = self._start, self._settings, self.histories
+        if frame.size > MOST_FOR_PROCESS or start.other_seeds:
+            return frame.size <= MOST_FOR_PROCESS
+        plain = not (history.width or history.slopes or start.warm) and self._pace == Pace.BOLD
+        alone = settings.start_count == settings.batch == 1
+        return plain and alone and bool(boxed(start.problem).all()) and bool(OPT("open", 1))
+
+    def _concluded(self, mode: Mode, iterate: Iterate | None, ending: Ending) -> Runs[Ending]:
         """Take a stationary point for the answer, unless its noise is to be averaged down."""
-        iterate = mode.iterate
-        may_average = mode.kind != Kind.STOCHASTIC
-        if may_average and (yield from self._averaging.wanted(iterate, mode.incumbent, last=True)):
+        if iterate is None or mode.kind == Kind.STOCHASTIC:
+            return ending
+        if (yield from self._averaging.wanted(iterate, mode.incumbent, last=True)):
             return replace(ending, reason=Reason.HEAVY_NOISE)
         self.tracker.lead((yield from mode.answer()), Standing.SETTLED)
         flat = np.ptp(iterate.history.values[:, 0]) <= 2 * iterate.noise.bound[0]
-        if flat and not iterate.model.given[0] and mode.kind != Kind.STOCHASTIC:
+        if flat and not iterate.model.given[0]:
             self.tracker.note(
                 "But the objective never changed beyond its noise, near or far. If it should, "
                 "check that it uses x, or start elsewhere."
@@ -177,9 +213,30 @@ class Solver:
         self._first_stepper = self._first_stepper or stepper
         return Smooth(iterate, sampler, stepper, self._averaging, self.tracker, self._rng)
 
-    def _stochastic(self, iterate: Iterate) -> Stochastic:
-        return Stochastic(iterate, self._averaging, self.tracker, self._rng, self._start.batch)
+    def _stochastic(self, model: WideModel, for_good: bool) -> Stochastic:
+        assert self._accuracy
+        return Stochastic(
+            model, self._accuracy, self.tracker, self._rng, self._start.batch, for_good
+        )
+
+    def _averaged(self, iterate: Iterate, x: Array, for_good: bool) -> Stochastic:
+        """The stochastic mode, with the lengths and the noise that differences have found."""
+        averaging, frame, noise = self._averaging, iterate.frame_at(x), iterate.noise
+        space = Space(frame.problem, x, frame.units * iterate.clear_shares(), frame.logarithmic)
+        model = self._start.wide_model(space, x, averaging.seed_trials)
+        sigma = np.max(
+            [
+                noise.sigma * noise.random,
+                averaging.between_seeds,
+                averaging.counts * iterate.history.spread / 2,
+            ],
+            axis=0,
+        )
+        for _ in range(3):  # a table is worth several replicates
+            model.note_scatter(np.append(sigma, np.resize(noise.residuals, iterate.history.width)))
+        return self._stochastic(model, for_good or bool(averaging.counts.any()))
 
     def _coarsest(self, objective: float) -> float:
-        tol = max(self._settings.tol or 0.0, self._settings.ftol * objective)
+        settings = self._settings
+        tol = max(settings.tol or 0.0, settings.ftol * objective, AIM * settings.extent)
         return max(_TOL_SHARE * tol, _GAP_SHARE * (objective - self._lowest))

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from math import e, isnan
 from typing import Any
 
+from ..problem.spelling import row_names
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -19,6 +21,7 @@ class Labels:
     read: dict[str, dict[str, str]] = field(default_factory=dict)  # how each output is found
     choices: dict[str, list[str]] = field(default_factory=dict)  # words, which it sees as 0, 1, ...
     units: dict[str, str] = field(default_factory=dict)
+    second_goal: list[bool] = field(default_factory=list)  # if output 1 is one: is it maximized?
 
     def values(self, x: Any) -> Any:
         """Points in the user's units, from the solver's."""
@@ -32,6 +35,21 @@ class Labels:
         errors[..., self.logarithmic] *= self.values(x)[..., self.logarithmic]
         return errors
 
+    def written(self, index: int, value: float, digits: int) -> str:
+        """A variable's value in the user's units, or its word."""
+        words = self.choices.get(self.variables[index])
+        return (
+            words[round(value)] if words else f"{value:.{digits if value % 1 else max(digits, 9)}g}"
+        )
+
+    def with_unit(self, name: str) -> str:
+        unit = self.units.get(name) or self.units.get(name.rpartition("[")[0])
+        return f"{name} ({unit})" if unit else name
+
+    def signs(self, count: int) -> list[float]:
+        """The factors that turn so many of the solver's values into the user's."""
+        return [self.sign] + [1.0] * (count - 1)
+
     @property
     def sign(self) -> float:
         return -1.0 if self.maximize else 1.0
@@ -39,6 +57,11 @@ class Labels:
     @classmethod
     def numbered(cls, variables: int, fit: bool = False) -> "Labels":
         return cls([f"x{index}" for index in range(variables)], ["cost" if fit else "objective"])
+
+
+def value_names(labels: Labels, sizes: tuple[int, ...]) -> list[str]:
+    """A name for each value that the solver sees."""
+    return row_names(labels.outputs, (1, *sizes)) if labels.tables else labels.outputs
 
 
 def printable(text: str) -> str:

@@ -22,6 +22,7 @@ _REPLICATE = 1e-7
 # At this share of the way a true value, however steep and however few its digits, has changed.
 _COUSIN = 0.01
 _APART = 1e-9
+_MOST_GROSS = 3
 
 
 class FailingEverywhere(Exception):
@@ -31,14 +32,13 @@ class FailingEverywhere(Exception):
 class History:
     """Holds the latest `capacity` trusted runs in full, so an iteration's cost has a ceiling.
 
-    `outliers` lists the runs that a run beside them contradicted.
+    `outliers` lists the runs that a run beside them contradicted. Only the `movable` variables
+    differ between a run and its replicate.
     """
 
-    def __init__(self, variables: int, limits: Limits, capacity: int, seed: int | None) -> None:
+    def __init__(self, movable: Mask, limits: Limits, capacity: int, seed: int | None) -> None:
         self.limited, outputs = limits.limited, 1 + limits.lower.size
-        self.other_seeds: list[
-            tuple[Array, Outcome]
-        ] = []  # earlier runs that only averaging can use
+        self._movable, variables = movable, movable.size
         self.seed = seed  # of every run but those of `sample`, if the simulator takes one
         self._points = np.empty((capacity, variables))
         self._values = np.empty((capacity, outputs))
@@ -98,7 +98,7 @@ class History:
         return key_of(point) in self._seen
 
     def value_at(self, point: Array) -> Array:
-        """The outputs there, or those of its replicate if it was outliers; NaN if it has no good run."""
+        """The outputs there, or its replicate's if it was an outlier; NaN if it has no good run."""
         return self._seen.get(key_of(point), self._missing)
 
     def values_at(self, points: Array) -> Array:
@@ -131,8 +131,12 @@ class History:
     def evaluate(self, points: Array, slopes: bool = False) -> Runs[Array]:
         """The outputs at each point, with a row of NaN for a failure."""
         values = yield from self._run(points, slopes)
-        if suspects := self._gross(points, values):
-            yield from self.examine(suspects)
+        first = not self._largest.any()
+        new = (self.points.copy(), self.values) if first else (points, values)
+        if gross := self._gross(new[1]):
+            yield from self.examine(
+                [Suspect(new[0][row].copy(), output, 0.0) for row, output in gross]
+            )
             values = self.values_at(points)
             self._largest = np.fmax(self._largest, np.fmax.reduce(np.abs(values), axis=0))
         return values
@@ -156,24 +160,26 @@ class History:
     def sample(
         self, points: Array, seeds: list[int], rng: np.random.Generator
     ) -> Runs[list[tuple[Array, int | None, Array]]]:
-        """Fresh runs, which are not kept here: each one's point, seed, and outputs and residuals.
+        """Fresh runs: each one's point, seed, and outputs and residuals. Seeded ones are not kept.
 
         The seeds are used if the simulator takes any. A failed run has NaN.
         """
         points = self._apart(points, rng)
         request = Request(points, 0, None if self.seed is None else tuple(seeds))
-        rows = np.array([self._row(*run) for run in zip(points, (yield request), strict=True)])
-        sizes = np.abs(rows[:, : self._missing.size])
-        usual = np.fmax(
-            self._largest,
-            np.nan_to_num(np.sort(sizes, axis=0)[(len(rows) - 1) // 4]) * (len(rows) > 4),
-        )
-        gross = (sizes > GROSS * np.where(usual > 0, usual, 1.0))[:, self.limited].any(axis=1)
-        for row in np.flatnonzero(gross):
-            self.set_aside(points[row], rows[row].copy())
-        rows[gross] = np.nan
-        self._largest = np.fmax(self._largest, np.fmax.reduce(sizes[~gross], axis=0, initial=0.0))
-        self.failures = [*self.failures, *points[np.isnan(rows[:, 0])]][-_FAILURES_KEPT:]
+        outcomes = yield request
+        rows = np.array([self._row(*run) for run in zip(points, outcomes, strict=True)])
+        values = rows[:, : self._missing.size]
+        for x, outcome, own in zip(points, outcomes, values, strict=True):
+            if np.isnan(own[0]):
+                self.failures = [*self.failures[-_FAILURES_KEPT:], x]
+            elif self.seed is None and not self.knows(x):
+                self._keep(x, outcome, own.copy())
+        if doubted := [row for row, _ in self._gross(values)]:
+            trusted = yield from self.evaluate(points[doubted])
+            # Another seed may well give another value. That is chance, and no reason for doubt.
+            wrong = (trusted != values[doubted]) if self.seed is None else np.isnan(trusted)
+            rows[np.array(doubted)[wrong.any(axis=1)]] = np.nan
+            rows[[self.sentinels.among(own) for own in values]] = np.nan
         yield from self._check_failures()
         return [(x, request.seed(row), rows[row]) for row, x in enumerate(points)]
 
@@ -184,6 +190,9 @@ class History:
 
     def set_aside(self, point: Array, row: Array) -> None:
         self.outliers.append((point, row[: self._missing.size]))
+        if np.array_equal(self.value_at(point), self.outliers[-1][1]):
+            self._remove((self.points == point).all(axis=1))
+            self._seen[key_of(point)] = self._missing
 
     def average_more(self, factor: int) -> None:
         """From now on, make each value the mean of `factor` times as many runs. Forget the old."""
@@ -201,10 +210,14 @@ class History:
 
     def add(self, point: Array, outcome: Outcome) -> None:
         """Record one run."""
-        values, key = self._usable(point, outcome), key_of(point)
+        values = self._usable(point, outcome)
         if np.isnan(values[0]):
             self._fail(point)
-            return
+        else:
+            self._keep(point, outcome, values)
+
+    def _keep(self, point: Array, outcome: Outcome, values: Array) -> None:
+        key = key_of(point)
         self._seen[key] = values
         if outcome.residuals is not None:
             self._residuals[key] = outcome.residuals
@@ -225,9 +238,8 @@ class History:
         toward = self.points[rng.integers(self._size, size=len(points))]
         toward = np.where((toward == points).all(axis=1)[:, None], self.points[-1], toward)
         toward = np.where((toward == points).all(axis=1)[:, None], self.points[0], toward)
-        return np.asarray(
-            points + _APART * rng.uniform(0.1, 1, (len(points), 1)) * (toward - points)
-        )
+        shares = _APART * rng.uniform(0.1, 1, (len(points), 1)) * self._movable
+        return np.asarray(points + shares * (toward - points))
 
     def _row(self, point: Array, outcome: Outcome) -> Array:
         if np.isnan(self._usable(point, outcome)[0]):
@@ -237,6 +249,8 @@ class History:
     def _usable(self, point: Array, outcome: Outcome) -> Array:
         """A run's outputs; NaN if it failed, or gave a sentinel."""
         values = outcome.values
+        for sentinel in () if values is None else self.sentinels.repeated(values):
+            self._mark(*sentinel)
         if values is not None and self.sentinels.among(values):
             self.sentinels.note(point.copy(), values)
             values = None
@@ -269,19 +283,21 @@ class History:
             yield from self._check_failures()
         return np.array([self._seen[key] for key in keys]).reshape(-1, self._missing.size)
 
-    def _gross(self, points: Array, values: Array) -> list[Suspect]:
-        """The runs that dwarf all earlier ones; in the first batch, most of the others."""
-        if not self._largest.any() and self._size:
-            points, values = self.points, self.values
-            self._largest = np.quantile(np.abs(values), 0.3, axis=0, method="higher")
+    def _gross(self, values: Array) -> list[tuple[int, int]]:
+        """The rows that dwarf all earlier runs, each with the output in which it does."""
+        if not self._largest.any():  # the first batch is measured against most of its own runs
+            known = np.abs(np.vstack([self.values, values[~np.isnan(values[:, 0])]]))
+            self._largest = np.quantile(known, 0.3, axis=0, method="higher")
         sizes = np.nan_to_num(np.abs(values))
         excess = self.limited * sizes / np.where(self._largest > 0, self._largest, 1.0)
         gross = excess.max(axis=1, initial=0.0) > GROSS
         self._largest = np.maximum(self._largest, sizes[~gross].max(axis=0, initial=0.0))
         # Of runs that share a huge value, one speaks for all.
-        outputs = {row: int(excess[row].argmax()) for row in np.flatnonzero(gross)}
+        outputs = {row: int(excess[row].argmax()) for row in np.flatnonzero(gross).tolist()}
         rows = {(output, values[row, output]): row for row, output in outputs.items()}
-        return [Suspect(points[row].copy(), output, 0.0) for (output, _), row in rows.items()]
+        # Many different huge values are the function's own, so the largest few speak for the rest.
+        found = [(row, output) for (output, _), row in rows.items()]
+        return sorted(found, key=lambda place: -excess[place])[:_MOST_GROSS]
 
     def _open_to_doubt(self, point: Array) -> bool:
         return not self.confirmed(point) and bool((self.points == point).all(axis=1).any())
@@ -307,6 +323,8 @@ class History:
             if apart:
                 self._mark(output, value)
                 return
+            if not confirmed:
+                self.sentinels.seen_once.add((output, value))
         self.suspicion.note(wrong=not confirmed)
         if confirmed:
             self._confirmed |= {key_of(x), key_of(replicate)}
@@ -322,7 +340,7 @@ class History:
         ]
         self.outliers = [run for run in self.outliers if not any(run is one for one in cleared)]
         self.outliers.append((x, own))
-        # The replicate detected in for it unexamined, so only if that is beyond all doubt.
+        # The replicate takes its place unexamined, so only if it is beyond all doubt.
         for point in (x, *(point for point, _ in cleared)):
             self._seen[key_of(point)] = beside if expected or cleared else self._missing
             if (expected or cleared) and self.width:
@@ -356,6 +374,7 @@ class History:
         distances = self._distances(x)
         apart = (self.values != self.value_at(x)).any(axis=1)  # its own replicate is no neighbour
         toward = self.points[np.argmin(np.where(apart & (distances > 0), distances, np.inf))]
+        toward = np.where(self._movable, toward, x)
         moved = x + share * (toward - x)
         return np.asarray(np.where(moved == x, np.nextafter(x, toward), moved))
 

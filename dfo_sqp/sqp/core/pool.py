@@ -8,17 +8,18 @@ from noise_estimation.types import Array
 
 from ...problem.exchange import Outcome
 
+# A run's exact point, its seed, and its outputs followed by a fit's residuals.
+Run = tuple[Array, int | None, Array]
+_PLACE_DECIMALS = 6
+
 
 @dataclass(eq=False)
 class Entry:
-    """A point and its replicates. Entries of one `group` were run on the same seeds.
-
-    Each run is its exact point, its seed, and its outputs followed by a fit's residuals.
-    """
+    """A point and its replicates. Entries of one `group` were run on the same seeds."""
 
     x: Array
     group: int
-    runs: list[tuple[Array, int | None, Array]] = field(default_factory=list)
+    runs: list[Run] = field(default_factory=list)
     examined: bool = False  # whether a run that is far out has been looked into
     chance: bool = False  # whether that has proved to be a rare event, which is part of the mean
 
@@ -61,14 +62,21 @@ class Pool:
         while len(self.entries) > self.capacity:
             del self.entries[self.entries[0] is keep]
 
-    def add_runs(self, runs: list[tuple[Array, int | None, Array]]) -> None:
-        """Single runs, the least useful first. Those that share a seed make a group."""
+    def add_runs(self, runs: list[Run], places: Array) -> None:
+        """Single runs, the least useful first, at these `places` of a model's space.
+
+        Those that share a seed make a group. Without seeds, those at one place are merged.
+        """
         groups: dict[int | None, int] = {}
+        merged: dict[tuple[bytes, int | None], list[Run]] = {}
+        for run, place in zip(runs, places.round(_PLACE_DECIMALS) + 0.0, strict=True):
+            key = place.tobytes(), run[1]
+            merged[key] = [run, *merged.pop(key, [])]
         entries = []
-        for run in runs:
-            if run[1] is None or run[1] not in groups:
-                groups[run[1]] = self.new_group()
-            entries.append(Entry(run[0], groups[run[1]], [run]))
+        for (_, seed), own in merged.items():
+            if seed is None or seed not in groups:
+                groups[seed] = self.new_group()
+            entries.append(Entry(own[0][0], groups[seed], own if seed is None else own[:1]))
         self.add(entries)
 
     def discard(self, entry: Entry, run: int) -> None:

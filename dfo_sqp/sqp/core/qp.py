@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import daqp
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 
 _EQUALITY = 5  # daqp's flag for a row that is always active
 _INFINITY = 1e30
@@ -23,8 +23,13 @@ class Region:
     lower: Array
     upper: Array
 
-    def within(self, radius: float) -> "Region":
+    def within(self, radius: Array | float) -> "Region":
         low, high = np.maximum(self.low, -radius), np.minimum(self.high, radius)
+        return Region(low, high, self.rows, self.lower, self.upper)
+
+    def held(self, axes: Mask) -> "Region":
+        """With no move along these axes."""
+        low, high = np.where(axes, 0.0, [self.low, self.high])
         return Region(low, high, self.rows, self.lower, self.upper)
 
     def seen_from(self, step: Array) -> "Region":

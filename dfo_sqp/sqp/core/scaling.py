@@ -11,7 +11,7 @@ from ...problem.standard import Problem
 # often loose, by no more than this factor.
 _SHARE_OF_WIDTH, _MOST_OVER_START = 0.1, 3.0
 # Bounds that are this many times the guess apart say nothing at all.
-_LOOSE = 300.0
+LOOSE = 300.0
 # A scale follows its variable only once it is off by this factor, since a change costs algebra.
 _SLACK = 2.0
 # A fitted rate or amplitude that falls toward 0 matters on the scale of its own size, down to this
@@ -25,7 +25,7 @@ def first_scale(problem: Problem, given: Array | None = None) -> Array:
     """The guess at each length. A `given` one, where it is not NaN, takes its place."""
     width = problem.upper - problem.lower
     size = guessed_lengths(problem.start, problem.lower, problem.upper)
-    finite = np.where(width < _LOOSE * size, width, 0.0)
+    finite = np.where(width < LOOSE * size, width, 0.0)
     raised = np.clip(_SHARE_OF_WIDTH * finite, size, _MOST_OVER_START * size)
     guess = np.where(width > 0, np.where(may_be_logarithmic(problem), size, raised), 1.0)
     return guess if given is None else np.where(np.isnan(given), guess, given)

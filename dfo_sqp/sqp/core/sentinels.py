@@ -17,10 +17,15 @@ class Sentinels:
 
     def __init__(self) -> None:
         self.known: set[Sentinel] = set()
+        self.seen_once: set[Sentinel] = set()  # sentinels, should they come again
         self.runs: list[tuple[Array, str]] = []
 
     def among(self, values: Array) -> bool:
         return any(values[output] == value for output, value in self.known)
+
+    def repeated(self, values: Array) -> list[Sentinel]:
+        """Those that these values show for the second time."""
+        return [one for one in self.seen_once - self.known if values[one[0]] == one[1]]
 
     def note(self, point: Array, values: Array) -> None:
         output = min(output for output, value in self.known if values[output] == value)

@@ -13,43 +13,52 @@ from scipy.linalg import lapack
 
 from noise_estimation.types import Array, Indices, Mask
 
+from ...opt import OPT
+
 # The prior variance of the constant part, in units of the values' spread squared.
 _CONSTANT = 4.0
 _NUGGET = 1e-11
 # The parameters after the lengths. All but the growth are logarithms, in units of the spread.
 _SIGNAL, _NOISE, _GROWTH, _LEVEL, _TILT = range(-5, 0)
 _RANGES = [(-1.5, 6.0), (-13.0, 4.0), (-1.5, 1.5), (-13.0, 4.0), (-13.0, 4.0)]
-_LENGTH_RANGE = (-4.0, 6.0)
+_LENGTH_RANGE = (-6.0, 6.0)
 # One over the prior variance of each of those parameters. That of a length is 1.
-_PRECISIONS = np.array([0.3, 0.1, 3.0, 0.05, 0.05])
+_PRECISIONS = np.array([0.3, OPT("np", 0.1), 3.0, 0.05, 0.05])
 # No smooth model reaches a wall or a pole. So a value beyond this many spreads from the one at the
 # incumbent gets an error of this share of the square of the excess.
-_NEAR, _FAR_ERROR = 2.0, 0.02
+_NEAR, _FAR_ERROR = OPT("near", 2.0), OPT("fe", 0.02)
+# Beyond this many spreads, a value only says that it is that far out.
+_BEYOND = OPT("beyond", 12.0)
 # Columns that share a kernel are alike, so they count as no more than this many in the likelihood.
 _MOST_COLUMNS = 3
+# The spread covers four values in five, but is at most this many times the median deviation.
+_OVER_MEDIAN = 5.0
+_TAIL = OPT("tail", 1.5)
 
 
 @dataclass(frozen=True)
 class Design:
     """Points, how many runs each is the mean of, and the group of seeds that it belongs to.
 
-    `chance` marks the values that are far out by chance, and so count in full.
+    `chance` marks the values that are far out by chance, and so count in full. `typical`
+    marks those that set the size of the values.
     """
 
     points: Array
     counts: Array
     groups: Indices
     chance: Mask
+    typical: Mask
 
 
 class GaussianProcess:
-    """`sigma` is a first level of each column's noise. `seeded` adds the terms for shared seeds."""
+    """`seeded` adds the terms for shared seeds."""
 
-    def __init__(self, size: int, sigma: Array, seeded: bool) -> None:
-        self._sigma, self._seeded, self._size = sigma, seeded, size
+    def __init__(self, size: int, seeded: bool) -> None:
+        self._seeded, self._size = seeded, size
         self._usual = 0.5 + 0.5 * np.log(size)
         self._parameters: Array | None = None
-        self._spread = np.ones(sigma.size)
+        self._spread = np.ones(1)
 
     @property
     def lengths(self) -> Array:
@@ -57,45 +66,41 @@ class GaussianProcess:
         assert self._parameters is not None
         return np.asarray(np.exp(self._parameters[:_SIGNAL] - self._usual))
 
-    def fit(self, design: Design, values: Array, centre: Array, level: Array, tries: int) -> None:
+    def fit(
+        self, design: Design, values: Array, centre: Array, level: Array, sigma: Array, tries: int
+    ) -> None:
         """Condition on the runs, after searching for the parameters from so many first guesses.
 
-        `level` has the values at `centre`, around which the model is to be good.
+        `level` has the values at `centre`, around which the model is to be good. `sigma` is a
+        first level of each column's noise.
         """
         first = self._parameters is None
         expected = values if first else self.mean(design.points)
-        middle = np.median(values, axis=0)
-        spread = np.quantile(np.abs(values - middle), 0.8, axis=0)
-        spread = np.maximum(spread, 1e-3 * np.ptp(values, axis=0)) + 1e-12 * np.abs(middle) + 1e-100
+        middle = np.median(values[design.typical], axis=0)
+        spread = _spread(values[design.typical] - middle) + 1e-12 * np.abs(middle) + 1e-100
         if not first:  # the parameters are in units of the spread, which has changed
             assert self._parameters is not None
             self._parameters[[_SIGNAL, _NOISE, _LEVEL, _TILT]] += np.median(
                 np.log(self._spread / spread)
             )
         self._design, self._middle, self._spread, self._level = design, middle, spread, level
-        self._scaled = (values - middle) / spread
-        self._heights = self._height(expected)
-        excess = np.sqrt(
-            np.mean(
-                ((np.where(design.chance[:, None], expected, values) - level) / spread) ** 2, axis=1
-            )
-        )
-        self._far = (_FAR_ERROR * np.maximum(excess - _NEAR, 0.0) ** 2) ** 2
+        excess = self._excess(np.where(design.chance[:, None], expected, values))
+        censored = level + (values - level) / np.maximum(excess / _BEYOND, 1.0)[:, None]
+        self._scaled = (censored - middle) / spread
+        self._heights = self._height(censored if first else expected)
+        self._far = _far_variance(excess)
         if self._seeded:
             self._shared = (design.groups[:, None] == design.groups) / np.sqrt(
                 np.outer(design.counts, design.counts)
             )
             offsets = design.points - centre
             self._tilts = self._shared * (offsets @ offsets.T) / self._size
-        self._search(max(tries, 2 * first))
+        self._search(max(tries, 2 * first), sigma)
         assert self._parameters is not None
         self._scale = np.exp(self._parameters[:_SIGNAL])
         self._signal = float(np.exp(2 * self._parameters[_SIGNAL]))
-        covariance, lift = (
-            sum(self._terms(self._parameters)[:1], self._noise_matrix(self._parameters))
-            + _CONSTANT,
-            0.0,
-        )
+        covariance = self._terms(self._parameters)[0] + self._noise_matrix(self._parameters)
+        covariance, lift = covariance + _CONSTANT, 0.0
         while (found := lapack.dpotrf(covariance + lift * np.eye(len(values)), lower=1))[1]:
             lift = 100 * lift + _NUGGET * self._signal
         self._root = lapack.dtrtri(found[0], lower=1)[0]
@@ -107,9 +112,14 @@ class GaussianProcess:
             self._middle + self._spread * ((self._near(points) + _CONSTANT) @ self._weights)
         )
 
-    def errors(self, points: Array) -> Array:
-        """The standard errors of the posterior mean."""
-        return np.outer(np.sqrt(self.variances(self.whitened(points))), self._spread)
+    def errors(self, points: Array, other: Array | None = None) -> Array:
+        """The standard errors of the posterior mean, or of its difference from that at `other`."""
+        white = self.whitened(points)
+        if other is None:
+            return np.outer(np.sqrt(self.variances(white)), self._spread)
+        prior = 2 * self._signal * (1 - self._kernel(points, other[None], self._scale)[:, 0])
+        variances = prior - ((white - self.whitened(other[None])) ** 2).sum(axis=1)
+        return np.outer(np.sqrt(np.maximum(variances, 0.0)), self._spread)
 
     def noise(self, values: Array) -> Array:
         """The standard deviation of one run, on a fresh seed, that has these expected values."""
@@ -122,9 +132,11 @@ class GaussianProcess:
         """The variance of a run that a shared seed leaves, in units of the spread squared."""
         t = self._parameters
         assert t is not None
-        excess = np.sqrt(np.mean(((values - self._level) / self._spread) ** 2, axis=1))
-        far = (_FAR_ERROR * np.maximum(excess - _NEAR, 0.0) ** 2) ** 2
-        return np.asarray(np.exp(2 * (t[_NOISE] + t[_GROWTH] * self._height(values))) + far)
+        own = np.exp(2 * (t[_NOISE] + t[_GROWTH] * self._height(values)))
+        return np.asarray(own + _far_variance(self._excess(values)))
+
+    def beyond(self, values: Array) -> Mask:
+        return np.asarray(self._excess(values) > _BEYOND) & ~self._design.chance
 
     @property
     def spread(self) -> Array:
@@ -144,6 +156,12 @@ class GaussianProcess:
         slopes = (near[:, None] * self._offsets(point)).T @ self._weights
         mean = self._middle + self._spread * ((near + _CONSTANT) @ self._weights)
         return mean, (slopes * self._spread).T
+
+    def slopes(self, points: Array, mix: Array) -> Array:
+        """At each point, the gradient of the columns' means weighted by that point's `mix`."""
+        shares = self._near(points) * ((mix * self._spread) @ self._weights.T)
+        moments = shares @ self._design.points - shares.sum(axis=1, keepdims=True) * points
+        return np.asarray(moments / self._scale**2)
 
     def hessian(self, point: Array, weights: Array) -> Array:
         """That of the weighted sum of the columns' means."""
@@ -172,6 +190,10 @@ class GaussianProcess:
         cross = np.vstack([across + _CONSTANT, ((others - point) / self._scale**2).T * across])
         among = self._signal * self._kernel(others, others, self._scale) + _CONSTANT
         return prior - own @ own.T, cross - own @ white.T, among - white @ white.T
+
+    def _excess(self, values: Array) -> Array:
+        """How many spreads each row is from the level."""
+        return np.asarray(np.sqrt(np.mean(((values - self._level) / self._spread) ** 2, axis=1)))
 
     def _height(self, values: Array) -> Array:
         """How far above the level each row is. Of several columns, no growth is modelled."""
@@ -211,11 +233,14 @@ class GaussianProcess:
             noise += np.exp(2 * t[_LEVEL]) * self._shared + np.exp(2 * t[_TILT]) * self._tilts
         return noise
 
-    def _search(self, tries: int) -> None:
+    def _search(self, tries: int, sigma: Array) -> None:
         """Maximize the marginal likelihood times the prior, from the last answer and the prior."""
-        noise = float(np.clip(np.median(np.log(self._sigma / self._spread + 1e-9)), -12.0, 0.0))
+        noise = float(np.clip(np.median(np.log(sigma / self._spread + 1e-9)), OPT("ln", -6.0), 0.0))
         prior = np.append(np.full(self._size, self._usual), [0.0, noise, 0.0, noise, noise])
-        precisions = np.append(np.ones(self._size), _PRECISIONS)
+        precisions = np.append(
+            np.full(self._size, (0.5 if noise > OPT("ln", -6.0) + 1 else OPT("dev", 1.0)) ** -2),
+            _PRECISIONS,
+        )
         columns = self._scaled / self._scaled.shape[1] ** 0.5
         if columns.shape[1] > len(columns):  # only their Gram matrix matters
             columns = np.transpose(np.linalg.qr(columns.T, mode="r"))
@@ -257,3 +282,16 @@ class GaussianProcess:
             for guess in (last, noisy)[:tries]
         ]  # fmt: skip
         self._parameters = min(found, key=lambda one: one.fun).x if found else last
+
+
+def _spread(deviations: Array) -> Array:
+    """The usual size of each column, whatever a large minority of its rows may hold."""
+    sizes = np.sort(np.abs(deviations), axis=0)
+    low, high = sizes[len(sizes) // 2], sizes[4 * len(sizes) // 5]
+    # An output such as a probability may have the same value in most runs.
+    usual = np.minimum(high, _OVER_MEDIAN * low)
+    return np.asarray(np.where(low > 0, usual, np.maximum(high, sizes[-1] / _NEAR)))
+
+
+def _far_variance(excess: Array) -> Array:
+    return np.asarray((_FAR_ERROR * (np.clip(excess, _NEAR, _BEYOND) - _NEAR) ** 2) ** 2)

@@ -1,4 +1,4 @@
-"""Where a descent detected: its frame, and what is known and believed there."""
+"""Where a descent stands: its frame, and what is known and believed there."""
 
 from dataclasses import replace
 from enum import IntEnum
@@ -8,6 +8,7 @@ import numpy as np
 from noise_estimation.types import EPSILON, Array, Mask
 
 from ...differences.stencil import Stencil
+from ...problem.standard import Problem
 from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.history import History
@@ -25,8 +26,9 @@ _FEASIBLE_SHARE = 1e-11
 TOLERATED_SHARE = 1e-9
 # A denoised value stays within this many standard deviations of the run at its point.
 _ANCHOR = 4.0
-# Noise that was measured over this many lengths away is out of date.
-_ELSEWHERE = 0.5
+# Noise that was measured over this many lengths away is out of date, if an output has changed by
+# this many times that noise on the way.
+_ELSEWHERE, _CHANGED = 0.5, 10.0
 
 
 class Coverage(IntEnum):
@@ -81,6 +83,28 @@ class Iterate:
         both = violated.any(axis=0) & ~violated.all(axis=0)
         return bool(both.any() and (both & self.history.binary[1:]).any())
 
+    def clear_shares(self) -> Array:
+        """The share of each variable's length over which it moves the noisiest output clearly."""
+        from ...opt import OPT
+
+        frame, model, shares = self.frame, self.model, []
+        axes = frame.per_unit() * frame.units[:, None]
+        for output in np.flatnonzero(
+            self.history.limited & (self.noise.random | (OPT("mn", 1) == 0))
+        ):
+            slopes = np.abs(axes @ model.gradient[output])
+            bends = np.abs(
+                ((axes @ model.hessian(np.eye(self.sigma.size)[output])) * axes).sum(axis=1)
+            )
+            clear = OPT("clear", 100) * self.sigma[output]
+            shares.append(2 * clear / (slopes + np.sqrt(slopes**2 + 2 * bends * clear)))
+        return np.asarray(
+            np.minimum(
+                (np.min if OPT("mn", 1) else np.max)(shares or [np.ones(axes.shape[0])], axis=0),
+                1.0,
+            )
+        )
+
     def fit(self, weights: Array, threshold: float) -> list[Suspect]:
         """Fit the model to all trusted runs. The arguments and the result are `Model.fit`'s."""
         model, frame = self.model, self.frame
@@ -103,7 +127,11 @@ class Iterate:
     def follow_noise(self, watched: Mask) -> None:
         """Noise belongs to a place. Let it expire if the point or a watched output has moved far."""
         self.noise = self.noise.followed(self.model.value, watched)
-        if self.noise.current and np.abs(self.frame.steps(self._probed_at)).max() > _ELSEWHERE:
+        # A walk over level ground changes nothing that the noise could have excused.
+        changed = np.abs(self.model.value - self.noise.values) > _CHANGED * self.noise.sigma
+        if (changed & watched).any() and np.abs(
+            self.frame.steps(self._probed_at)
+        ).max() > _ELSEWHERE:
             self.noise = replace(self.noise, current=False)
 
     def _input_rounding(self) -> Array | float:
@@ -146,6 +174,18 @@ class Iterate:
         self.region = self.frame.region()
         self.coverage = coverage
         self.moves += 1
+
+    def continued(self, problem: Problem, x: Array, history: History, limits: Limits) -> "Iterate":
+        """An iterate at x for a problem with other limits, which takes over this one's model."""
+        self.move_to(x)
+        frame = Frame(problem, x, self.frame.scale, self.frame.logarithmic)
+        new = Iterate(frame, self.model, history, self.noise, limits, self.given)
+        new.least_scale, new.coverage, new._probed_at = (
+            self.least_scale,
+            Coverage.NONE,
+            self._probed_at,
+        )
+        return new
 
     def feasible(self, weights: Array) -> bool:
         """Whether the denoised constraints hold to within their noise."""

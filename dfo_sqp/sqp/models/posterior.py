@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from noise_estimation.types import Array, Indices
+from noise_estimation.types import Array, Indices, Mask
 
 from ..core.frame import Frame
 from ..core.pool import Pool
@@ -22,14 +22,13 @@ class Posterior:
     would favour parameters that make less noise.
     """
 
-    def __init__(self, size: int, sigma: Array, residuals: Array, seeded: bool) -> None:
-        self.outputs, self.fit_of = sigma.size, residuals.size
-        constraints = np.arange(1, sigma.size)
+    def __init__(self, size: int, outputs: int, residuals: int, seeded: bool) -> None:
+        self.outputs, self.fit_of = outputs, residuals
+        constraints = np.arange(1, outputs)
         apart = constraints.size <= _MOST_KERNELS
-        first = sigma.size + np.arange(residuals.size) if residuals.size else np.zeros(1, np.intp)
+        first = outputs + np.arange(residuals) if residuals else np.zeros(1, np.intp)
         self.columns: list[Indices] = [first, *(constraints[:, None] if apart else [constraints])]
-        levels = np.append(sigma, residuals)
-        self.processes = [GaussianProcess(size, levels[own], seeded) for own in self.columns]
+        self.processes = [GaussianProcess(size, seeded) for _ in self.columns]
         self._searched = self._searches = 0
 
     @property
@@ -37,14 +36,26 @@ class Posterior:
         """For each variable, the shortest of its lengths in all outputs."""
         return np.asarray(np.min([process.lengths for process in self.processes], axis=0))
 
-    def fit(self, pool: Pool, points: Array, centre: Array, level: Array) -> None:
-        """`points` are those of the pool. The model is to be good around `centre` and `level`."""
+    def fit(
+        self,
+        pool: Pool,
+        points: Array,
+        centre: Array,
+        level: Array,
+        sigma: Array,
+        typical: Mask | None = None,
+    ) -> bool:
+        """`points` are those of the pool. The model is to be good around `centre` and `level`.
+
+        `sigma` is the noise that replicates show. True if the parameters were searched for.
+        """
         entries, means = pool.entries, pool.means
         design = Design(
             points,
             np.array([entry.count for entry in entries], float),
             np.array([entry.group for entry in entries]),
             np.array([entry.chance for entry in entries]),
+            np.ones(len(entries), bool) if typical is None else typical,
         )
         tries = 0
         if pool.runs >= _REFIT * self._searched:
@@ -52,7 +63,8 @@ class Posterior:
             # The likelihood often has a second peak, at which most of the signal is noise.
             tries = 1 + (self._searches % 3 == 0 or pool.runs < 5 * points.shape[1])
         for process, own in zip(self.processes, self.columns, strict=True):
-            process.fit(design, means[:, own], centre, level[own], tries)
+            process.fit(design, means[:, own], centre, level[own], sigma[own], tries)
+        return bool(tries)
 
     def search_again(self) -> None:
         """Let the next fit search for its parameters, since the runs have changed in kind."""
@@ -69,10 +81,32 @@ class Posterior:
         """The standard errors of the outputs, whose `rows` are known."""
         return self._of_outputs([process.errors(points) for process in self.processes], rows)
 
+    def errors_apart(self, points: Array, rows: Array, other: Array) -> Array:
+        """Those of the objective at each point, less the objective at an `other` point."""
+        parts = [process.errors(points, other) for process in self.processes]
+        return self._of_outputs(parts, rows)[:, 0]
+
     def noise(self, rows: Array) -> Array:
         """One run's noise in the outputs, where they have these means."""
         pairs = zip(self.processes, self.columns, strict=True)
         return self._of_outputs([process.noise(rows[:, own]) for process, own in pairs], rows)
+
+    def beyond(self, rows: Array) -> Mask:
+        """Whether each row lies so far from the level that a process cannot follow it."""
+        pairs = zip(self.processes, self.columns, strict=True)
+        return np.asarray(np.any([process.beyond(rows[:, own]) for process, own in pairs], axis=0))
+
+    def slopes(self, points: Array, rows: Array) -> Array:
+        """The outputs' gradients at each point, whose `rows` are known."""
+        table = np.empty((len(points), self.outputs, points.shape[1]))
+        for process, own in zip(self.processes, self.columns, strict=True):
+            if own[0] >= self.outputs:
+                table[:, 0] = process.slopes(points, rows[:, own])
+            for output, mix in (
+                zip(own, np.eye(own.size), strict=True) if own[0] < self.outputs else ()
+            ):
+                table[:, output] = process.slopes(points, mix[None])
+        return table
 
     def left_out(self) -> tuple[Array, Array]:
         """For each point of the pool, what the others predict, and the deviation to expect."""
@@ -113,7 +147,7 @@ class LocalPosterior:
 
     def __init__(self, posterior: Posterior, point: Array, axes: Array) -> None:
         self._posterior, self.point, self.axes = posterior, point, axes
-        self._offset = np.zeros(posterior.outputs)
+        self.offset = np.zeros(posterior.outputs)
         self.row = posterior.rows(point[None])[0]
         self.value, self.gradient = self.predict(np.zeros(len(axes)))
         self.value_error = posterior.errors(point[None], self.row[None])[0]
@@ -129,7 +163,7 @@ class LocalPosterior:
 
     def anchor(self, values: Array, errors: Array) -> None:
         """Take these values and errors at the point in place of the model's own."""
-        self._offset += values - self.value
+        self.offset += values - self.value
         self.value, self.value_error = values, errors
 
     def predict(self, step: Array) -> tuple[Array, Array]:
@@ -141,7 +175,7 @@ class LocalPosterior:
                 values[0], slopes[0] = mean @ mean / 2, self.axes @ (mean @ gradients)
             else:
                 values[own], slopes[own] = mean, gradients @ self.axes.T
-        return values + self._offset, slopes
+        return values + self.offset, slopes
 
     def curvature(self, weights: Array, step: Array) -> Array:
         posterior, point = self._posterior, self.point + step @ self.axes

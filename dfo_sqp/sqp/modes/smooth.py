@@ -35,6 +35,8 @@ _OVERTURNED = 1.0
 _OFF = 3.0
 # A variable is faint if it changes the outputs by under this many times their noise over its length.
 _FLAT = 30.0
+# A minimum is isolated if its curvature is also over this share of the objective's size.
+_LEAST_CURVATURE = 1e-3
 # A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
 _WIDE_POLL, _MOVES_BETWEEN_POLLS = 0.5, 8
 
@@ -157,6 +159,13 @@ class Smooth:
         if not room:
             self._tracker.note(NO_ROOM)
         return replace(self.incumbent, estimate=found)
+
+    @property
+    def isolated(self) -> bool:
+        """Whether the objective rises clearly in every direction that the constraints allow."""
+        levels = self._plan.step.free_curvature(self._plan.covariance)[1]
+        least = max(_FLAT * self._plan.floor, _LEAST_CURVATURE * self.iterate.model.sizes()[0])
+        return bool((levels > least).all())
 
     def _lengths_hold(self) -> Runs[bool]:
         """Measure the lengths again. If none is shorter, the unexplained noise comes in patches."""

@@ -1,313 +1,309 @@
-"""The stochastic mode: one Gaussian-process model of wide runs, for noise that hides each step.
+"""The stochastic mode: SQP steps on a Gaussian-process model of wide runs.
 
-No single run can judge a step, so there is no line search. Each iteration solves the subproblem on
-the posterior mean, and runs its end and the points that tell most about the minimum. The incumbent
-is the run that is best by its posterior mean, with a margin for that mean's error.
+No single run judges a step, so there is no line search. Each iteration solves the subproblem on the
+posterior mean, and runs its end and the points that tell most about the minimum. Under heavy noise
+that goes on to the end. Under light noise it is an opening, which differences then finish.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from noise_estimation.types import Array, Mask
+from noise_estimation.types import Array
 
+from ...opt import OPT
 from ...problem.exchange import Runs
-from ..core.comparison import Incumbent
+from ..core.comparison import Incumbent, Progress
 from ..core.estimate import Estimate
 from ..core.merit import Merit
-from ..core.pool import Entry, Pool, row_of
-from ..core.qp import Region
+from ..core.pool import Entry
 from ..loop import Ending, Kind
-from ..models.failures import hidden_constraint
-from ..models.iterate import TOLERATED_SHARE, Iterate
-from ..models.posterior import LocalPosterior, Posterior
-from ..sampling.design import candidate_steps, most_telling
-from ..sampling.replicates import examine, sample
+from ..models.iterate import TOLERATED_SHARE
+from ..models.posterior import LocalPosterior
+from ..models.wide import WideModel
+from ..sampling.replicates import examine, replicate, sample
 from ..status import Reason
+from ..steps.design import (
+    FIRST,
+    INSIDE,
+    RADIUS,
+    candidates,
+    design_around,
+    expected_losses,
+    most_telling,
+)
 from ..steps.step import Step
 from ..steps.subproblem import Planner, restoring_move
+from ..termination.accuracy import AIM, Accuracy
 from ..termination.audit import MEAN_MARGIN
-from ..termination.averaging import Averaging
 from ..termination.tracker import Standing, Tracker
 
-# The pool holds this many points, and this many more for each variable.
-_CAPACITY = (70, 9)
 # An iteration makes this share of the runs so far, so that the time per run stays level.
 _GROWTH = 0.06
-# The move limit, in the model's own lengths; and the parts of a step among which one is chosen.
-_RADIUS, _SHARES = 0.6, np.array([1.0, 0.6, 0.3, 0.12])
+# The centre gets a replicate whenever the runs have grown by this factor.
+_BETWEEN_REPLICATES = 1.5
+# The parts of a step among which one is chosen.
+_SHARES = np.array([1.0, 0.6, 0.3, 0.12])
 # How many standard errors count against a step's end, and against a candidate for the incumbent.
-_WARY_STEP, _WARY_ANSWER = 0.3, 1.0
-# Runs are exact in an output whose noise is this many times less than the model takes it to be.
-_EXACT = 3.0
-_MOST_CORRECTIONS = 3
-# While the model sees nothing beyond the noise, its runs go this much further each iteration.
-_WIDENING = 1.15
+WARY_STEP, _WARY_ANSWER = 0.3, 1.0
+_MOST_CORRECTIONS, _MOST_EXAMINED = 3, int(OPT("ex", 4))
+# An opening makes at most this many runs for each variable and one more.
+_LONGEST_OPENING = OPT("longest", 12)
 _MOST_FAILED_ROUNDS = 12
 
 
 class Stochastic:
-    """Owns the pool, the posterior, and the entry of the pool that is the incumbent."""
+    """Owns the model of wide runs. With `for_good`, it never hands over to another mode."""
 
     kind = Kind.STOCHASTIC
     incumbent: Incumbent
 
     def __init__(
         self,
-        iterate: Iterate,
-        averaging: Averaging,
+        model: WideModel,
+        accuracy: Accuracy,
         tracker: Tracker,
         rng: np.random.Generator,
         batch: int,
+        for_good: bool,
     ) -> None:
-        self.iterate, self._averaging, self._tracker = iterate, averaging, tracker
-        self._rng, self._batch, history = rng, batch, iterate.history
-        frame, problem = iterate.frame, iterate.frame.problem
-        with np.errstate(all="ignore"):
-            width = np.where(
-                frame.logarithmic,
-                np.log(problem.upper / problem.lower),
-                problem.upper - problem.lower,
-            )
-        self._frame = frame.rescaled(
-            np.where(
-                frame.free,
-                np.minimum(frame.scale * np.where(frame.logarithmic, 0.8, 0.5), width / 3),
-                1.0,
-            )
-        )
-        self._region = self._frame.region()
-        self._pool = Pool(_CAPACITY[0] + _CAPACITY[1] * frame.size)
-        points = history.points[np.argsort(-np.linalg.norm(frame.steps(history.points), axis=1))]
-        rows = np.hstack([history.values_at(points), history.residuals_at(points)])
-        own = [(x, history.seed, row) for x, row in zip(points, rows, strict=True)]
-        others = [(x, run.seed, row_of(run)) for x, run in history.other_seeds]
-        self._pool.add_runs(own + others)
-        self._pool.add(
-            [Entry(x, self._pool.new_group(), [(x, None, row)]) for x, row in averaging.seed_trials]
-        )
-        self._seeded = history.seed is not None
-        residuals = np.resize(iterate.noise.residuals, history.width)
-        sigma = np.maximum(iterate.noise.sigma, averaging.between_seeds)
-        self._posterior = Posterior(frame.size, sigma, residuals, self._seeded)
-        self._planner = Planner(np.eye(1, sigma.size)[0])
-        self._best = self._pool.entries[len(self._pool.entries) - 1 - len(averaging.seed_trials)]
-        self._level = self._best.mean
-        self._opening = tracker.leader is None  # whether no other mode has found the noise heavy
-        self._reach, self._failed, self._draws = 1.0, 0, 0
-        self._merit: Merit | None = None
+        self.model, self._accuracy, self._tracker = model, accuracy, tracker
+        self._rng, self._batch, self._for_good = rng, batch, for_good
+        self._planner = Planner(np.eye(1, model.outputs)[0])
+        self._progress = Progress()
+        self._failed = self._draws = self._replicated = 0
+        self._begun = self.light = self._nearly_settled = False
 
     def plan(self) -> Runs[None]:
-        self._fit()
-        if (yield from examine(self.iterate.history, self._pool, self._posterior, self._rng)):
-            self._fit()
-        if self._merit is None:
-            self._merit = self._subproblem(self._local(self._best)).merit
-        self._best = self._best_entry(self._merit)
-        model = self._model = self._local(self._best)
-        step = self._step = self._subproblem(model)
-        self._planner.remember(step)
-        self._level, self._merit = model.row, step.merit
-        self._lead(model, step)
+        model = self.model
+        if not self._begun:
+            yield from self._run_opening()
+        model.fit(self.light)
+        for _ in range(_MOST_EXAMINED):
+            if not (yield from examine(model, self._rng)):
+                break
+            model.fit(self.light)
+        if not self._begun:
+            self._begun, local = True, model.at_entry(model.pool.entries.index(model.centre))
+            self._price = self._priced(self._subproblem(local), local)
+        scores, violations = self._scores(self._price)
+        model.move_to(row := int(scores.argmin()))
+        self._local = model.at_entry(row)
+        self._step = self._subproblem(self._local)
+        self._planner.remember(self._step)
+        self._price = self._priced(self._step, self._local)
+        excess, weights = self._outlook(row)
+        # The search may pass outside the limits, but the answer at hand meets them if any point does.
+        best = int(np.lexsort((scores, violations > 0))[0])
+        self._lead(best, weights, excess + float(scores[best] - scores[row]))
 
     def test(self) -> Runs[Reason | None]:
         yield from ()
+        incumbent = self.incumbent
+        if np.abs(self._local.point).max() > 1e11 and incumbent.feasible:
+            return Reason.RAN_AWAY
+        if self.light:
+            return Reason.LIGHT_NOISE if self._spent() else None
         if self._failed > _MOST_FAILED_ROUNDS:
             return Reason.STALLED
-        if np.abs(self._model.point).max() > 1e11 and self.incumbent.feasible:
-            return Reason.RAN_AWAY
-        if self._opening and self._averaging.light(self.incumbent):
-            return Reason.LIGHT_NOISE
-        excess = self.incumbent.estimate.excess
-        done = self._averaging.accurate(self.incumbent, excess, self._draws)
+        done = self._accuracy.reached(incumbent, incumbent.estimate.excess, self._draws)
         return Reason.STATIONARY if done and self._tracker.standing == Standing.SETTLED else None
 
     def step(self) -> Runs[Reason | None]:
-        model, step, pool, history = self._model, self._step, self._pool, self.iterate.history
-        ends = model.point + np.outer(_SHARES, step.move) @ model.axes
-        rows = self._posterior.rows(ends)
-        errors = self._posterior.errors(ends, rows)
-        outputs = rows[:, : errors.shape[1]] + model.value - model.row[: errors.shape[1]]
-        merits = [step.merit(one) for one in outputs] + _WARY_STEP * errors @ np.abs(step.weights)
-        there = LocalPosterior(self._posterior, ends[np.argmin(merits)], model.axes)
-
-        replicates, size = pool.replicates, self._frame.size
+        model, step, pool = self.model, self._step, self.model.pool
+        replicates = 1 if self.light else pool.replicates
         # Runs on one seed measure a level only once between them, which will not do for a limit.
-        paired = self._seeded and not (self._noisy & (step.weights != 0))[1:].any()
-        count = max(round(_GROWTH * pool.runs / replicates), 2 + paired * (size + 1) // 2)
-        count = max(count, -(-self._batch // replicates))
-        steps = candidate_steps(self._region_at(there), self._reach, count, self._rng)
-        chosen = most_telling(
-            self._posterior, there, steps, self._losses(there, step), count, replicates
+        paired = (
+            model.history.seed is not None and not (model.noisy & (step.weights != 0))[1:].any()
         )
-        points = self._frame.points(there.point + steps[chosen] @ there.axes)
-        entries = yield from sample(history, pool, points, replicates, paired, self._rng)
-        self._draws += replicates * (1 if paired else count)
+        count = 2 + paired * (model.space.size + 1) // 2
+        count = max(count, 0 if self.light else round(_GROWTH * pool.runs / replicates))
+        points = self._design(
+            self._targets(), max(count, -(-self._batch // replicates)), replicates
+        )
+        entries = yield from sample(model, points, replicates, paired, self._rng)
+        self._draws += replicates * (1 if paired else len(points))
         self._failed = (self._failed + 1) * (not any(entries))
-        pool.add([entry for entry in entries if entry], self._best)
-        if entries[0]:
-            yield from self._correct(there, entries[0])
+        if entries and entries[0] and OPT("correct", 0) + (not self.light):
+            yield from self._correct(entries[0])
+        if pool.runs >= _BETWEEN_REPLICATES * self._replicated and self._noise_in_doubt:
+            self._replicated = pool.runs
+            yield from replicate(model, model.centre.x[None][:0], self._rng)
         return None
 
     def audit(self, reason: Reason) -> Runs[Ending]:
-        if reason == Reason.LIGHT_NOISE:  # the other modes know only the history's runs
-            yield from self.iterate.history.evaluate(self._best.x[None], slopes=True)
-            self._tracker.remark = ""
-        return Ending(reason, self.incumbent.estimate.x)
+        yield from ()
+        return Ending(reason, self.model.centre.x if self.light else self.incumbent.estimate.x)
 
     def answer(self) -> Runs[Incumbent]:
         yield from ()
         return self.incumbent
 
+    def _run_opening(self) -> Runs[None]:
+        """Runs all round the centre, if the pool has too few to fit a model to."""
+        model = self.model
+        if not self._for_good or len(model.pool.entries) <= model.space.width:
+            lacking = model.space.width + 1 - len(model.pool.entries)
+            count = max(lacking, self._batch - 1) if lacking > 0 else 0
+            yield from replicate(
+                model, design_around(model, model.centre.x, count, FIRST, self._rng), self._rng
+            )
+        self._replicated = model.pool.runs
+
     @property
-    def _noisy(self) -> Mask:
-        """The outputs that the model knows better than one run does."""
-        own = np.maximum(self.iterate.noise.sigma, self._averaging.between_seeds)
-        random = self.iterate.noise.random | (self._averaging.between_seeds > 0)
-        modelled = self._posterior.noise(self._level[None])[0]
-        noisy = (_EXACT * own > modelled) & random | self._averaging.counts
-        return np.asarray(np.append(True, noisy[1:]))
+    def _noise_in_doubt(self) -> bool:
+        """Whether the model has noise that matters, which a replicate could confirm or refute."""
+        matters = self.model.misfit > AIM * self._local.sizes()
+        return bool((matters & self.model.history.limited).any())
 
-    def _fit(self) -> None:
-        self._points = self._frame.steps(self._pool.points)
-        self._posterior.fit(self._pool, self._points, self._frame.steps(self._best.x), self._level)
+    def _spent(self) -> bool:
+        """Whether an opening has little more to give."""
+        incumbent, model = self.incumbent, self.model
+        near = incumbent.estimate.excess <= OPT("aim", AIM) * self._accuracy.gain(incumbent)
+        long = model.pool.runs + self._failed >= _LONGEST_OPENING * (model.space.size + 1)
+        return near or long or self._progress.idle > OPT("idle", 1) * (model.space.size + 2)
 
-    def _local(self, entry: Entry) -> LocalPosterior:
-        axes = np.diag(np.clip(self._posterior.lengths, 0.02, 30.0))
-        model = LocalPosterior(self._posterior, self._frame.steps(entry.x), axes)
-        self._anchor(model, entry)
-        return model
+    def _least_gain(self) -> float:
+        """The fall in merit that counts as progress."""
+        return AIM * self._accuracy.gain(self.incumbent)
 
-    def _anchor(self, model: LocalPosterior, entry: Entry) -> None:
-        noisy, sigma = self._noisy, self.iterate.noise.sigma
-        values = np.where(noisy, model.value, entry.mean[: sigma.size])
-        model.anchor(values, np.where(noisy, model.value_error, sigma / entry.count**0.5))
+    def _checked(self) -> bool:
+        """Whether the runs that a success needs, beside the model's word, have been made."""
+        return True
 
-    def _region_at(self, model: LocalPosterior) -> Region:
-        """The steps from the model's point that keep the linear constraints, and away from failures."""
-        region, units = self._region.seen_from(model.point), model.axes.diagonal()
-        rows = region.rows * units
-        region = Region(region.low / units, region.high / units, rows, region.lower, region.upper)
-        failures = self.iterate.history.failures
-        if len(failures) < 2:
-            return region
-        failed = (self._frame.steps(np.array(failures)) - model.point) / units
-        return hidden_constraint(region, failed, (self._points - model.point) / units)
+    def _priced(self, step: Step, local: LocalPosterior) -> Merit:
+        """The merit by which points are compared."""
+        return Merit(step.merit.limits, 2 * step.merit.penalties)
 
     def _margins(self, errors: Array, sigma: Array) -> Array:
-        """How far inside its limit each mean should be."""
-        return np.asarray((MEAN_MARGIN * np.minimum(errors, sigma))[..., 1:])
+        """How far inside its limit each mean should be. A run that is exact needs no margin."""
+        limits = self.model.limits
+        margins = (MEAN_MARGIN * np.minimum(errors, sigma) * self.model.noisy)[..., 1:]
+        return np.asarray(np.minimum(margins, (limits.upper - limits.lower) / 2))
 
-    def _subproblem(self, model: LocalPosterior) -> Step:
-        limits = self.iterate.limits.tightened(1.1 * self._margins(model.value_error, model.sigma))
-        flattest = 1e-3 * model.value_error
-        return self._planner.plan(model, limits, self._region_at(model), _RADIUS, flattest)
+    def _tolerances(self, errors: Array, sigma: Array, share: float) -> Array:
+        """The violation that counts as none. It is negative for this share of a margin."""
+        limits, size = self.model.limits, np.ptp(self.model.values[~self.model.beyond], axis=0)
+        equal = 2 * errors[..., 1:] + TOLERATED_SHARE * size[1:]
+        return np.where(limits.lower == limits.upper, equal, -share * self._margins(errors, sigma))
 
-    def _best_entry(self, merit: Merit) -> Entry:
-        """The point of the pool that is best by its mean, with the mean's errors against it."""
-        entries, noisy, limits = self._pool.entries, self._noisy, self.iterate.limits
-        rows = self._posterior.rows(self._points)
-        errors, sigma = self._posterior.errors(self._points, rows), self._posterior.noise(rows)
-        values = np.where(noisy, rows[:, : noisy.size], self._pool.means[:, : noisy.size])
-        errors = np.where(noisy, errors, self.iterate.noise.sigma)
-        margins = np.minimum(self._margins(errors, sigma), (limits.upper - limits.lower) / 2)
-        equal = limits.lower == limits.upper
-        violations = np.maximum(margins - equal * errors[:, 1:] - limits.slack(values), 0.0)
-        scores = values[:, 0] + _WARY_ANSWER * errors[:, 0] + violations @ (2 * merit.penalties)
-        return entries[int(scores.argmin())]
+    def _subproblem(self, local: LocalPosterior) -> Step:
+        model = self.model
+        limits = model.limits.tightened(1.1 * self._margins(local.value_error, local.sigma))
+        flattest = 1e-3 * np.maximum(local.value_error, 1e-3 * model.misfit)
+        return self._planner.plan(local, limits, model.region(model.centre.x), RADIUS, flattest)
 
-    def _losses(self, model: LocalPosterior, step: Step) -> list[Array]:
-        """For each process, what errors in its value and its gradient cost: see `most_telling`."""
-        axes, levels, variances = step.free_curvature(model.covariance(step.weights))
-        # Along a flat direction the move limit, not the curvature, bounds the loss.
-        of_slope = (axes / (2 * (levels + np.sqrt(variances) / _RADIUS))) @ axes.T
-        # A constraint that is near its limit matters even while its multiplier is 0.
-        near = self.iterate.limits.slack(model.value) < 3 * model.value_error[1:]
-        weights = np.maximum(np.abs(step.weights), np.append(0.0, near * step.merit.penalties / 2))
-        on_value = MEAN_MARGIN * weights @ (model.value_error * np.append(0, self._noisy[1:]))
-        losses = []
-        for number, size in enumerate(self._posterior.sensitivities(weights, model.row)):
-            loss = np.zeros((len(of_slope) + 1,) * 2)
-            loss[1:, 1:] = size**2 * of_slope
-            if number and on_value:
-                loss[0, 0] = (MEAN_MARGIN * size) ** 2 / (2 * on_value)
-            elif not number and self._posterior.fit_of:
-                loss[0, 0] = len(of_slope) * np.mean(self._posterior.processes[0].spread ** 2) / 2
-            losses.append(loss)
-        return losses
+    def _scores(self, merit: Merit) -> tuple[Array, Array]:
+        """Each entry's merit, with its errors against it; and how far it breaks the limits."""
+        model = self.model
+        slack = model.limits.slack(model.values)
+        lacking = np.maximum(-self._tolerances(model.errors, model.sigma, 1.0) - slack, 0.0)
+        broken = np.maximum(-self._tolerances(model.errors, model.sigma, 0.0) - slack, 0.0)
+        scores = model.values[:, 0] + _WARY_ANSWER * model.errors[:, 0] + lacking @ merit.penalties
+        return scores, broken.sum(axis=1)
 
-    def _correct(self, model: LocalPosterior, entry: Entry) -> Runs[None]:
+    def _targets(self) -> Array:
+        """The end of the step, or of the part of it that is best with its errors against it."""
+        model, local, step = self.model, self._local, self._step
+        ends = model.space.moved(model.centre.x, np.outer(_SHARES, step.move) * model.lengths)
+        points = model.space.coordinates(ends)
+        rows = model.posterior.rows(points)
+        errors = model.posterior.errors(points, rows)
+        merits = np.array([step.merit(one) for one in rows[:, : model.outputs] + local.offset])
+        merits += WARY_STEP * errors @ np.abs(step.weights)
+        best = int(np.lexsort((merits, ~model.promising(ends)))[0])
+        x, there = ends[best], model.local(ends[best])
+        there.anchor(there.value + local.offset, there.value_error)
+        limits = model.limits.tightened((INSIDE * errors[best] * ~model.noisy)[1:])
+        if not (step.elastic or limits.met(there.value)):
+            move = restoring_move(there, limits, model.region(x))
+            x = x if move is None else model.space.moved(x, move * model.lengths)
+        return model.space.admitted(x[None])
+
+    def _design(self, targets: Array, count: int, replicates: int) -> Array:
+        """The targets, and then the points that tell most about the minimum near the first."""
+        model = self.model
+        if len(targets) >= count or not model.space.size:
+            return targets
+        x = targets[0] if len(targets) else model.centre.x
+        there = model.local(x)
+        points = np.vstack([targets, candidates(model, x, count, self._rng)])
+        if self.light:  # a second run at a point would tell nothing
+            points = points[
+                [
+                    row < len(targets) or not model.history.knows(one)
+                    for row, one in enumerate(points)
+                ]
+            ]
+        losses = expected_losses(model, there, self._step)
+        return points[most_telling(model, there, points, len(targets), losses, count, replicates)]
+
+    def _correct(self, entry: Entry) -> Runs[None]:
         """Second-order corrections, by runs, for the constraints in which runs are exact."""
-        limits, exact, sigma = self.iterate.limits, ~self._noisy[1:], self.iterate.noise.sigma
-        for _ in range(_MOST_CORRECTIONS):
-            self._anchor(model, entry)
-            allowed = (sigma + TOLERATED_SHARE * model.sizes())[1:] * (limits.lower == limits.upper)
-            if limits.met(model.value, np.where(exact, allowed, np.inf)):
-                return
-            margins = self._margins(model.value_error, model.sigma) + 0.01 * limits.violation(
-                model.value
+        model, limits = self.model, self.model.limits
+        for _ in range(_MOST_CORRECTIONS if model.space.continuous.any() else 0):
+            local, noisy = model.local(entry.x), model.noisy
+            local.anchor(
+                np.where(noisy, local.value, entry.mean[: model.outputs]),
+                np.where(noisy, local.value_error, model.own_noise),
             )
-            move = restoring_move(model, limits.tightened(margins), self._region_at(model))
-            if move is None:
+            allowed = self._tolerances(local.value_error, local.sigma, 0.0)
+            if limits.met(local.value, np.where(noisy[1:], np.inf, allowed)):
                 return
-            model = LocalPosterior(self._posterior, model.point + move @ model.axes, model.axes)
-            x = self._frame.points(model.point[None])
-            (found,) = yield from sample(self.iterate.history, self._pool, x, 1, False, self._rng)
-            if found is None:
+            margins = self._margins(local.value_error, local.sigma)
+            margins += 0.1 * limits.violation(local.value)
+            region = model.region(entry.x).held(~model.space.continuous)
+            if (move := restoring_move(local, limits.tightened(margins), region)) is None:
                 return
-            self._pool.add([entry := found], self._best)
+            x = model.space.admitted(model.space.moved(entry.x, move[None] * model.lengths))
+            if not any(found := (yield from sample(model, x, 1, False, self._rng))):
+                return
+            entry = found[0] or entry
 
-    def _lead(self, model: LocalPosterior, step: Step) -> None:
-        """Post the incumbent, and how far above the minimum it may still be."""
-        limits, weights, noisy = self.iterate.limits, np.abs(step.weights), self._noisy
-        sigma = np.where(noisy, model.sigma, self.iterate.noise.sigma)
-        means = self._posterior.rows(self._points)[:, 0]
-        excess = step.gain + step.doubt(model.covariance(step.weights), self._reach)
-        excess += float(weights[1:] @ self._margins(model.value_error, sigma))
+    def _outlook(self, row: int) -> tuple[float, Array]:
+        """How far above the minimum the centre may still be, and the Lagrangian's weights."""
+        return self._excess(self._local, self._step), self._step.weights
+
+    def _excess(self, local: LocalPosterior, step: Step) -> float:
+        excess = step.gain + step.doubt(local.covariance(step.weights), 1.0)
+        return excess + float(
+            np.abs(step.weights[1:]) @ self._margins(local.value_error, local.sigma)
+        )
+
+    def _lead(self, row: int, weights: Array, excess: float) -> None:
+        """Post an entry as the incumbent."""
+        model, tracker, merit = self.model, self._tracker, self._price
+        x, errors, sigma = model.pool.entries[row].x, model.errors[row], model.sigma[row]
+        size = float(np.ptp(model.values[~model.beyond, 0]))
         # A model that has seen nothing rise beyond the noise knows no minimum.
-        if blind := np.ptp(means) < max(2 * sigma[0], 6 * model.value_error[0]):
-            self._reach = min(self._reach * _WIDENING, 1e3)
-        else:
-            self._reach = max(self._reach / _WIDENING**2, 1.0)
-        excess = np.nan if blind and not weights[1:].any() else min(excess, float(np.ptp(means)))
-        frame = self._frame.moved_to(self._best.x)
-        fitted = (
-            LocalPosterior(self._posterior, model.point, np.eye(frame.size)).residuals(frame)
-            if self._posterior.fit_of
-            else None
+        blind = size < max(2 * sigma[0], 6 * errors[0]) and not weights[1:].any()
+        excess = np.nan if blind and model.noisy[0] else min(excess, size + excess * (not size))
+        bars = np.where(model.noisy, errors, np.maximum(errors, model.misfit))
+        estimate = Estimate(x, model.values[row], bars, sigma, 0.0 - weights[1:], excess)
+        estimate = model.with_residuals(estimate, self._step.weights)
+        self.incumbent = incumbent = Incumbent(
+            estimate, merit, float(np.abs(weights) @ sigma), self._tolerances(errors, sigma, 0.75)
         )
-        normals = step.normals / model.axes.diagonal() if fitted else None
-        multipliers = 0.0 - step.weights[1:]
-        estimate = Estimate(
-            frame.centre,
-            model.value,
-            model.value_error,
-            sigma,
-            multipliers,
-            excess,
-            fitted,
-            normals,
+        centre = model.values[model.pool.entries.index(model.centre)]
+        seeds_matter = (
+            model.history.seed is not None and model.noisy.any() and self._accuracy.tol is None
         )
-        errors = model.value_error[1:]
-        tolerance = np.where(
-            limits.lower == limits.upper,
-            2 * errors,
-            -0.75
-            * np.minimum(self._margins(model.value_error, sigma), (limits.upper - limits.lower) / 2)
-            * noisy[1:],
-        )
-        tolerance += TOLERATED_SHARE * model.sizes()[1:]
-        self.incumbent = Incumbent(estimate, step.merit, float(weights @ sigma), tolerance)
-        settled = self.incumbent.feasible and self._averaging.enough(
-            self.incumbent, excess, self._draws
-        )
+        self.light = not (self._for_good or seeds_matter) and self._accuracy.light(incumbent, size)
+        self._progress.note(centre, merit, self._least_gain())
         # The margin decides a success. A point is feasible without it.
-        shown = replace(self.incumbent, tolerance=np.maximum(tolerance, 0.0))
-        self._tracker.lead(shown, Standing.SETTLED if settled else Standing.REFINED)
-        self._tracker.remark = _outlook(excess, self._pool.runs)
+        shown = replace(incumbent, tolerance=np.maximum(incumbent.tolerance, 0.0))
+        if self.light:
+            tracker.lead(
+                replace(shown, estimate=replace(estimate, excess=np.nan)), Standing.TENTATIVE
+            )
+        else:
+            self._nearly_settled = self._accuracy.enough(incumbent, excess, self._draws)
+            settled = self._nearly_settled and incumbent.feasible and self._checked()
+            tracker.lead(shown, Standing.SETTLED if settled else Standing.REFINED)
+        tracker.remark = "" if self.light else _remark(excess, model.pool.runs)
 
 
-def _outlook(excess: float, runs: int) -> str:
+def _remark(excess: float, runs: int) -> str:
     if np.isnan(excess):
         return "The noise is heavy, and no run has yet shown how far off the minimum is."
     return (

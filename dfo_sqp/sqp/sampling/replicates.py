@@ -4,43 +4,49 @@ import numpy as np
 
 from noise_estimation.types import Array
 
+from ...opt import OPT
 from ...problem.exchange import SEEDS, Runs
-from ..core.history import History
-from ..core.pool import Entry, Pool
-from ..models.posterior import Posterior
+from ..core.pool import Entry
+from ..models.wide import WideModel
 
 # A run is looked into if it is this many standard deviations from what the others predict.
 _FAR_OUT = 5.0
 
 
 def sample(
-    history: History,
-    pool: Pool,
-    points: Array,
-    replicates: int,
-    paired: bool,
-    rng: np.random.Generator,
+    model: WideModel, points: Array, replicates: int, paired: bool, rng: np.random.Generator
 ) -> Runs[list[Entry | None]]:
-    """An entry for each point; None where all its runs have failed. `paired` runs share seeds."""
-    seeds = rng.integers(SEEDS, size=(replicates, 1 if paired else len(points)))
+    """Add an entry for each point; None where all its runs have failed. `paired` runs share seeds."""
+    if not len(points):
+        return []
+    pool, seeds = model.pool, rng.integers(SEEDS, size=(replicates, 1 if paired else len(points)))
     seeds = np.broadcast_to(seeds, (replicates, len(points)))
-    runs = yield from history.sample(np.tile(points, (replicates, 1)), seeds.ravel().tolist(), rng)
+    tiled = np.tile(points, (replicates, 1))
+    runs = yield from model.history.sample(tiled, seeds.ravel().tolist(), rng)
     group, entries = pool.new_group(), list[Entry | None]()
     for row in range(len(points)):
         good = [run for run in runs[row :: len(points)] if np.isfinite(run[2][0])]
         group = group if paired else pool.new_group()
         entries.append(Entry(good[0][0], group, good) if good else None)
+    pool.add([entry for entry in entries if entry], model.centre)
     return entries
 
 
-def examine(
-    history: History, pool: Pool, posterior: Posterior, rng: np.random.Generator
-) -> Runs[bool]:
+def replicate(model: WideModel, others: Array, rng: np.random.Generator) -> Runs[None]:
+    """Run the centre again, to see its random noise. The `others` share the batch."""
+    before = model.centre.runs[-1][2]
+    *_, again = yield from sample(model, np.vstack([others, model.centre.x]), 1, False, rng)
+    if again:
+        model.note_scatter((again.mean - before) / 2**0.5)
+
+
+def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
     """Look into the run that is furthest out, if any is far out. True if the pool has changed.
 
     If a fresh run beside it agrees, it is the function's own shape. If not, it is an outlier where
     it belongs to its very point, and a rare event, which is part of the mean, where it does not.
     """
+    history, pool, posterior = model.history, model.pool, model.posterior
     predicted, deviations = posterior.left_out()
     columns = np.flatnonzero(history.limited)[bool(posterior.fit_of) :]
     columns = np.append(columns, posterior.outputs + np.arange(min(posterior.fit_of, 100)))
@@ -48,8 +54,11 @@ def examine(
     scores = np.abs(pool.means - predicted)[:, columns] / (deviations[:, columns] + 1e-300)
     # One run in a mean stands out more from the others than the mean does from its prediction.
     scores *= np.minimum(counts, 3) ** 0.5 * np.array([[not one.examined] for one in pool.entries])
+    scores[model.beyond] *= OPT("exb", 1)
     row, column = np.unravel_index(scores.argmax(), scores.shape)
-    if scores[row, column] <= _FAR_OUT:
+    # Without noise most surprises are the model's own fault, so false alarms raise the bar.
+    least = _FAR_OUT if model.noisy.any() else history.suspicion.threshold**0.5 * OPT("sus", 0.5)
+    if scores[row, column] <= least or not (model.noisy.any() or model.space.continuous.any()):
         return False
     entry, output = pool.entries[row], columns[column]
     entry.examined, expected = True, predicted[row, output]
@@ -58,9 +67,10 @@ def examine(
     miss = abs(values[output] - expected)
     if miss < _FAR_OUT * deviations[row, output] * entry.count**0.5:
         return False
-    (fresh,) = yield from sample(history, pool, x[None], 1, False, rng)
-    pool.add([fresh] if fresh else [])
-    if fresh is None or abs(fresh.mean[output] - values[output]) < miss / 2:
+    (fresh,) = yield from sample(model, x[None], 1, False, rng)
+    agrees = fresh is None or abs(fresh.mean[output] - values[output]) < miss / 2
+    history.suspicion.note(wrong=not agrees)
+    if fresh is None or agrees:
         if fresh:
             fresh.examined = True
         return True
@@ -76,5 +86,6 @@ def examine(
     if not chance and entry in pool.entries:
         history.set_aside(x, values)
         pool.discard(entry, index)
+        model.centre = model.centre if model.centre in pool.entries else fresh
     posterior.search_again()
     return True

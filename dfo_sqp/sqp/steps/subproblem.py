@@ -89,7 +89,7 @@ class Planner:
             if not iterates:
                 nudge = downhill_nudge(mirrored, slopes[0], floor, min(radius, 1.0))
             gradient = slopes[0] + (caution + mirrored) @ move + nudge
-            local = _linearized(box.seen_from(move), loose, outputs, slopes, sizes)
+            local = linearized(box.seen_from(move), loose, outputs, slopes, sizes)
             found = self._solve(hessian, gradient, local, steer=not iterates)
             if found is None:
                 break
@@ -169,7 +169,7 @@ class Planner:
 def restoring_move(model: Surrogate, limits: Limits, region: Region) -> Array | None:
     """The shortest move that meets the linearized constraints, whatever the objective."""
     loose, size = widened(limits, model, 0.0), region.low.size
-    local = _linearized(region.within(1.0), loose, model.value, model.gradient, model.sizes())
+    local = linearized(region.within(1.0), loose, model.value, model.gradient, model.sizes())
     # The QP's tolerance is absolute, and the moves that are wanted here can be far below it.
     unit = float(np.clip(np.maximum(local.lower, -local.upper).max(initial=0.0) * 1e3, 1e-8, 1.0))
     scaled = Region(
@@ -179,7 +179,8 @@ def restoring_move(model: Surrogate, limits: Limits, region: Region) -> Array | 
     return None if found is None else unit * found[0]
 
 
-def _linearized(box: Region, limits: Limits, outputs: Array, slopes: Array, sizes: Array) -> Region:
+def linearized(box: Region, limits: Limits, outputs: Array, slopes: Array, sizes: Array) -> Region:
+    """The box, with a row for each constraint in units of its size."""
     lower, upper = ((side - outputs[1:]) / sizes[1:] for side in (limits.lower, limits.upper))
     return box.with_rows(slopes[1:] / sizes[1:, None], lower, upper)
 
@@ -191,7 +192,7 @@ def _active(
     size = move.size
     on_bound = np.minimum(move - region.low, region.high - move) <= 1e-9 * np.abs(move) + 1e-14
     bounds = np.flatnonzero((multipliers[:size] != 0) & on_bound)
-    equal = np.concatenate([np.zeros(len(region.rows), bool), limits.lower == limits.upper])
+    equal = np.concatenate([region.lower == region.upper, limits.lower == limits.upper])
     norms = np.sqrt((rows * rows).sum(axis=1))
     active = ((multipliers[size:] != 0) | equal) & (norms > 0)
     pulls = np.where(equal, np.inf, np.abs(multipliers[size:]) * norms)[active]

@@ -1,4 +1,4 @@
-"""When noise is to be averaged, and when it has been averaged enough."""
+"""When a smooth descent is to give way to averaging."""
 
 import numpy as np
 
@@ -6,28 +6,17 @@ from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import SEEDS, Runs
 from ..core.comparison import Incumbent
+from ..core.pool import Run
 from ..models.iterate import FINEST, Coverage, Iterate
 from ..steps.plan import Plan
+from .accuracy import FEWEST_DRAWS, HEAVY, LIGHT, SHARE_OF_SIZE, Accuracy
 from .tracker import Tracker
 
-# Noise is heavy if the floor is over the first share of the gain from the start. Averaging then
-# aims for the second share of the gain, or for the third of the floor.
-_HEAVY, _AIM, _LEAST_OF_FLOOR = 0.01, 0.001, 0.01
-# Under this share it is light. Between the two, a solve stays in the mode that it is in.
-_LIGHT = 0.004
-# When the budget ends, a point within the first share or this share of the floor is a success.
-_ENOUGH_OF_FLOOR = 0.25
-# A start near the minimum has little to gain. This share of the objective's change over a length
-# shows what could have been gained.
-_SHARE_OF_SIZE = 0.1
 # A model that is in doubt by this share of its predicted reduction only follows the noise.
 _DOUBTFUL = 0.1
 _SEED_TRIALS = 3
 # Replicates that tell whether a 0 or a 1 is random: if both have been seen, and if only one has.
 _FLIPS = (4, 60)
-# No averaging ends by itself before this many independent draws. Those show, 19 times in 20, any
-# event with a chance of 1% or more. A success at the end of the budget needs the second number.
-_FEWEST_DRAWS, _FEWEST_FOR_SUCCESS = 300, 20
 
 
 class Averaging:
@@ -36,26 +25,23 @@ class Averaging:
     `counts` marks the outputs that take few values and have proved to be random.
     """
 
-    def __init__(
-        self, tracker: Tracker, iterate: Iterate, tol: float | None, rng: np.random.Generator
-    ) -> None:
-        self._tracker, self._first, self._tol, self._rng = tracker, iterate, tol, rng
-        self._start = iterate.history.value_at(iterate.frame.centre)
+    def __init__(self, tracker: Tracker, accuracy: Accuracy, rng: np.random.Generator) -> None:
+        self._tracker, self._accuracy, self._rng = tracker, accuracy, rng
+        self._start, self._tol = accuracy.start, accuracy.tol
         self.between_seeds = np.zeros(self._start.size)
         self.counts: Mask = np.zeros(self._start.size, bool)
-        self.seed_trials: list[tuple[Array, Array]] = []
+        self.seed_trials: list[Run] = []
         self._flipped: set[tuple[int, int]] = set()
 
-    def at_once(self) -> Runs[bool]:
+    def at_once(self, iterate: Iterate) -> Runs[bool]:
         """Whether the survey alone shows the noise to be heavy."""
-        iterate = self._first
         yield from self._look_for_chance(iterate, iterate.frame.centre, False)
-        if self.between_seeds.any() or self.counts.any() or iterate.history.other_seeds:
+        if self.between_seeds.any() or self.counts.any():
             return self._tol is None or self.between_seeds[0] > self._tol
         if iterate.model.given.any() or iterate.history.width or not iterate.noise.random[0]:
             return False
         size = float(np.linalg.norm(iterate.model.gradient[0]))
-        return bool(iterate.noise.sigma[0] > max(_LIGHT * size, self._tol or 0.0))
+        return bool(iterate.noise.sigma[0] > max(LIGHT * size, self._tol or 0.0))
 
     def hides_the_way(self, iterate: Iterate, plan: Plan) -> bool:
         """Whether a smooth descent has met noise that may be too heavy for it."""
@@ -76,8 +62,8 @@ class Averaging:
         by_chance = self.between_seeds.any() or self.counts.any()
         if by_chance and iterate.history.replicates == 1 and self._tol is None:
             return True
-        aimed = iterate.history.replicates > 1 and not self.accurate(
-            incumbent, floor, _FEWEST_DRAWS
+        aimed = iterate.history.replicates > 1 and not self._accuracy.reached(
+            incumbent, floor, FEWEST_DRAWS
         )
         if not (below or aimed or self.heavy(iterate, incumbent)):
             return False
@@ -90,33 +76,14 @@ class Averaging:
     def heavy(self, iterate: Iterate, incumbent: Incumbent) -> bool:
         if iterate.model.given.all():  # exact slopes find the minimum whatever the values' noise
             return False
-        floor, gain = self._floor(iterate, incumbent), self._gain(incumbent)
+        floor, gain = self._floor(iterate, incumbent), self._accuracy.gain(incumbent)
         size = iterate.model.sizes()[0]
         if not incumbent.feasible_runs(self._start):  # to meet the constraints is a gain too
             mended = np.abs(incumbent.estimate.multipliers) @ iterate.limits.violation(self._start)
-            gain += float(np.clip(mended, _SHARE_OF_SIZE * size, size))
+            gain += float(np.clip(mended, SHARE_OF_SIZE * size, size))
         elif gain <= 3 * floor:
-            gain = max(gain, _SHARE_OF_SIZE * size)
-        return floor > max(self._tol or 0.0, _HEAVY * gain)
-
-    def light(self, incumbent: Incumbent) -> bool:
-        """Whether differences can take over from averaging."""
-        plain = not (self.between_seeds.any() or self.counts.any() or self._tol is not None)
-        return plain and incumbent.floor < _LIGHT * self._gain(incumbent)
-
-    def enough(self, incumbent: Incumbent, excess: float, draws: int) -> bool:
-        """Whether a point that may be this far above the minimum is a success."""
-        usual = max(_HEAVY * self._gain(incumbent), _ENOUGH_OF_FLOOR * incumbent.floor)
-        return draws >= _FEWEST_FOR_SUCCESS and excess <= (
-            usual if self._tol is None else self._tol
-        )
-
-    def accurate(self, incumbent: Incumbent, excess: float, draws: int) -> bool:
-        """Whether it is so near that no more runs are wanted."""
-        if self._tol is not None:
-            return excess <= self._tol
-        aim = max(_AIM * self._gain(incumbent), _LEAST_OF_FLOOR * incumbent.floor)
-        return draws >= _FEWEST_DRAWS and excess <= aim
+            gain = max(gain, SHARE_OF_SIZE * size)
+        return floor > max(self._tol or 0.0, HEAVY * gain)
 
     def _look_for_chance(self, iterate: Iterate, x: Array, last: bool) -> Runs[None]:
         """Find the randomness that no noise probe shows: between seeds, and in a 0 or a 1."""
@@ -124,9 +91,9 @@ class Averaging:
         if history.seed is not None and not self.between_seeds.any():
             seeds = rng.integers(SEEDS, size=_SEED_TRIALS).tolist()
             runs = yield from history.sample(np.tile(x, (_SEED_TRIALS, 1)), seeds, rng)
-            self.seed_trials = [(point, row) for point, _, row in runs if np.isfinite(row[0])]
+            self.seed_trials = [run for run in runs if np.isfinite(run[2][0])]
             seen = history.value_at(x)
-            table = np.array([seen, *(row[: seen.size] for _, row in self.seed_trials)])
+            table = np.array([seen, *(row[: seen.size] for _, _, row in self.seed_trials)])
             spread = np.nan_to_num(np.std(table - seen, axis=0, ddof=1))
             # The replicates lie a little apart, which a smooth output shows in its last digits.
             self.between_seeds = spread * (spread > 1e-8 * history.spread)
@@ -149,6 +116,3 @@ class Averaging:
         weights = np.append(1.0, np.abs(incumbent.estimate.multipliers))
         between = self.between_seeds / iterate.history.replicates**0.5
         return float(weights @ np.maximum(incumbent.estimate.sigma, between))
-
-    def _gain(self, incumbent: Incumbent) -> float:
-        return abs(float(self._start[0] - incumbent.estimate.outputs[0]))

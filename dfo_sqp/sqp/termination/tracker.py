@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Tracker:
         self.iterates: list[Estimate] = []
         self.notes: list[str] = []
         self.remark = ""  # on the point in the lead
+        self.findings: dict[str, Any] = {}  # of a study, as further keys of the result
         self.leader: Incumbent | None = None
         self.standing = Standing.TENTATIVE
         self.residuals: Residuals | None = None  # the latest model of a fit's

@@ -1,0 +1,181 @@
+"""A solve with whole variables, in which no run is off the lattice.
+
+The model of wide runs searches until it has nothing more to offer. Then the neighbours of the best
+point are run, and the SQP method finishes its continuous variables. Whatever those runs show goes
+back to the model. The solve ends once none of the three has anything to add.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ..problem.exchange import Outcome, Runs
+from ..problem.lattice import snapped
+from ..problem.settings import Settings
+from ..problem.standard import Problem
+from ..sqp.core.comparison import Incumbent
+from ..sqp.core.estimate import Estimate
+from ..sqp.core.frame import Frame
+from ..sqp.core.gather import Task, one_round
+from ..sqp.core.history import History
+from ..sqp.core.pool import Entry
+from ..sqp.core.space import Space, unmeasured_space
+from ..sqp.loop import descend
+from ..sqp.solver import Solver
+from ..sqp.status import Reason, Status
+from ..sqp.steps.stepper import Pace
+from ..sqp.termination.accuracy import Accuracy
+from ..sqp.termination.tracker import Standing
+from .branching import nearest_admissible
+from .lattice_mode import LatticeMode
+
+_MOVED = "The start was moved to the nearest values that the variables may take."
+_NO_START = "No values that the variables may take were found to meet the linear constraints."
+# If polls beat the model twice running, a new one covers this share of each length.
+_ZOOM = 0.2
+_ENDS = {
+    Reason.MAXITER: Status.MAXITER,
+    Reason.RAN_AWAY: Status.UNBOUNDED,
+    Reason.STALLED: Status.STALLED,
+}
+
+
+class LatticeSolver(Solver):
+    """As `Solver`, for a problem with whole variables."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        known: list[tuple[Array, Outcome]],
+        number: int = 0,
+    ) -> None:
+        start = nearest_admissible(problem, problem.start)
+        self._possible, stated = start is not None, problem.start
+        problem = replace(
+            problem, start=snapped(problem.lattice, stated) if start is None else start
+        )
+        super().__init__(
+            problem, settings, [(_as_written(problem, x), run) for x, run in known], number
+        )
+        if not number and (problem.start != stated)[problem.whole].any():
+            self.tracker.note(_MOVED)
+        self._number = number
+        self._parts: list[Solver] = []
+        self._finished: dict[bytes, tuple[Status, Incumbent]] = {}
+
+    @property
+    def histories(self) -> list[History]:
+        return [*super().histories, *(one for part in self._parts for one in part.histories)]
+
+    def run(self) -> Runs[Status]:
+        if not self._possible:
+            self.tracker.note(_NO_START)
+            return Status.INFEASIBLE
+        return (yield from super().run())
+
+    def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None:
+        found = super().best(status, unseen)
+        if found and not self._parts and self._start.problem.whole.all():
+            found = replace(found, multipliers=np.nan * found.multipliers)  # no limit has a slope
+        return found
+
+    def _solve(self, frame: Frame) -> Runs[Status]:
+        start, history = self._start, self.histories[0]
+        self._accuracy = Accuracy.of(history.value_at(frame.centre), self._settings)
+        space = unmeasured_space(start.problem, frame.centre, frame.scale, start.given)
+        mode = self._mode(space, frame.centre)
+        last, beaten = set[bytes](), 0
+        while True:
+            ending = yield from descend(mode, self.tracker)
+            if ending.reason in _ENDS:
+                return _ENDS[ending.reason]
+            if ending.reason == Reason.STATIONARY:
+                return self._ended(mode, Status.CONVERGED)
+            x, space = ending.x, mode.model.space
+            beaten = (beaten + 1) * (mode.key(x) in last)
+            if beaten > 1:
+                mode, last, beaten = self._mode(space.zoomed(x, _ZOOM), x), set(), 0
+                continue
+            polled = yield from mode.poll()
+            last = polled or set()
+            if polled is not None:
+                continue
+            unfinished = x if mode.key(x) not in self._finished else mode.challenger()
+            if unfinished is None or not space.continuous.any():
+                return self._ended(
+                    mode, Status.CONVERGED if mode.incumbent.feasible else Status.INFEASIBLE
+                )
+            status = yield from self._finish(mode, unfinished)
+            if status in (Status.UNBOUNDED, Status.SIMULATOR_FAILING, Status.MAXITER):
+                return status
+
+    def _mode(self, space: Space, x: Array) -> LatticeMode:
+        assert self._accuracy
+        model = self._start.wide_model(space, x)
+        batch, values = self._start.batch, self._values()
+        return LatticeMode(
+            model, self._accuracy, self.tracker, self._rng, batch, False, finished=values
+        )
+
+    def _values(self) -> dict[bytes, float]:
+        """The objective of each finished slice; infinite if it has no feasible point."""
+        return {
+            key: float(one.estimate.outputs[0]) if one.feasible else np.inf
+            for key, (_, one) in self._finished.items()
+        }
+
+    def _finish(self, mode: LatticeMode, x: Array) -> Runs[Status]:
+        """Solve a slice's continuous problem, and give the model its answer."""
+        tracker, settings = self.tracker, replace(self._settings, starts=1, batch=self._start.batch)
+        if settings.maxiter is not None:
+            settings = replace(settings, maxiter=max(settings.maxiter - len(tracker.iterates), 1))
+        problem = self._start.problem.slice_at(x)
+        part = Solver(problem, settings, [], self._number, Pace.SHORT, self._accuracy)
+        self._parts.append(part)
+        task, before, shown = Task(part.run()), tracker.leader, len(tracker.iterates)
+        assert before
+        while task.request:
+            yield from one_round([task])
+            tracker.iterates[shown:] = part.tracker.iterates
+            if (leader := part.tracker.leader) and not leader.improved_by(before.estimate.outputs):
+                own = mode.key(x) == mode.key(before.estimate.x)
+                tracker.lead(leader, part.tracker.standing if own else Standing.TENTATIVE)
+                tracker.remark = part.tracker.remark
+        if (leader := part.tracker.leader) is None:  # its first run has failed, which says little
+            leader = replace(
+                before, estimate=replace(before.estimate, outputs=np.nan * before.estimate.outputs)
+            )
+            self._finished[mode.key(x)] = Status.STALLED, leader
+            mode.finished = self._values()
+            return Status.STALLED
+        estimate = part.best(task.result, []) or leader.estimate
+        self._finished[mode.key(x)] = task.result, replace(leader, estimate=estimate)
+        mode.finished, (history,), pool = self._values(), part.histories, mode.model.pool
+        row = np.append(estimate.outputs, history.residuals_at(estimate.x[None]))
+        if np.isfinite(row).all():
+            pool.add(
+                [Entry(estimate.x, pool.new_group(), [(estimate.x, None, row)], True)],
+                mode.model.centre,
+            )
+        return task.result
+
+    def _ended(self, mode: LatticeMode, status: Status) -> Status:
+        """Post the best finished slice, or else the model's incumbent."""
+        incumbent, values = mode.incumbent, self._values()
+        if values and mode.light:
+            own = mode.key(mode.model.centre.x)
+            status, incumbent = self._finished[
+                min(values, key=lambda key: (values[key], key != own))
+            ]
+        settled = status == Status.CONVERGED
+        self.tracker.lead(incumbent, Standing.SETTLED if settled else Standing.TENTATIVE)
+        return status
+
+
+def _as_written(problem: Problem, x: Array) -> Array:
+    """A recorded point, moved onto the lattice if a format's rounding took it there anyway."""
+    moved = snapped(problem.lattice, x)
+    return moved if (np.abs(moved - x) <= problem.smallest_steps(x) / 2).all() else x

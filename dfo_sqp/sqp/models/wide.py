@@ -1,0 +1,156 @@
+"""The model of wide runs: their pool, the posterior on it, and what replicates say of the noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from noise_estimation.patterns import step_at
+from noise_estimation.types import EPSILON, Array, Mask
+
+from ..core.estimate import Estimate
+from ..core.history import History
+from ..core.limits import Limits
+from ..core.pool import Entry, Pool
+from ..core.qp import Region
+from ..core.space import Space
+from .failures import hidden_constraint
+from .posterior import LocalPosterior, Posterior
+
+# The pool holds this many points, and this many more for each axis.
+_CAPACITY = (110, 8)
+# Runs count as exact in an output if replicates show this many times less noise than the model has.
+_EXACT = 6.0
+# The noise that replicates show is that of the latest few, since it may differ from place to place.
+_REPLICATES_KEPT = 4
+# No axis is longer than this many times the reach of the runs that the model can follow.
+_BEYOND_RUNS = 2.0
+
+
+class WideModel:
+    """`centre` is the entry of the pool around which the model is to be good.
+
+    After `fit`, there is a row for each entry: its `points` in the space, its `values`, their
+    `errors`, and one run's noise `sigma`. Those are the model's where it knows an output better than
+    a run does, and otherwise the run's own.
+    """
+
+    centre: Entry
+
+    def __init__(self, space: Space, history: History, limits: Limits) -> None:
+        self.space, self.history, self.limits = space, history, limits
+        self.pool = Pool(_CAPACITY[0] + _CAPACITY[1] * space.width)
+        self.outputs = 1 + limits.lower.size
+        self.posterior = Posterior(
+            space.width, self.outputs, history.width, history.seed is not None
+        )
+        self._scatter: list[Array] = []
+        self._level: Array | None = None
+        self._printed = np.zeros(self.outputs)
+
+    def note_scatter(self, scatter: Array) -> None:
+        """Take in one sample of the random noise in the outputs, and in a fit's residuals."""
+        self._scatter = [*self._scatter, scatter][-_REPLICATES_KEPT:]
+
+    @property
+    def scatter(self) -> Array:
+        """The standard deviation of replicates."""
+        if not self._scatter:
+            return np.zeros(self.outputs + self.history.width)
+        return np.asarray(np.sqrt(np.mean(np.square(self._scatter), axis=0)))
+
+    @property
+    def own_noise(self) -> Array:
+        """The noise in each output that is known without the model."""
+        rounding = EPSILON * np.abs(self.centre.mean[: self.outputs]) + 1e-100
+        return np.asarray(np.max([self.scatter[: self.outputs], self._printed, rounding], axis=0))
+
+    def fit(self, light: bool) -> None:
+        """`light` says that single runs tell the settings of the whole variables apart."""
+        pool, posterior, outputs = self.pool, self.posterior, self.outputs
+        self.points, means = self.space.coordinates(pool.points), pool.means
+        centre = self.space.coordinates(self.centre.x)
+        level = self.centre.mean if self._level is None else self._level
+        if posterior.fit(
+            pool,
+            self.points,
+            centre,
+            level,
+            self.scatter,
+            self._one_of_each_slice() if light else None,
+        ):
+            columns = zip(means[-60:, :outputs].T, self.centre.mean, strict=False)
+            self._printed = np.array([step_at(*pair) for pair in columns]) / 12**0.5
+        rows = posterior.rows(self.points)
+        self.misfit = posterior.noise(level[None])[0]
+        self.noisy: Mask = _EXACT * self.scatter[:outputs] > self.misfit
+        counts = np.array([[entry.count] for entry in pool.entries])
+        self.sigma = np.where(self.noisy, posterior.noise(rows), self.own_noise)
+        self.values = np.where(self.noisy, rows[:, :outputs], means[:, :outputs])
+        self.errors = np.where(
+            self.noisy, posterior.errors(self.points, rows), self.sigma / counts**0.5
+        )
+        # A run that the model cannot follow has only its own value to go by.
+        self.beyond = posterior.beyond(means)
+        self.beyond[pool.entries.index(self.centre)] = False
+        self.values[self.beyond] = means[self.beyond, :outputs]
+        self.errors[self.beyond] = self.sigma[self.beyond]
+        self._rows = np.where(self.beyond[:, None], means, rows)
+        reach = np.abs(self.points - centre)[~self.beyond].max(axis=0, initial=0.0)
+        lengths = np.minimum(posterior.lengths, np.where(reach > 0, _BEYOND_RUNS * reach, 1.0))
+        self.lengths = np.asarray(lengths[: self.space.size])
+
+    def _one_of_each_slice(self) -> Mask | None:
+        """Many runs in one setting of the whole variables must not make the others look far out."""
+        settings = self.pool.points[::-1, self.space.problem.whole]
+        latest = np.unique(settings, axis=0, return_index=True)[1] if settings.size else ()
+        return np.isin(np.arange(len(settings)), latest)[::-1] if len(latest) > 3 else None
+
+    def move_to(self, row: int) -> None:
+        """Make this entry the centre."""
+        self.centre, self._level = self.pool.entries[row], self._rows[row]
+
+    def local(self, x: Array, axes: Array | None = None) -> LocalPosterior:
+        """The posterior around x. By default a step of 1 is one length along an ordered axis."""
+        axes = np.diag(self.lengths) if axes is None else axes
+        padded = np.pad(axes, [(0, 0), (0, self.space.width - self.space.size)])
+        return LocalPosterior(self.posterior, self.space.coordinates(x), padded)
+
+    def at_entry(self, row: int, axes: Array | None = None) -> LocalPosterior:
+        """The same around an entry, brought onto its run in the outputs in which that is exact."""
+        local = self.local(self.pool.entries[row].x, axes)
+        local.anchor(self.values[row], self.errors[row])
+        return local
+
+    def region(self, x: Array) -> Region:
+        """The steps from x, in lengths, that keep the linear constraints and avoid the failures."""
+        space, units = self.space, self.lengths
+        own = space.region(x)
+        region = Region(own.low / units, own.high / units, own.rows * units, own.lower, own.upper)
+        if len(failures := self.history.failures) < 2 or not space.size:
+            return region
+        failed, good = (
+            space.offsets(x, points) / units for points in (np.array(failures), self.pool.points)
+        )
+        return hidden_constraint(region, failed, good)
+
+    def promising(self, points: Array) -> Mask:
+        """Whether the nearest run to each point is one that worked and that the model can follow."""
+        failures = np.reshape(self.history.failures, (-1, points.shape[1]))
+        if not (len(failures) or self.beyond.any()):
+            return np.ones(len(points), bool)
+        units = np.append(self.lengths, np.ones(self.space.width - self.space.size))
+        runs = np.vstack([self.points, self.space.coordinates(failures)]) / units
+        distances = (runs**2).sum(axis=1) - 2 * self.space.coordinates(points) / units @ runs.T
+        return np.asarray(
+            np.append(~self.beyond, np.zeros(len(failures), bool))[distances.argmin(axis=1)]
+        )
+
+    def with_residuals(self, estimate: Estimate, weights: Array) -> Estimate:
+        """A fit's estimate with its Jacobian, given the Lagrangian's weights."""
+        frame = self.space.frame_at(estimate.x) if self.posterior.fit_of else None
+        if frame is None or not frame.size:
+            return estimate
+        local = self.local(estimate.x, (frame.axes() / frame.units)[:, self.space.ordered])
+        normals = local.gradient[1:][weights[1:] != 0]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+        return replace(estimate, residuals=local.residuals(frame), normals=normals)

@@ -1,0 +1,132 @@
+"""Where to make wide runs: at the points that most lower the loss expected at the answer.
+
+An error e in the gradient costs e' H^-1 e / 2, and an error in an active constraint costs its
+multiplier times the margin that it needs. A Gaussian process says how much a run would lower each
+error before the run is made (Bayesian A-optimal design).
+"""
+
+import numpy as np
+
+from noise_estimation.types import Array
+
+from ...opt import OPT
+from ..core.qp import Region, project
+from ..models.posterior import LocalPosterior
+from ..models.wide import WideModel
+from .step import Step
+
+# The move limit of a step, in the model's lengths.
+RADIUS = OPT("radius", 0.6)
+# A step aims this many of the model's errors inside a limit, so that its run is likely to meet it.
+INSIDE = OPT("inside", 0.5)
+_CANDIDATES = 96
+# In each variable, candidates lie about these distances from the point, and so do the first runs.
+_NEAREST, _FURTHEST, FIRST = 0.01, OPT("furthest", 1.0), OPT("first", 0.35)
+
+
+def design_around(
+    model: WideModel, x: Array, count: int, share: float, rng: np.random.Generator
+) -> Array:
+    """Up to `count` distinct points around x, in orthogonal directions, at a `share` of the lengths."""
+    space = model.space
+    size, region = space.size, space.region(x)
+    turns = [
+        np.linalg.qr(rng.standard_normal((size, size)))[0]
+        for _ in range(3 * count // max(size, 1) + 1)
+    ]
+    steps = share * size**0.5 * np.vstack(turns) if size else np.zeros((3 * count, 0))
+    # A step that a bound would cut goes the other way in that variable.
+    outside = (steps < region.low) | (steps > region.high)
+    steps = np.where(outside & (-steps >= region.low) & (-steps <= region.high), -steps, steps)
+    points = space.moved(x, _inside(steps, region))
+    for index, options in (
+        zip(space.labels, space.options, strict=True) if x is model.centre.x else ()
+    ):
+        points[:, index] = np.resize(rng.permutation(options), len(points))
+    points = space.admitted(points)
+    distinct = {one.tobytes(): one for one in points if (one != x).any()}
+    return np.reshape(list(distinct.values())[:count], (-1, x.size))
+
+
+def candidates(model: WideModel, x: Array, count: int, rng: np.random.Generator) -> Array:
+    """Points at all distances from x, in pairs, some along few variables."""
+    size, half = model.space.size, max(_CANDIDATES // 2, count)
+    directions = rng.standard_normal((half, size))
+    directions *= rng.random((half, size)) < rng.uniform(0.2, 1.5, (half, 1))
+    directions[~directions.any(axis=1), rng.integers(size)] = 1.0
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    widest = _FURTHEST * size**0.5
+    radii = widest * (_NEAREST / widest) ** (rng.random((half, 1)) ** 2)
+    steps = np.clip(radii * directions, -OPT("cl", 1.5), OPT("cl", 1.5))
+    steps = _inside(np.vstack([steps, -steps]), model.region(x))
+    points = model.space.admitted(model.space.moved(x, steps * model.lengths))
+    promising = model.promising(points)
+    return points[promising] if promising.any() else points
+
+
+def _inside(steps: Array, region: Region) -> Array:
+    steps = np.clip(steps, region.low, region.high)
+    moved = steps @ region.rows.T
+    for row in np.flatnonzero(((moved < region.lower) | (moved > region.upper)).any(axis=1)):
+        inside = project(steps[row], region)
+        steps[row] = 0.0 if inside is None else inside
+    return steps
+
+
+def expected_losses(
+    model: WideModel, local: LocalPosterior, step: Step, margin: float = 2.0
+) -> list[Array]:
+    """For each process, the matrix that turns the covariance of its value and gradient into loss."""
+    posterior = model.posterior
+    axes, levels, variances = step.free_curvature(local.covariance(step.weights))
+    # Along a flat direction the move limit, not the curvature, bounds the loss.
+    of_slope = (axes / (2 * (levels + np.sqrt(variances) / RADIUS))) @ axes.T
+    # A constraint that is near its limit matters even while its multiplier is 0.
+    near = model.limits.slack(local.value) < 3 * local.value_error[1:]
+    weights = np.maximum(np.abs(step.weights), np.append(0.0, near * step.merit.penalties / 2))
+    on_value = margin * weights[1:] @ (local.value_error * model.noisy)[1:]
+    losses = []
+    for number, size in enumerate(posterior.sensitivities(weights, local.row)):
+        loss = np.zeros((len(of_slope) + 1,) * 2)
+        loss[1:, 1:] = size**2 * of_slope
+        if number and on_value:
+            loss[0, 0] = (margin * size) ** 2 / (2 * on_value)
+        elif not number and posterior.fit_of:
+            loss[0, 0] = len(of_slope) * np.mean(posterior.processes[0].spread ** 2) / 2
+        losses.append(loss)
+    return losses
+
+
+def most_telling(
+    model: WideModel,
+    local: LocalPosterior,
+    points: Array,
+    taken: int,
+    losses: list[Array],
+    count: int,
+    replicates: int,
+) -> list[int]:
+    """The rows of `count` points, each the best given that the ones before it will be run.
+
+    The first so many are `taken` in any case.
+    """
+    posterior, places = model.posterior, model.space.coordinates(points)
+    rows, parts = posterior.rows(places), []
+    for process, own, loss in zip(posterior.processes, posterior.columns, losses, strict=True):
+        if loss.any():
+            _, cross, among = process.covariances(local.point, places)
+            cross = np.vstack([cross[:1], local.axes @ cross[1:]])
+            parts.append((loss, cross, among, process.unshared(rows[:, own]) / replicates))
+    chosen: list[int] = []
+    while len(chosen) < min(count, len(points)):
+        gains = np.zeros(len(points))
+        for loss, cross, among, noise in parts:
+            gains += ((loss @ cross) * cross).sum(axis=0) / (np.abs(among.diagonal()) + noise)
+        if not (parts and model.noisy.any()):  # a second run at a point would tell nothing
+            gains[(points[:, None] == points[chosen]).all(axis=2).any(axis=1)] = -1.0
+        chosen.append(last := len(chosen) if len(chosen) < taken else int(gains.argmax()))
+        for _, cross, among, noise in parts:
+            shares = among[last] / (abs(among[last, last]) + noise[last])
+            cross -= np.outer(cross[:, last], shares)
+            among -= np.outer(among[last], shares)
+    return chosen

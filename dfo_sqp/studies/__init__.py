@@ -1,0 +1,1 @@
+"""The work around a solve: scans, trade-offs and tolerances."""
