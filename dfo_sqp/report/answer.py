@@ -60,6 +60,14 @@ class Answer:
         runs = self.contents.all_runs
         return next((run.sizes for _, run in runs if run.values is not None), None)
 
+    @property
+    def start(self) -> Array:
+        """The outputs of the run at the start, or else of the solve's first run."""
+        runs = self.contents
+        first = run_at(runs, self.problem.start) or next((run for _, run in runs.runs), None)
+        unknown = np.full(1 + self.result.constr.size, np.nan)
+        return unknown if first is None or first.values is None else first.values
+
     def by_output(self, values: Array) -> Iterator[tuple[str, Array]]:
         """Each output after the objective, with its rows of `values`."""
         sizes = self.sizes if self.labels.tables and self.sizes else [1] * len(values)
@@ -100,15 +108,15 @@ def answer_tables(answer: Answer) -> list[tuple[Sequence[str], Rows]]:
         for number, one in enumerate(result.minima, 1)
     ]
     tables: list[tuple[Sequence[str], Rows]] = [
-        (_VARIABLE_COLUMNS, _variable_rows(answer.problem, result, labels)),
+        (_VARIABLE_COLUMNS, variable_rows(answer.problem, result, labels)),
         (_TARGET_COLUMNS, _target_rows(result, labels)),
-        (_OUTPUT_COLUMNS, _output_rows(answer)),
+        (_OUTPUT_COLUMNS, _output_table(answer)),
         (("minimum", labels.outputs[0], "starts", *shown), minima * (len(minima) > 1)),
     ]
     return [table for table in tables if table[1]]
 
 
-def _variable_rows(problem: Problem, result: Any, labels: Labels) -> Rows:
+def variable_rows(problem: Problem, result: Any, labels: Labels) -> Rows:
     """Each variable, with its error if it was fitted, and whether a bound holds it."""
     table = np.array([problem.start, result.x, problem.lower, problem.upper])
     rows: Rows = []
@@ -159,19 +167,59 @@ def _target_rows(result: Any, labels: Labels) -> Rows:
     return rows
 
 
-def _output_rows(answer: Answer) -> Rows:
-    """The objective, then each constraint and whether it binds; of a table, the tightest row."""
-    problem, result, labels, runs = answer.problem, answer.result, answer.labels, answer.contents
-    first = run_at(runs, problem.start) or next((run for _, run in runs.runs), None)
-    start = np.full(1 + result.constr.size, np.nan)
-    start = start if first is None or first.values is None else first.values
-    value, error, noise = objective_of(result)
-    found = with_error(labels.sign * value, error)
+@dataclass(frozen=True)
+class OutputRow:
+    """An output that is no goal, or a linear constraint. Of a table, it is the tightest row."""
+
+    output: str
+    name: str
+    start: float
+    value: float
+    noise: float
+    low: float
+    high: float
+    multiplier: float
+
+    @property
+    def wanted(self) -> str:
+        return limit_words(self.low, self.high)
+
+    @property
+    def state(self) -> str:
+        """A limit that keeps a margin for noise or for builds is active too."""
+        slack, unit = min(self.value - self.low, self.high - self.value), np.isnan(self.noise)
+        near = np.nan_to_num(self.noise) + 1e-7 * max(abs(self.value), float(unit))
+        active = slack <= near or np.nan_to_num(self.multiplier)
+        return "VIOLATED" if slack < -near else "active" if active else ""
+
+
+def output_rows(answer: Answer) -> list[OutputRow]:
+    problem, result, labels, rows = answer.problem, answer.result, answer.labels, []
+    limits, multipliers = problem.limits(answer.sizes or ()), answer.multipliers()
+    table = [answer.start[1:], answer.constraint_values(result), constraint_noise(result), *limits]
+    for name, part in answer.by_output(np.column_stack(table)):
+        row = int(np.minimum(part[:, 1] - part[:, 3], part[:, 4] - part[:, 1]).argmin())
+        start, value, noise, low, high = part[row]
+        shown = name + f" (row {row + 1} of {len(part)})" * (len(part) > 1)
+        rows.append(OutputRow(name, shown, start, value, noise, low, high, multipliers[name]))
+    linear = problem.linear
+    for index, terms in enumerate(linear.matrix):
+        name, offset = labels.rules[index] if labels.rules else (f"linear {index}", 0.0)
+        sums = [terms @ problem.start, terms @ result.x, linear.lower[index], linear.upper[index]]
+        start, value, low, high = np.add(sums, offset)
+        rows.append(OutputRow(name, name, start, value, np.nan, low, high, np.nan))
+    return rows
+
+
+def _output_table(answer: Answer) -> Rows:
+    """The objective, and then each constraint and whether it binds."""
+    labels, (value, error, noise) = answer.labels, objective_of(answer.result)
+    start, found = labels.sign * answer.start[0], with_error(labels.sign * value, error)
     goal = "maximize" if labels.maximize else "minimize"
     rows: Rows = [
         (
             labels.with_unit(labels.outputs[0]),
-            _number(labels.sign * start[0]),
+            _number(start),
             found,
             _number(noise, 2),
             goal,
@@ -179,38 +227,12 @@ def _output_rows(answer: Answer) -> Rows:
             "",
         )
     ]
-    limits, multipliers = problem.limits(answer.sizes or ()), answer.multipliers()
-    table = [start[1:], answer.constraint_values(result), constraint_noise(result), *limits]
-    for name, part in answer.by_output(np.column_stack(table)):
-        row = int(np.minimum(part[:, 1] - part[:, 3], part[:, 4] - part[:, 1]).argmin())
-        shown = labels.with_unit(name) + f" (row {row + 1} of {len(part)})" * (len(part) > 1)
-        rows.append(_row(shown, *part[row], multipliers[name]))
-    linear = problem.linear
-    for index, terms in enumerate(linear.matrix):
-        name, offset, limits = f"linear {index}", 0.0, (linear.lower[index], linear.upper[index])
-        if labels.rules:
-            name, offset = labels.rules[index]
-        values = np.array([terms @ problem.start, terms @ result.x, np.nan, *limits]) + offset
-        rows.append(_row(name, *values, np.nan))
+    for one in output_rows(answer):
+        name = one.name.replace(one.output, labels.with_unit(one.output), 1)
+        numbers = _number(one.start), _number(one.value), _number(one.noise, 2)
+        multiplier = _number(one.multiplier, 3) * bool(one.state)
+        rows.append((name, *numbers, one.wanted, one.state, multiplier))
     return rows
-
-
-def _row(name: str, *numbers: float) -> tuple[str, ...]:
-    start, value, bound, low, high, pull = numbers
-    slack = min(value - low, high - value)
-    near = np.nan_to_num(bound) + 1e-7 * max(abs(value), 1.0 if np.isnan(bound) else 0.0)
-    state = "VIOLATED" if slack < -near else "active" if slack <= near else ""
-    state = state or "holds it back" * bool(np.nan_to_num(pull))  # by a margin for noise or builds
-    shown = f"{pull:.3g}" if state and np.isfinite(pull) else ""
-    return (
-        name,
-        _number(start),
-        _number(value),
-        _number(bound, 2),
-        limit_words(low, high),
-        state,
-        shown,
-    )
 
 
 def _number(value: float, digits: int = 8) -> str:

@@ -37,7 +37,7 @@ def run_table(scan: dict[str, Any], labels: Labels, names: list[str], limits: Li
             *(f"{value:.5g}" for value in shown[row, :_MOST_COLUMNS]),
             "breaks a limit" if not feasible[row] else "best" * (row == best),
         )
-        for row in rows
+        for row in rows.tolist()
     ]
 
 

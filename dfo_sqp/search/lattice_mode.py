@@ -8,7 +8,6 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
-from ..opt import OPT
 from ..problem.exchange import Runs
 from ..sqp.core.comparison import Progress
 from ..sqp.core.merit import Merit
@@ -24,12 +23,14 @@ from .slices import HOPE, SliceFinder
 
 # No step of a whole variable mends a small violation cheaply, so a multiplier does not price it.
 # It costs this many times the objective's size over the constraint's.
-_PENALTY = OPT("pen", 30.0)
+_PENALTY = 30.0
 # Rivals are run for up to so many iterations without a gain, for each variable and two more.
-_PATIENCE = OPT("pat", 2)
+_PATIENCE = 2
+# The runs around another option lie at this share of the lengths.
+_AROUND = 0.2
 # Up to so many slices are finished although the model has them behind, by under this share of the
 # gain.
-_MOST_CLOSE_CALLS, _CLOSE = OPT("mc", 2), OPT("close", 0.03)
+_MOST_CLOSE_CALLS, _CLOSE = 2, 0.03
 
 
 class LatticeMode(Stochastic):
@@ -65,7 +66,7 @@ class LatticeMode(Stochastic):
             if self.key(x) not in self._polled and not model.history.knows(x):
                 points.append(x)
             if (x != model.centre.x)[labels].any() and x[labels].tobytes() not in self._polled:
-                points += list(design_around(model, x, model.space.size, OPT("ar", 0.2), self._rng))
+                points += list(design_around(model, x, model.space.size, _AROUND, self._rng))
             self._polled |= {self.key(x), x[labels].tobytes()}
         if not (points or first):
             return None

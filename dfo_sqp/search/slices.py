@@ -10,7 +10,6 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
-from ..opt import OPT
 from ..sqp.core.limits import Limits
 from ..sqp.core.merit import Merit
 from ..sqp.core.qp import Region, solve_qp
@@ -26,7 +25,7 @@ from .branching import Relaxation, best_points
 _OWN, _OTHER = (8, 120), (2, 40)
 _SQP_STEPS = 2
 # A slice is a rival if it would be the best with this many standard errors in its favour.
-HOPE = OPT("hope", 2.0)
+HOPE = 2.0
 # The random search: its widths in turn, the points drawn at each, and those kept.
 _WIDTHS, _DRAWN, _KEPT = (0.5, 0.25, 0.1), 80, 4
 # The move limit leaves room for so many steps of any whole variable.

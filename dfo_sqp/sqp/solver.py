@@ -7,7 +7,6 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ..opt import OPT
 from ..problem.exchange import Outcome, Runs
 from ..problem.settings import Settings
 from ..problem.standard import Problem
@@ -173,7 +172,7 @@ class Solver:
             return frame.size <= MOST_FOR_PROCESS
         plain = not (history.width or history.slopes or start.warm) and self._pace == Pace.BOLD
         alone = settings.start_count == settings.batch == 1
-        return plain and alone and bool(boxed(start.problem).all()) and bool(OPT("open", 1))
+        return plain and alone and bool(boxed(start.problem).all())
 
     def _concluded(self, mode: Mode, iterate: Iterate | None, ending: Ending) -> Runs[Ending]:
         """Take a stationary point for the answer, unless its noise is to be averaged down."""

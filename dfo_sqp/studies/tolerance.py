@@ -27,7 +27,7 @@ _LENGTH = 12.0
 # Runs end once the builds in doubt are under this share of those that fail, or of those that pass.
 _IN_DOUBT = 0.15
 _MOST_ROUNDS = 20
-_SIGMAS = 3.0
+_SIGMAS, _FOR_CAUSES = 3.0, 4096
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def measure_builds(
         if len(points):
             new = (seen - surface.means(points)) / (surface.errors(points, of_a_run=True) + 1e-300)
             scores = np.vstack([scores[-len(new) :], new])
-    variance, parts = surface.effects(builds[:2048], builds[-2048:])
+    variance, parts = surface.effects(*builds[rng.integers(len(builds), size=(2, _FOR_CAUSES))])
     by_chance = _SIGMAS * np.sqrt((share * (1 - share) + 1 / len(builds)) / len(builds))
     error = (
         by_chance

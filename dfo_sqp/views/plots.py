@@ -29,7 +29,7 @@ def _series(result: Any, of: Callable[[Any], Any] | str) -> Any:
     return np.array([record[of] if isinstance(of, str) else of(record) for record in records])
 
 
-def _name(text: str) -> str:
+def safe_name(text: str) -> str:
     # A dollar would start mathematics, and a leading underscore would hide a legend entry.
     return " " + printable(text)[:40].replace("$", r"\$")
 
@@ -40,7 +40,7 @@ def draw_objective(axes: Axes, result: Any, labels: Labels) -> None:
     values = labels.sign * values
     axes.plot(runs, values, "o-", markersize=3, label="denoised value")
     axes.fill_between(runs, values - noise, values + noise, alpha=0.25, label="noise band")
-    axes.set(title=_name(labels.outputs[0]), xlabel="runs")
+    axes.set(title=safe_name(labels.outputs[0]), xlabel="runs")
     axes.legend()
 
 
@@ -48,7 +48,7 @@ def draw_gap(axes: Axes, result: Any, labels: Labels) -> None:
     """The way still to go, on a scale that shows the noise."""
     values, _, noise = _series(result, objective_of).T
     _against_noise(axes, _series(result, "nfev"), np.abs(values - values[-1]), noise)
-    axes.set_title(f"{_name(labels.outputs[0])}: distance from the final value")
+    axes.set_title(f"{safe_name(labels.outputs[0])}: distance from the final value")
 
 
 def draw_violation(axes: Axes, result: Any, labels: Labels) -> None:
@@ -74,7 +74,7 @@ def draw_variables(axes: Axes, result: Any, labels: Labels) -> None:
     size = np.abs(path).max(axis=0)
     lines = axes.plot(runs, path / np.where(size > 0, size, 1.0), ".-")
     for line, name in zip(lines[:_MOST_NAMED], labels.variables, strict=False):
-        line.set_label(_name(name))
+        line.set_label(safe_name(name))
     if result.failures:
         failed = [failure.run for failure in result.failures]
         along = axes.get_xaxis_transform()
@@ -93,7 +93,7 @@ def draw_fit(target: Target, residuals: Any, axes: Axes, *_: Any) -> None:
     bars = None if dense or (sigma == 1).all() else sigma
     axes.errorbar(along, data, bars, fmt=".", label="data", rasterized=dense, zorder=1)
     axes.plot(along, target.simulated(residuals)[order], label="fit", rasterized=dense)
-    axes.set(title=_name(target.name), xlabel=_name(target.axis))
+    axes.set(title=safe_name(target.name), xlabel=safe_name(target.axis))
     axes.legend(loc="upper right" if dense else "best")
 
 
@@ -105,8 +105,8 @@ def draw_residuals(target: Target | None, axes: Axes, result: Any, labels: Label
         table = next(
             part for one, part in by_target(labels.targets, table) if one.name == target.name
         )
-        along, axis = target.against[target.measured], _name(target.axis)
-        title = f"{_name(target.name)}: fit less data" + ", over sigma" * bool(
+        along, axis = target.against[target.measured], safe_name(target.axis)
+        title = f"{safe_name(target.name)}: fit less data" + ", over sigma" * bool(
             (target.sigma != 1).any()
         )
     order, dense = np.argsort(along, kind="stable"), along.size > _MOST_MARKS
@@ -122,7 +122,7 @@ def draw_single_targets(axes: Axes, result: Any, labels: Labels) -> None:
     """The outputs that are one number each: how far each misses its target."""
     singles = [pair for pair in by_target(labels.targets, result.fun) if pair[0].data.size == 1]
     names = [
-        f"{_name(target.name)}: {target.simulated(own)[0]:.4g} for {target.data[0]:.4g}"
+        f"{safe_name(target.name)}: {target.simulated(own)[0]:.4g} for {target.data[0]:.4g}"
         for target, own in singles
     ]
     axes.barh(range(len(names)), [own[0] for _, own in singles], tick_label=names)

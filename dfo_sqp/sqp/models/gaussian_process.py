@@ -13,8 +13,6 @@ from scipy.linalg import lapack
 
 from noise_estimation.types import Array, Indices, Mask
 
-from ...opt import OPT
-
 # The prior variance of the constant part, in units of the values' spread squared.
 _CONSTANT = 4.0
 _NUGGET = 1e-11
@@ -22,18 +20,21 @@ _NUGGET = 1e-11
 _SIGNAL, _NOISE, _GROWTH, _LEVEL, _TILT = range(-5, 0)
 _RANGES = [(-1.5, 6.0), (-13.0, 4.0), (-1.5, 1.5), (-13.0, 4.0), (-13.0, 4.0)]
 _LENGTH_RANGE = (-6.0, 6.0)
-# One over the prior variance of each of those parameters. That of a length is 1.
-_PRECISIONS = np.array([0.3, OPT("np", 0.1), 3.0, 0.05, 0.05])
+# One over the prior variance of each of those parameters.
+_PRECISIONS = np.array([0.3, 0.1, 3.0, 0.05, 0.05])
+# That of a length is 1, or this where there is noise, which the lengths would otherwise follow.
+_PRECISION_UNDER_NOISE = 4.0
+# Where replicates show less noise than this, the model's own misfit is expected to be this large.
+_LEAST_NOISE = -6.0
 # No smooth model reaches a wall or a pole. So a value beyond this many spreads from the one at the
 # incumbent gets an error of this share of the square of the excess.
-_NEAR, _FAR_ERROR = OPT("near", 2.0), OPT("fe", 0.02)
+_NEAR, _FAR_ERROR = 2.0, 0.02
 # Beyond this many spreads, a value only says that it is that far out.
-_BEYOND = OPT("beyond", 12.0)
+_BEYOND = 12.0
 # Columns that share a kernel are alike, so they count as no more than this many in the likelihood.
 _MOST_COLUMNS = 3
 # The spread covers four values in five, but is at most this many times the median deviation.
 _OVER_MEDIAN = 5.0
-_TAIL = OPT("tail", 1.5)
 
 
 @dataclass(frozen=True)
@@ -235,12 +236,10 @@ class GaussianProcess:
 
     def _search(self, tries: int, sigma: Array) -> None:
         """Maximize the marginal likelihood times the prior, from the last answer and the prior."""
-        noise = float(np.clip(np.median(np.log(sigma / self._spread + 1e-9)), OPT("ln", -6.0), 0.0))
+        noise = float(np.clip(np.median(np.log(sigma / self._spread + 1e-9)), _LEAST_NOISE, 0.0))
         prior = np.append(np.full(self._size, self._usual), [0.0, noise, 0.0, noise, noise])
-        precisions = np.append(
-            np.full(self._size, (0.5 if noise > OPT("ln", -6.0) + 1 else OPT("dev", 1.0)) ** -2),
-            _PRECISIONS,
-        )
+        of_length = _PRECISION_UNDER_NOISE if noise > _LEAST_NOISE + 1 else 1.0
+        precisions = np.append(np.full(self._size, of_length), _PRECISIONS)
         columns = self._scaled / self._scaled.shape[1] ** 0.5
         if columns.shape[1] > len(columns):  # only their Gram matrix matters
             columns = np.transpose(np.linalg.qr(columns.T, mode="r"))

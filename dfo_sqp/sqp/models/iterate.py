@@ -29,6 +29,8 @@ _ANCHOR = 4.0
 # Noise that was measured over this many lengths away is out of date, if an output has changed by
 # this many times that noise on the way.
 _ELSEWHERE, _CHANGED = 0.5, 10.0
+# A change of this many times the noise is clear enough for wide runs to need no more.
+_CLEAR = 100.0
 
 
 class Coverage(IntEnum):
@@ -84,26 +86,17 @@ class Iterate:
         return bool(both.any() and (both & self.history.binary[1:]).any())
 
     def clear_shares(self) -> Array:
-        """The share of each variable's length over which it moves the noisiest output clearly."""
-        from ...opt import OPT
-
-        frame, model, shares = self.frame, self.model, []
-        axes = frame.per_unit() * frame.units[:, None]
-        for output in np.flatnonzero(
-            self.history.limited & (self.noise.random | (OPT("mn", 1) == 0))
-        ):
-            slopes = np.abs(axes @ model.gradient[output])
-            bends = np.abs(
-                ((axes @ model.hessian(np.eye(self.sigma.size)[output])) * axes).sum(axis=1)
+        """The share of each length, up to 1, over which a variable moves a random output clearly."""
+        frame, model = self.frame, self.model
+        axes, shares = frame.per_unit() * frame.units[:, None], np.ones(frame.centre.size)
+        for output in np.flatnonzero(self.history.limited & self.noise.random).tolist():
+            hessian = model.hessian(np.eye(1, self.sigma.size, output)[0])
+            slopes, bends = np.abs(
+                [axes @ model.gradient[output], ((axes @ hessian) * axes).sum(1)]
             )
-            clear = OPT("clear", 100) * self.sigma[output]
-            shares.append(2 * clear / (slopes + np.sqrt(slopes**2 + 2 * bends * clear)))
-        return np.asarray(
-            np.minimum(
-                (np.min if OPT("mn", 1) else np.max)(shares or [np.ones(axes.shape[0])], axis=0),
-                1.0,
-            )
-        )
+            clear = _CLEAR * self.sigma[output]
+            shares = np.fmin(shares, 2 * clear / (slopes + np.sqrt(slopes**2 + 2 * bends * clear)))
+        return shares
 
     def fit(self, weights: Array, threshold: float) -> list[Suspect]:
         """Fit the model to all trusted runs. The arguments and the result are `Model.fit`'s."""

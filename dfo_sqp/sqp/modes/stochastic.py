@@ -11,7 +11,6 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ...opt import OPT
 from ...problem.exchange import Runs
 from ..core.comparison import Incumbent, Progress
 from ..core.estimate import Estimate
@@ -24,13 +23,12 @@ from ..models.wide import WideModel
 from ..sampling.replicates import examine, replicate, sample
 from ..status import Reason
 from ..steps.design import (
-    FIRST,
     INSIDE,
     RADIUS,
     candidates,
-    design_around,
     expected_losses,
     most_telling,
+    opening_design,
 )
 from ..steps.step import Step
 from ..steps.subproblem import Planner, restoring_move
@@ -46,9 +44,9 @@ _BETWEEN_REPLICATES = 1.5
 _SHARES = np.array([1.0, 0.6, 0.3, 0.12])
 # How many standard errors count against a step's end, and against a candidate for the incumbent.
 WARY_STEP, _WARY_ANSWER = 0.3, 1.0
-_MOST_CORRECTIONS, _MOST_EXAMINED = 3, int(OPT("ex", 4))
+_MOST_CORRECTIONS, _MOST_EXAMINED = 3, 4
 # An opening makes at most this many runs for each variable and one more.
-_LONGEST_OPENING = OPT("longest", 12)
+_LONGEST_OPENING = 12
 _MOST_FAILED_ROUNDS = 12
 
 
@@ -113,18 +111,16 @@ class Stochastic:
         model, step, pool = self.model, self._step, self.model.pool
         replicates = 1 if self.light else pool.replicates
         # Runs on one seed measure a level only once between them, which will not do for a limit.
-        paired = (
-            model.history.seed is not None and not (model.noisy & (step.weights != 0))[1:].any()
-        )
+        noisy_limit = (model.noisy & (step.weights != 0))[1:].any()
+        paired = model.history.seed is not None and not noisy_limit
         count = 2 + paired * (model.space.size + 1) // 2
         count = max(count, 0 if self.light else round(_GROWTH * pool.runs / replicates))
-        points = self._design(
-            self._targets(), max(count, -(-self._batch // replicates)), replicates
-        )
+        count = max(count, -(-self._batch // replicates))
+        points = self._design(self._targets(), count, replicates)
         entries = yield from sample(model, points, replicates, paired, self._rng)
         self._draws += replicates * (1 if paired else len(points))
         self._failed = (self._failed + 1) * (not any(entries))
-        if entries and entries[0] and OPT("correct", 0) + (not self.light):
+        if entries and entries[0] and not self.light:
             yield from self._correct(entries[0])
         if pool.runs >= _BETWEEN_REPLICATES * self._replicated and self._noise_in_doubt:
             self._replicated = pool.runs
@@ -145,9 +141,8 @@ class Stochastic:
         if not self._for_good or len(model.pool.entries) <= model.space.width:
             lacking = model.space.width + 1 - len(model.pool.entries)
             count = max(lacking, self._batch - 1) if lacking > 0 else 0
-            yield from replicate(
-                model, design_around(model, model.centre.x, count, FIRST, self._rng), self._rng
-            )
+            points = opening_design(model, count, self._rng)
+            yield from replicate(model, points, self._rng)
         self._replicated = model.pool.runs
 
     @property
@@ -159,9 +154,9 @@ class Stochastic:
     def _spent(self) -> bool:
         """Whether an opening has little more to give."""
         incumbent, model = self.incumbent, self.model
-        near = incumbent.estimate.excess <= OPT("aim", AIM) * self._accuracy.gain(incumbent)
+        near = incumbent.estimate.excess <= AIM * self._accuracy.gain(incumbent)
         long = model.pool.runs + self._failed >= _LONGEST_OPENING * (model.space.size + 1)
-        return near or long or self._progress.idle > OPT("idle", 1) * (model.space.size + 2)
+        return near or long or self._progress.idle > model.space.size + 2
 
     def _least_gain(self) -> float:
         """The fall in merit that counts as progress."""
@@ -229,12 +224,8 @@ class Stochastic:
         there = model.local(x)
         points = np.vstack([targets, candidates(model, x, count, self._rng)])
         if self.light:  # a second run at a point would tell nothing
-            points = points[
-                [
-                    row < len(targets) or not model.history.knows(one)
-                    for row, one in enumerate(points)
-                ]
-            ]
+            known = np.array(list(map(model.history.knows, points)), bool)
+            points = points[~known | (np.arange(len(points)) < len(targets))]
         losses = expected_losses(model, there, self._step)
         return points[most_telling(model, there, points, len(targets), losses, count, replicates)]
 
@@ -266,9 +257,9 @@ class Stochastic:
 
     def _excess(self, local: LocalPosterior, step: Step) -> float:
         excess = step.gain + step.doubt(local.covariance(step.weights), 1.0)
-        return excess + float(
-            np.abs(step.weights[1:]) @ self._margins(local.value_error, local.sigma)
-        )
+        # The margin to a limit is wanted, but the limit's own place is only known to one error.
+        errors = self._margins(local.value_error, local.sigma) / MEAN_MARGIN
+        return excess + float(np.abs(step.weights[1:]) @ errors)
 
     def _lead(self, row: int, weights: Array, excess: float) -> None:
         """Post an entry as the incumbent."""
@@ -276,8 +267,9 @@ class Stochastic:
         x, errors, sigma = model.pool.entries[row].x, model.errors[row], model.sigma[row]
         size = float(np.ptp(model.values[~model.beyond, 0]))
         # A model that has seen nothing rise beyond the noise knows no minimum.
-        blind = size < max(2 * sigma[0], 6 * errors[0]) and not weights[1:].any()
-        excess = np.nan if blind and model.noisy[0] else min(excess, size + excess * (not size))
+        seen = max(size, self._accuracy.gain_to(model.values[row]) / 2)
+        blind = seen < max(2 * sigma[0], 6 * errors[0]) and not weights[1:].any()
+        excess = np.nan if blind and model.noisy[0] else excess
         bars = np.where(model.noisy, errors, np.maximum(errors, model.misfit))
         estimate = Estimate(x, model.values[row], bars, sigma, 0.0 - weights[1:], excess)
         estimate = model.with_residuals(estimate, self._step.weights)
@@ -285,22 +277,20 @@ class Stochastic:
             estimate, merit, float(np.abs(weights) @ sigma), self._tolerances(errors, sigma, 0.75)
         )
         centre = model.values[model.pool.entries.index(model.centre)]
-        seeds_matter = (
-            model.history.seed is not None and model.noisy.any() and self._accuracy.tol is None
-        )
+        seeded = model.history.seed is not None
+        seeds_matter = seeded and model.noisy.any() and self._accuracy.tol is None
         self.light = not (self._for_good or seeds_matter) and self._accuracy.light(incumbent, size)
         self._progress.note(centre, merit, self._least_gain())
         # The margin decides a success. A point is feasible without it.
         shown = replace(incumbent, tolerance=np.maximum(incumbent.tolerance, 0.0))
         if self.light:
-            tracker.lead(
-                replace(shown, estimate=replace(estimate, excess=np.nan)), Standing.TENTATIVE
-            )
+            unaveraged = replace(estimate, excess=np.nan)
+            tracker.lead(replace(shown, estimate=unaveraged), Standing.TENTATIVE)
         else:
             self._nearly_settled = self._accuracy.enough(incumbent, excess, self._draws)
             settled = self._nearly_settled and incumbent.feasible and self._checked()
             tracker.lead(shown, Standing.SETTLED if settled else Standing.REFINED)
-        tracker.remark = "" if self.light else _remark(excess, model.pool.runs)
+        tracker.remark = "" if self.light else _remark(np.minimum(excess, size), model.pool.runs)
 
 
 def _remark(excess: float, runs: int) -> str:

@@ -4,7 +4,6 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ...opt import OPT
 from ...problem.exchange import SEEDS, Runs
 from ..core.pool import Entry
 from ..models.wide import WideModel
@@ -54,10 +53,9 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
     scores = np.abs(pool.means - predicted)[:, columns] / (deviations[:, columns] + 1e-300)
     # One run in a mean stands out more from the others than the mean does from its prediction.
     scores *= np.minimum(counts, 3) ** 0.5 * np.array([[not one.examined] for one in pool.entries])
-    scores[model.beyond] *= OPT("exb", 1)
     row, column = np.unravel_index(scores.argmax(), scores.shape)
     # Without noise most surprises are the model's own fault, so false alarms raise the bar.
-    least = _FAR_OUT if model.noisy.any() else history.suspicion.threshold**0.5 * OPT("sus", 0.5)
+    least = _FAR_OUT if model.noisy.any() else history.suspicion.threshold**0.5 / 2
     if scores[row, column] <= least or not (model.noisy.any() or model.space.continuous.any()):
         return False
     entry, output = pool.entries[row], columns[column]

@@ -9,19 +9,30 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ...opt import OPT
 from ..core.qp import Region, project
 from ..models.posterior import LocalPosterior
 from ..models.wide import WideModel
 from .step import Step
 
 # The move limit of a step, in the model's lengths.
-RADIUS = OPT("radius", 0.6)
+RADIUS = 0.6
 # A step aims this many of the model's errors inside a limit, so that its run is likely to meet it.
-INSIDE = OPT("inside", 0.5)
+INSIDE = 0.5
 _CANDIDATES = 96
 # In each variable, candidates lie about these distances from the point, and so do the first runs.
-_NEAREST, _FURTHEST, FIRST = 0.01, OPT("furthest", 1.0), OPT("first", 0.35)
+_NEAREST, _FURTHEST, _FIRST = 0.01, 1.0, 0.35
+# A candidate that moves few variables moves none by more than this.
+_FURTHEST_ALONE = 1.5
+
+
+def opening_design(model: WideModel, count: int, rng: np.random.Generator) -> Array:
+    """Up to `count` distinct points around the centre, which take the options of a choice in turn."""
+    space, x = model.space, model.centre.x
+    points = design_around(model, x, count, _FIRST, rng)
+    points = np.vstack([points, np.tile(x, ((count - len(points)) * bool(space.labels), 1))])
+    for index, options in zip(space.labels, space.options, strict=True):
+        points[:, index] = np.resize(rng.permutation(options), len(points))
+    return _distinct(points, x)
 
 
 def design_around(
@@ -39,13 +50,12 @@ def design_around(
     outside = (steps < region.low) | (steps > region.high)
     steps = np.where(outside & (-steps >= region.low) & (-steps <= region.high), -steps, steps)
     points = space.moved(x, _inside(steps, region))
-    for index, options in (
-        zip(space.labels, space.options, strict=True) if x is model.centre.x else ()
-    ):
-        points[:, index] = np.resize(rng.permutation(options), len(points))
-    points = space.admitted(points)
-    distinct = {one.tobytes(): one for one in points if (one != x).any()}
-    return np.reshape(list(distinct.values())[:count], (-1, x.size))
+    return _distinct(space.admitted(points), x)[:count]
+
+
+def _distinct(points: Array, x: Array) -> Array:
+    others = {one.tobytes(): one for one in points if (one != x).any()}
+    return np.reshape(list(others.values()), (-1, x.size))
 
 
 def candidates(model: WideModel, x: Array, count: int, rng: np.random.Generator) -> Array:
@@ -57,7 +67,7 @@ def candidates(model: WideModel, x: Array, count: int, rng: np.random.Generator)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     widest = _FURTHEST * size**0.5
     radii = widest * (_NEAREST / widest) ** (rng.random((half, 1)) ** 2)
-    steps = np.clip(radii * directions, -OPT("cl", 1.5), OPT("cl", 1.5))
+    steps = np.clip(radii * directions, -_FURTHEST_ALONE, _FURTHEST_ALONE)
     steps = _inside(np.vstack([steps, -steps]), model.region(x))
     points = model.space.admitted(model.space.moved(x, steps * model.lengths))
     promising = model.promising(points)

@@ -12,7 +12,7 @@ from ..core.comparison import Incumbent
 HEAVY, LIGHT = 0.01, 0.004
 # Averaging aims for this share of the gain, or for the second share of the floor.
 AIM, _LEAST_OF_FLOOR = 0.001, 0.01
-# When the budget ends, a point within `HEAVY` of the gain, or this share of the floor, is a success.
+# When the budget ends, a point within `AIM` of the gain, or this share of the floor, is a success.
 _ENOUGH_OF_FLOOR = 0.25
 # A start near the minimum has little to gain. This share of the objective's change over a length
 # shows what could have been gained.
@@ -35,7 +35,10 @@ class Accuracy:
         return cls(start, settings.tol, settings.extent)
 
     def gain(self, incumbent: Incumbent) -> float:
-        return max(abs(float(self.start[0] - incumbent.estimate.outputs[0])), self.least_gain)
+        return self.gain_to(incumbent.estimate.outputs)
+
+    def gain_to(self, outputs: Array) -> float:
+        return max(abs(float(self.start[0] - outputs[0])), self.least_gain)
 
     def light(self, incumbent: Incumbent, size: float) -> bool:
         """Whether differences can take over from averaging."""
@@ -44,7 +47,7 @@ class Accuracy:
 
     def enough(self, incumbent: Incumbent, excess: float, draws: int) -> bool:
         """Whether a point that may be this far above the minimum is a success."""
-        usual = max(HEAVY * self.gain(incumbent), _ENOUGH_OF_FLOOR * incumbent.floor)
+        usual = max(AIM * self.gain(incumbent), _ENOUGH_OF_FLOOR * incumbent.floor)
         return draws >= _FEWEST_FOR_SUCCESS and excess <= (usual if self.tol is None else self.tol)
 
     def reached(self, incumbent: Incumbent, excess: float, draws: int) -> bool:
