@@ -1,8 +1,6 @@
 """Each variable's length: the distance over which the function stays close to a quadratic.
 
-A pair of runs either side of x is a rung, and rungs of many sizes make a ladder. On a rung that is
-too short the change is lost in the noise. On a good one, the parabola through the pair predicts the
-rung below. On one that is too long it does not. The first guess is the first rung, and only a
+Each axis has a ladder of differences of many sizes. The first guess is its first rung, and only a
 variable whose first rung fails is given more.
 
 The noise that counts here is only what shows right beside x, so it is never the function's shape.
@@ -10,35 +8,15 @@ The noise that counts here is only what shows right beside x, so it is never the
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from .ladder import ADJACENT, MISFIT, MOST_RUNGS, SEEN, Ladder, Prior, Rung, Scene, magnitudes
 from .types import Array, Mask, T
 
 Steps: TypeAlias = Generator[Any, Any, T]
 
-# A good rung is this share of the length.
-ARM = 0.1
-# In standard deviations: a change that is seen, and one that is clear enough to need no longer rung.
-_SEEN, _CLEAR = 5.0, 20.0
-# A rung whose second difference is this share of its first may be too long, and is tested.
-_CURVED = 0.3
-# It passes if its parabola misses the rung below by no more than this share of the change there.
-_MISFIT = 0.25
-# It also passes if each side is straight to this share. Then x is on a kink, which has no length.
-_STRAIGHT = 0.01
-# Among the variables, one whose change is under this share of the median has too short a rung.
-# One whose curvature is this many times both the least change and the value has too long a rung.
-_FAINT, _SWAMPING = 0.003, 300.0
-# A length that the curvature shows to be under this many times the guess leaves the guess standing.
-_NEAR_ENOUGH = 30.0
-# While nothing is seen, each rung is this many times the last.
-_GROWTHS = (6.0, 30.0, 100.0, 1000.0)
-# Rungs this close leave nothing to find between them.
-_ADJACENT = 3.0
-_MOST_RUNGS = 14
 # Bounds this far apart are how people write that there are none.
 _NO_BOUND = 1e8
 
@@ -77,58 +55,6 @@ class Axes(Protocol):
 
 
 @dataclass(frozen=True)
-class Prior:
-    """What is known of each axis before any run.
-
-    `given` lengths are not measured. A `plausible` guess stands where heavy noise hides all axes.
-    While nothing is seen, the second longer rung is at least `usual`, and none is over `furthest`.
-    """
-
-    given: Mask
-    plausible: Mask
-    usual: Array
-    furthest: Array
-
-    @classmethod
-    def of(cls, x: Array, guess: Array, width: Array, given: Mask) -> "Prior":
-        """A value of 0, or one that may stand for 0, says nothing of a length."""
-        stand_in = np.abs(x) < 1e-8
-        unit = np.minimum(width, 1.0) / guess
-        # Far afield, a variable that does nothing here may overflow the simulator.
-        furthest = np.maximum(np.abs(x), 1.0) * np.where(stand_in, 1e7, 100.0) / guess
-        return cls(given, (np.abs(x) > 0.01) | (width < 30 * guess), ARM * unit, furthest)
-
-
-@dataclass(frozen=True)
-class Rung:
-    """Two offsets, the longer first, and the changes there. `slope` and `bend` are over that one."""
-
-    offsets: Array
-    changes: Array
-    slope: Array
-    bend: Array
-
-    @classmethod
-    def through(cls, offsets: Array, changes: Array) -> "Rung":
-        ratio = offsets[1] / offsets[0]
-        slope = (ratio**2 * changes[0] - changes[1]) / (ratio**2 - ratio)
-        return cls(offsets, changes, slope, changes[0] - slope)
-
-    @property
-    def size(self) -> float:
-        return float(abs(self.offsets[0]))
-
-    @property
-    def gain(self) -> float:
-        """The noise in `bend`, over that in one run. A one-sided rung has more."""
-        return 1.0 if self.offsets[0] * self.offsets[1] < 0 else 3.0
-
-    def predict(self, offsets: Array) -> Array:
-        shares = offsets[:, None] / self.offsets[0]
-        return np.asarray(shares * self.slope + shares**2 * self.bend)
-
-
-@dataclass(frozen=True)
 class Lengths:
     """For each axis, in units of its guess: its length, and how far a difference may reach.
 
@@ -159,22 +85,24 @@ def noise_beside(changes: Array, on_line: Array, least: Array) -> Array:
 
 def measure_lengths(axes: Axes, prior: Prior) -> Steps[Lengths]:
     """Climb each ladder. If the rungs together fail to predict the witness, test them all."""
-    ladders = [_Ladder(axes, prior, axis) for axis in range(len(axes.room))]
+    ladders = [
+        Ladder(room, axes.centre, axes.joint, prior, axis) for axis, room in enumerate(axes.room)
+    ]
     factors, doubt = np.ones(len(ladders)), False
     witness = yield from axes.witness(factors, False)
-    jumps, thorough = np.zeros(_sizes(witness.sigma, axes.joint).size), False
-    for _ in range(4 * _MOST_RUNGS if ladders else 0):
-        noise = np.maximum(_sizes(witness.sigma, axes.joint), jumps)
+    jumps, thorough = np.zeros(magnitudes(witness.sigma, axes.joint).size), False
+    for _ in range(4 * MOST_RUNGS if ladders else 0):
+        noise = np.maximum(magnitudes(witness.sigma, axes.joint), jumps)
         effects = np.array([ladder.judged(noise) for ladder in ladders])
         if not thorough and any(ladder.failed_narrowly for ladder in ladders):
             witness, thorough = (yield from axes.witness(factors, True)), True
             continue
-        others = np.sort(np.vstack([0 * noise, effects]), axis=0)
+        others = np.sort(np.vstack([np.zeros(noise.size), effects]), axis=0)
         found = np.max([ladder.jumps(others[-2:]) for ladder in ladders], axis=0)
         if (found > 1.5 * noise).any():
             jumps = np.maximum(jumps, found)
             continue
-        scene = _Scene.of(effects, noise)
+        scene = Scene.of(effects, noise)
         sizes = [ladder.next_size(scene, doubt) for ladder in ladders]
         if any(sizes):  # all ladders advance in the same batch
             wanted = np.array([one.offsets(size) for one, size in zip(ladders, sizes, strict=True)])
@@ -183,7 +111,7 @@ def measure_lengths(axes: Axes, prior: Prior) -> Steps[Lengths]:
                 ladders[axis].add(offsets[axis], changes[axis])
             continue
         before, factors = factors, np.array([ladder.length() for ladder in ladders])
-        if (factors < before / _ADJACENT).any():
+        if (factors < before / ADJACENT).any():
             witness = yield from axes.witness(factors, thorough)
         elif doubt or not (doubt := _belied(ladders, witness, axes.joint)):
             break
@@ -192,269 +120,18 @@ def measure_lengths(axes: Axes, prior: Prior) -> Steps[Lengths]:
     return Lengths(
         factors,
         np.array([ladder.limit() for ladder in ladders]),
-        [ladder.top for ladder in ladders],
+        [ladder.first if ladder.on_jump else ladder.top for ladder in ladders],
         seen,
     )
 
 
-def _belied(ladders: list["_Ladder"], witness: Witness, joint: int) -> bool:
+def _belied(ladders: list[Ladder], witness: Witness, joint: int) -> bool:
     """Whether the parabolas miss the witness. A rung that spans whole waves may look straight."""
-    misses, allowed = witness.changes.copy(), 2 * _SEEN * _sizes(witness.sigma, joint)
+    misses, allowed = witness.changes.copy(), 2 * SEEN * magnitudes(witness.sigma, joint)
     for ladder, steps in zip(ladders, witness.steps.T, strict=True):
         if top := ladder.top:
             misses -= np.nan_to_num(top.predict(steps))
             allowed = (
-                allowed + _MISFIT * ladder.effect(top) * np.abs(steps).max(initial=0) / top.size
+                allowed + MISFIT * ladder.effect(top) * np.abs(steps).max(initial=0) / top.size
             )
-    return bool((_sizes(misses, joint) > allowed).any())
-
-
-def _sizes(values: Array, joint: int) -> Array:
-    if not joint:
-        return np.abs(values)
-    norms = np.linalg.norm(values[..., :joint], axis=-1, keepdims=True)
-    return np.concatenate([norms, np.abs(values[..., joint:])], axis=-1)
-
-
-@dataclass(frozen=True)
-class _Scene:
-    """For each output, the changes along all axes: the least and the median seen, and the largest."""
-
-    least: Array
-    typical: Array
-    largest: Array
-
-    @classmethod
-    def of(cls, effects: Array, noise: Array) -> "_Scene":
-        ranked, count = np.sort(effects, axis=0), (effects > _SEEN * noise).sum(axis=0)
-        least, typical = (
-            np.take_along_axis(ranked, -np.maximum(rank, 1)[None], axis=0)[0]
-            for rank in (count, (count + 1) // 2)
-        )
-        return cls(np.where(count > 0, least, np.inf), typical, ranked[-1])
-
-
-class _Ladder:
-    """One axis's rungs. `_ceiling` is the size of the shortest that is known to be too long."""
-
-    def __init__(self, axes: Axes, prior: Prior, axis: int) -> None:
-        self._room, self._joint = axes.room[axis].copy(), axes.joint
-        self._width = float(self._room.sum())
-        self._value = np.nan_to_num(_sizes(axes.centre, axes.joint))
-        self._given, self._plausible = prior.given[axis], prior.plausible[axis]
-        self._usual, self._furthest = prior.usual[axis], prior.furthest[axis]
-        self._rungs: list[Rung] = []
-        self._ceiling = self._barred = np.inf  # the second is known without regard to the noise
-        self._tries, self._growths, self._again = 0, 0, ARM
-        self._misses = np.zeros(self._value.size)  # of the rung at the ceiling, in each output
-        self._kinked = self._hidden = False  # the second says that noise hid the first rung
-        self._first = 0.0
-        self.noise = np.zeros(self._value.size)
-
-    @property
-    def top(self) -> Rung | None:
-        return next((one for one in reversed(self._rungs) if one.size < self._ceiling), None)
-
-    def effect(self, rung: Rung | None) -> Array:
-        if rung is None:
-            return np.zeros(self.noise.size)
-        return np.asarray(np.nan_to_num(_sizes(rung.changes, self._joint).max(axis=0)))
-
-    def seen(self, rung: Rung | None) -> Mask:
-        return np.asarray(self.effect(rung) > _SEEN * self.noise)
-
-    def judged(self, noise: Array) -> Array:
-        """Find the ceiling under this noise. Returns the changes on the longest rung below it."""
-        self.noise, self._ceiling, self._misses, self._kinked = (
-            noise,
-            self._barred,
-            0 * noise,
-            False,
-        )
-        for inner, outer in pairwise(one for one in self._rungs if one.size < self._barred):
-            curve, sides = self._misfits(outer, inner)
-            self._kinked |= bool(curve.any())
-            if (misses := np.minimum(curve, sides)).any():
-                self._ceiling, self._misses, self._kinked = outer.size, misses, False
-                break
-        self._hidden = any(
-            self._clearness(one) < _CLEAR for one in self._rungs if one.size == self._first
-        )
-        return self.effect(self.top)
-
-    @property
-    def failed_narrowly(self) -> bool:
-        """Whether the ceiling would go if a few replicates had understated the noise."""
-        return bool(self._misses.any() and (self._misses < 10 * _SEEN * self.noise).all())
-
-    def jumps(self, largest: Array) -> Array:
-        """The noise that explains the ceiling, in outputs whose lower rung shows no bend coming.
-
-        A new mesh or a new time step makes an output jump. That is no length, if it is small
-        beside what another axis does. `largest` has the two largest changes along any axis.
-        """
-        if not self._misses.any() or (inner := self.top) is None:
-            return np.zeros(self.noise.size)
-        outer = self._rungs[sum(one.size <= inner.size for one in self._rungs)]
-        slope, bend = _sizes(inner.slope, self._joint), _sizes(inner.bend, self._joint)
-        straight = bend < _SEEN * inner.gain * self.noise + slope * ARM * inner.size / outer.size
-        jump = _sizes(outer.changes - inner.predict(outer.offsets), self._joint).max(axis=0)
-        jump = np.minimum(jump, self.effect(outer))
-        others = np.where(self.effect(inner) < largest[1], largest[1], largest[0])
-        # Noise that hides the lower rung hides any bend on it too.
-        straight &= self.seen(inner) | (self.effect(inner) < 1e-3 * self.noise)
-        return np.where((self._misses > 0) & straight & (jump < others), jump / 2, 0.0)
-
-    def offsets(self, size: float) -> Array:
-        """Both ways if there is room, and else both on the roomier side."""
-        near, far = np.sort(self._room)
-        size, sign = min(size, far), 1.0 if self._room[1] >= min(size, far) else -1.0
-        return np.array([sign * size, sign * (-min(size, near) if near > 0.3 * size else size / 2)])
-
-    def add(self, offsets: Array, changes: Array) -> None:
-        self._tries += 1
-        failed = np.isnan(changes[:, np.isfinite(changes).any(axis=0)]).any(axis=1)
-        failed |= np.isnan(changes).all(axis=1)
-        size = float(abs(offsets[0]))
-        self._again = 0.0
-        if not offsets.all() or offsets[0] == offsets[1]:  # floating point has no such points
-            self._tries = _MOST_RUNGS
-        elif not failed.any():
-            self._first = self._first or size
-            self._rungs = sorted(
-                [*self._rungs, Rung.through(offsets, changes)], key=lambda one: one.size
-            )
-        elif failed.all() or (offsets[0] * offsets[1] > 0 and self._tries > 2):
-            self._barred = min(self._barred, size)
-        else:  # the domain may end on that side, or the run may have failed by chance
-            if offsets[0] * offsets[1] < 0:
-                self._room[int(offsets[failed][0] > 0)] = 0.2 * size
-            self._again = size * (1.0 if offsets[0] * offsets[1] < 0 else 0.8)
-
-    def next_size(self, scene: _Scene, doubt: bool) -> float:
-        """The rung to run next, or 0. With `doubt`, even a straight rung is tested."""
-        top, largest = self.top, scene.largest
-        if self._tries >= _MOST_RUNGS or not self._width or (self._given and top):
-            return 0.0
-        if self._again or top is None:
-            return self._again or self._ceiling * ARM ** min(self._tries, 3)
-        if self.seen(top).any():
-            if shorter := self._shorter(top, scene.least, doubt):
-                return shorter
-            factor = self._shortfall(top, scene)
-        elif self._ceiling < np.inf:
-            factor = np.inf
-        else:
-            factor = _GROWTHS[min(self._growths, len(_GROWTHS) - 1)]
-            factor = max(factor, self._usual / top.size * bool(self._growths))
-            # With all the digits of a float, no change at all means that there is none to find.
-            exact = (self.noise < 1e-13 * np.maximum(self._value, largest)).all()
-            futile = exact and not self.effect(top).any() and top.size > self._usual / 2
-            factor = 0.0 if futile else min(factor, self._furthest / top.size)
-        if (
-            self._plausible
-            and (largest < 5 * _CLEAR * self.noise).all()
-            and self._ceiling == np.inf
-        ):
-            return 0.0
-        size = min(
-            factor * top.size,
-            float(self._room.max()),
-            self._width * (1 / 3 if self._growths else 1),
-        )
-        if size >= self._ceiling / _ADJACENT:
-            size = (top.size * self._ceiling) ** 0.5 * (self._ceiling > 1.5 * _ADJACENT * top.size)
-        self._growths += size > 2 * top.size
-        return size if size > 2 * top.size else 0.0
-
-    def length(self) -> float:
-        top = self.top
-        if top is None or self._given:
-            return 1.0
-        if self._ceiling == np.inf and (top.size <= self._first or self._clearness(top) < _CLEAR):
-            return 1.0
-        if self._tries >= _MOST_RUNGS and top is self._rungs[0]:  # x is right on a jump
-            return 1.0
-        length = top.size * np.clip(min(self._reach(top), self._clearness(top) / 3), 2.5, 1 / ARM)
-        return float(min(length, 2 * self._ceiling, self._width))
-
-    def limit(self) -> float:
-        """A bounded function levels off, so no difference goes past the first bend that is seen.
-
-        A rung vouches for the next longer one only if it is clear itself. So under heavy noise no
-        difference goes past the first rung that shows a change.
-        """
-        top = self.top
-        if top is None or self._given:
-            return 1.0
-        if not self.seen(top).any():
-            return min(self.length(), 3 * (self._first if self._ceiling == np.inf else top.size))
-        seen = [one for one in self._rungs if one.size <= top.size and self.seen(one).any()]
-        clear = sum(self._clearness(one) >= _CLEAR for one in seen)
-        straight = self._reach(top) > 1 / _CURVED and top.gain == 1
-        vouched = clear > 1 or straight or self._clearness(top) > 5 * _CLEAR
-        if not vouched or (self._hidden and top.gain > 1):
-            top = next((one for one in seen if one.size >= self._first), top)
-        reach = min(2 * max(self._reach(top), 1 / ARM), self._clearness(top) / (2 * _SEEN), 100.0)
-        least = 3.0 if top.size <= self._first or straight else 1.0
-        return float(min(top.size * max(reach, least), self._ceiling))
-
-    def _clearness(self, rung: Rung) -> float:
-        return float((self.effect(rung) / self.noise).max())
-
-    def _misfits(self, outer: Rung, inner: Rung) -> tuple[Array, Array]:
-        """How far the parabola, and two straight sides, miss the inner rung; 0 if near enough."""
-        share = inner.size / outer.size
-        change, noise = share * self.effect(outer), _SEEN * self.noise * (1 + outer.gain * share)
-        curve = _sizes(inner.changes - outer.predict(inner.offsets), self._joint).max(axis=0)
-        sides = curve
-        if np.allclose(inner.offsets, share * outer.offsets, 0.01, 0.0):
-            sides = _sizes(inner.changes - share * outer.changes, self._joint).max(axis=0)
-        return curve * (curve > noise + _MISFIT * change), sides * (
-            sides > noise + _STRAIGHT * change
-        )
-
-    def _shorter(self, top: Rung, least: Array, doubt: bool) -> float:
-        """A rung below, if this one swamps the other axes, or may be too long and is untested."""
-        slope, bend = _sizes(top.slope, self._joint), _sizes(top.bend, self._joint)
-        bent = bend > _SEEN * top.gain * self.noise
-        excess = np.where(bent & (bend > 2 * slope), bend / (self._value + least), 0.0).max()
-        if excess > _SWAMPING:
-            self._barred = top.size
-            return float(top.size * max(excess**-0.5, 1e-3))
-        clearness = self._clearness(top)
-        below = [one.size / top.size for one in self._rungs if one.size < top.size]
-        tested = bool(below) and below[-1] > min(0.25, _SEEN / clearness)
-        leapt = bool(below) and below[-1] < ARM
-        if self._kinked and not any(
-            _SEEN / clearness < one < max(10 * _CLEAR / clearness, 1e-6) for one in below
-        ):
-            # From far enough away, a smooth bend looks like a kink too.
-            return top.size * max(2 * _CLEAR / clearness, 1e-7)
-        if tested or not (doubt or leapt or (bent & (bend > _CURVED * slope)).any()):
-            return 0.0
-        # A change that has not fallen with the rung has levelled off, perhaps far below.
-        above = next((one for one in self._rungs if one.size > top.size), None)
-        level = above and (self.effect(above) < 2 * self.effect(top))[self.seen(top)].all()
-        share = 0.31 if clearness < 5 * _CLEAR else 0.0113 if level and not below else 0.097
-        return top.size * share
-
-    def _shortfall(self, top: Rung, scene: _Scene) -> float:
-        """How many times longer a rung that shows a change should be; 0 if it will do."""
-        reach, seen, effect = self._reach(top), self.seen(top), self.effect(top)
-        if reach < np.inf:
-            # A rung that changes an output by all of its size is long enough, however straight.
-            factor = min(ARM * reach, float(((self._value + scene.largest) / effect)[seen].min()))
-            return min(factor, 1e4) * (
-                factor > (_NEAR_ENOUGH if top.size <= self._first else _ADJACENT)
-            )
-        factor = float(
-            (np.maximum(_CLEAR * self.noise, _FAINT * scene.typical) / effect)[seen].min()
-        )
-        return min(_ADJACENT * factor, 1e4) * (factor > 1)
-
-    def _reach(self, rung: Rung) -> float:
-        """In how many of this rung the slope changes by its own size; inf if no bend is seen."""
-        slope, bend = _sizes(rung.slope, self._joint), _sizes(rung.bend, self._joint)
-        bent = bend > _SEEN * rung.gain * self.noise + 1e-13 * slope
-        return float((slope[bent] / (2 * bend[bent])).min(initial=np.inf))
+    return bool((magnitudes(misses, joint) > allowed).any())

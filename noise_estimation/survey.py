@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .lengths import Lengths, Prior, Witness, measure_lengths, noise_beside
+from .ladder import Prior
+from .lengths import Lengths, Witness, measure_lengths, noise_beside
 from .patterns import step_at
 from .probe import FIRST_SPACING, MOST_LINES, Line, Probe, probe
 from .types import EPSILON, Array, Method, T

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from noise_estimation.lengths import Prior, guessed_lengths
+from noise_estimation.ladder import Prior
+from noise_estimation.lengths import guessed_lengths
 from noise_estimation.probe import FIRST_SPACING, LINE_LENGTH, Line, Probe, probe, random_line
 from noise_estimation.survey import Survey
 from noise_estimation.types import EPSILON, Array, Mask, Method

@@ -106,7 +106,7 @@ class LatticeMode(Stochastic):
         margins = self._margins(local.value_error, local.sigma)
         self._finder = SliceFinder(model, self._step, self._price, margins, local.offset)
         self._slices = self._finder.found(self._rng if self._polled else None)
-        self._score = float(self._scores(self._price)[0][row] - model.errors[row, 0])
+        self._score = float(self._scores(self._price)[row] - model.errors[row, 0])
         excess, weights = 0.0, np.eye(1, model.outputs)[0]
         if free.any():
             own, whole = (

@@ -134,7 +134,9 @@ class Solver:
         mode: Mode
         if self._opens_wide(frame):
             space = unmeasured_space(start.problem, frame.centre, frame.scale, start.given)
-            mode = self._stochastic(start.wide_model(space, frame.centre), for_good=False)
+            mode = self._stochastic(
+                start.wide_model(space, frame.centre), False, not start.other_seeds
+            )
             iterate = None
         else:
             iterate = yield from start.set_up(frame)
@@ -212,16 +214,16 @@ class Solver:
         self._first_stepper = self._first_stepper or stepper
         return Smooth(iterate, sampler, stepper, self._averaging, self.tracker, self._rng)
 
-    def _stochastic(self, model: WideModel, for_good: bool) -> Stochastic:
+    def _stochastic(self, model: WideModel, for_good: bool, guessed: bool = False) -> Stochastic:
         assert self._accuracy
         return Stochastic(
-            model, self._accuracy, self.tracker, self._rng, self._start.batch, for_good
+            model, self._accuracy, self.tracker, self._rng, self._start.batch, for_good, guessed
         )
 
     def _averaged(self, iterate: Iterate, x: Array, for_good: bool) -> Stochastic:
         """The stochastic mode, with the lengths and the noise that differences have found."""
         averaging, frame, noise = self._averaging, iterate.frame_at(x), iterate.noise
-        space = Space(frame.problem, x, frame.units * iterate.clear_shares(), frame.logarithmic)
+        space = Space(frame.problem, x, frame.units, frame.logarithmic)
         model = self._start.wide_model(space, x, averaging.seed_trials)
         sigma = np.max(
             [

@@ -113,7 +113,6 @@ def test_check_shows_what_was_read_and_what_was_missing(command, problem):
         ("start = 1.0", 'start = "1k"', "variables.width.start must be a number"),
         ("start = 1.0", "start = 1,5", "decimal point"),
         ("max = 2 }", "max = 2, min = 3 }", "outputs.diagonal: min 3 is above max 2"),
-        ("max = 2 }", 'goal = "minimize" }', "each have a goal"),
         ("max = 2 }", "pattern = '(' }", "outputs.diagonal.pattern is not a regular"),
         ('"maximize"', '"maximze"', "Did you mean 'maximize'?"),
         ('"maximize"', "\u201cmaximize\u201d", "straight quotes"),

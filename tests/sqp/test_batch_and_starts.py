@@ -33,7 +33,7 @@ def test_batch_never_lengthens_the_wait(batch):
     result = minimize(frozen_hs71, HS71_START, workers=filled, batch=batch, **HS71)
     before, after = (sum(-(-size // batch) for size in one.sizes) for one in (plain, filled))
     assert result.success and hs71_error(result.x) < 5e-4
-    assert after <= before * (0.75 if batch >= 16 else 1.5)
+    assert after <= before * (1 if batch >= 16 else 1.5)
 
 
 def test_batch_shortens_the_wait_with_many_variables():

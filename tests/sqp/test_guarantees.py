@@ -62,7 +62,7 @@ def test_answer_is_feasible_no_worse_than_any_run_and_true(shape, limit, mark, l
 @pytest.mark.parametrize("where", ["region", "scattered", "constraint alone"])
 def test_markers_count_as_failed_runs(marker, where):
     def marked(x):
-        return x[0] + x[1] < 0.4 if where == "region" else x[0] != 0.25 and frozen_noise(x) > 1.3
+        return x[0] + x[1] < 0.4 if where == "region" else x[0] != 0.25 and frozen_noise(x) > 0.8
 
     def simulator(x):
         f, c = round((x[0] - 1) ** 2 + (x[1] - 2) ** 2, 5), round(x @ x, 5)
@@ -87,7 +87,9 @@ def test_runs_that_look_too_good_are_set_aside(size):
     def liar(x):
         return np.sum((x - 1) ** 2) + 1e-5 * frozen_noise(-x) - 30 * max(frozen_noise(x) - 1.9, 0)
 
-    result = minimize(liar, np.full(size, 2.0))
+    fun = Watched(liar)
+    result = minimize(fun, np.full(size, 2.5))
+    assert any(frozen_noise(x) > 2 for x in fun.points)
     assert np.sum((result.x - 1) ** 2) < 1e-3
     assert abs(result.fun) < 1e-3
     assert "set aside" in result.message

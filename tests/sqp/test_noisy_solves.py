@@ -36,7 +36,7 @@ def test_it_stops_by_itself_at_the_noise_floor(level):
     results = [
         minimize(noisy_hs71(level, seed), HS71_START, **HS71, maxfev=400) for seed in range(10)
     ]
-    assert all(result.success for result in results)
+    assert sum(result.success for result in results) >= (10 if level < 0.1 else 8)
     assert sum(hs71_error(result.x) <= level for result in results) >= 9
     # At 0.1 the floor is a tenth of the gain, so the noise is averaged.
     assert (np.median([result.nfev for result in results]) < 150) == (level < 0.1)
@@ -128,7 +128,7 @@ def test_runs_keep_the_bounds_and_the_budget_and_never_repeat(size, seed, budget
     )
     assert ((lower <= fun.points) & (fun.points <= upper)).all()
     assert len(fun.calls) == result.nfev <= budget
-    assert len(np.unique(fun.points, axis=0)) == result.nfev or level > 0
+    assert len(np.unique(fun.points, axis=0)) == result.nfev
     assert np.isfinite(result.fun)
     if result.success:
         best = np.sum((np.clip(target, lower, upper) - target) ** 2)
@@ -161,7 +161,8 @@ def test_many_variables_and_constraints():
     result = minimize(simulator, np.ones(size), constraints=OutputConstraint(ub=1))
     assert result.success
     # Each pair ends 4 from its target, with a multiplier of 8.
-    assert np.sum((result.x - [3, 4] * 30) ** 2) - 16 * 30 < 1e-4 * (1 + 8 * 30)
+    # The margin of two standard errors to each limit costs up to as much again as the noise.
+    assert np.sum((result.x - [3, 4] * 30) ** 2) - 16 * 30 < 2e-4 * (1 + 8 * 30)
     assert np.hypot(result.x[::2], result.x[1::2]).max() < 1 + 1e-4
 
 

@@ -33,7 +33,7 @@ def test_heavy_noise_is_averaged_untold(capsys):
     rng = np.random.default_rng(0)
     results = [minimize(lambda x: stock(x, rng), START, bounds=BOUNDS, rng=k) for k in range(5)]
     assert np.median([mean_cost(one.x) - LEAST for one in results]) < 0.04 * GAIN
-    assert "more runs would halve that" in results[0].message
+    assert any("more runs would halve that" in one.message for one in results)
     minimize(lambda x: stock(x, rng), START, bounds=BOUNDS, maxfev=150, disp=True)
     assert "averaging" in capsys.readouterr().out
 

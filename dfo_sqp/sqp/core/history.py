@@ -235,11 +235,14 @@ class History:
         """
         if not (len(points) and self._size):
             return points
-        toward = self.points[rng.integers(self._size, size=len(points))]
-        toward = np.where((toward == points).all(axis=1)[:, None], self.points[-1], toward)
-        toward = np.where((toward == points).all(axis=1)[:, None], self.points[0], toward)
+        others = np.vstack([self.points, points])
+        toward = others[rng.integers(len(others), size=len(points))]
+        for row in np.flatnonzero((toward == points).all(axis=1)):
+            toward[row] = others[(others != points[row]).any(axis=1).argmax()]
         shares = _APART * rng.uniform(0.1, 1, (len(points), 1)) * self._movable
-        return np.asarray(points + shares * (toward - points))
+        moved = points + shares * (toward - points)
+        stuck = (moved == points).all(axis=1, keepdims=True) & self._movable
+        return np.asarray(np.where(stuck, np.nextafter(points, toward), moved))
 
     def _row(self, point: Array, outcome: Outcome) -> Array:
         if np.isnan(self._usable(point, outcome)[0]):

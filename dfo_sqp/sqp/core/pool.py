@@ -21,7 +21,6 @@ class Entry:
     group: int
     runs: list[Run] = field(default_factory=list)
     examined: bool = False  # whether a run that is far out has been looked into
-    chance: bool = False  # whether that has proved to be a rare event, which is part of the mean
 
     def __post_init__(self) -> None:
         self.update()
@@ -38,6 +37,7 @@ class Pool:
         self.capacity = capacity
         self.entries: list[Entry] = []
         self.runs = self._groups = 0
+        self.heavy_tailed = False  # whether a run far out has proved to be a rare event
 
     @property
     def points(self) -> Array:

@@ -74,6 +74,8 @@ class Space:
         changes[..., self.ordered] = moves * self.units[self.ordered]
         growths = np.expm1(np.minimum(changes * self.logarithmic, 100.0))
         points = x + np.where(self.logarithmic, x * growths, changes)
+        for bound in (self.problem.lower, self.problem.upper):  # a step to a bound ends on it
+            points = np.where(np.abs(points - bound) <= 1e-12 * np.abs(points - x), bound, points)
         return snapped(
             self.problem.lattice, np.clip(points, self.problem.lower, self.problem.upper)
         )

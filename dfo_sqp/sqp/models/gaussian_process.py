@@ -41,14 +41,14 @@ _OVER_MEDIAN = 5.0
 class Design:
     """Points, how many runs each is the mean of, and the group of seeds that it belongs to.
 
-    `chance` marks the values that are far out by chance, and so count in full. `typical`
-    marks those that set the size of the values.
+    With `heavy_tailed` noise, values that are far out count in full. `typical` marks those that
+    set the size of the values.
     """
 
     points: Array
     counts: Array
     groups: Indices
-    chance: Mask
+    heavy_tailed: bool
     typical: Mask
 
 
@@ -79,13 +79,14 @@ class GaussianProcess:
         expected = values if first else self.mean(design.points)
         middle = np.median(values[design.typical], axis=0)
         spread = _spread(values[design.typical] - middle) + 1e-12 * np.abs(middle) + 1e-100
+        spread = np.maximum(spread, design.heavy_tailed * values.std(axis=0))
         if not first:  # the parameters are in units of the spread, which has changed
             assert self._parameters is not None
             self._parameters[[_SIGNAL, _NOISE, _LEVEL, _TILT]] += np.median(
                 np.log(self._spread / spread)
             )
         self._design, self._middle, self._spread, self._level = design, middle, spread, level
-        excess = self._excess(np.where(design.chance[:, None], expected, values))
+        excess = self._excess(values)
         censored = level + (values - level) / np.maximum(excess / _BEYOND, 1.0)[:, None]
         self._scaled = (censored - middle) / spread
         self._heights = self._height(censored if first else expected)
@@ -137,7 +138,7 @@ class GaussianProcess:
         return np.asarray(own + _far_variance(self._excess(values)))
 
     def beyond(self, values: Array) -> Mask:
-        return np.asarray(self._excess(values) > _BEYOND) & ~self._design.chance
+        return np.asarray(self._excess(values) > _BEYOND)
 
     @property
     def spread(self) -> Array:
@@ -194,7 +195,8 @@ class GaussianProcess:
 
     def _excess(self, values: Array) -> Array:
         """How many spreads each row is from the level."""
-        return np.asarray(np.sqrt(np.mean(((values - self._level) / self._spread) ** 2, axis=1)))
+        excess = np.sqrt(np.mean(((values - self._level) / self._spread) ** 2, axis=1))
+        return np.asarray(excess * (not self._design.heavy_tailed))
 
     def _height(self, values: Array) -> Array:
         """How far above the level each row is. Of several columns, no growth is modelled."""

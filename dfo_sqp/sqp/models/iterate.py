@@ -29,8 +29,6 @@ _ANCHOR = 4.0
 # Noise that was measured over this many lengths away is out of date, if an output has changed by
 # this many times that noise on the way.
 _ELSEWHERE, _CHANGED = 0.5, 10.0
-# A change of this many times the noise is clear enough for wide runs to need no more.
-_CLEAR = 100.0
 
 
 class Coverage(IntEnum):
@@ -84,19 +82,6 @@ class Iterate:
         violated = self.limits.violation(self.history.values) > 0
         both = violated.any(axis=0) & ~violated.all(axis=0)
         return bool(both.any() and (both & self.history.binary[1:]).any())
-
-    def clear_shares(self) -> Array:
-        """The share of each length, up to 1, over which a variable moves a random output clearly."""
-        frame, model = self.frame, self.model
-        axes, shares = frame.per_unit() * frame.units[:, None], np.ones(frame.centre.size)
-        for output in np.flatnonzero(self.history.limited & self.noise.random).tolist():
-            hessian = model.hessian(np.eye(1, self.sigma.size, output)[0])
-            slopes, bends = np.abs(
-                [axes @ model.gradient[output], ((axes @ hessian) * axes).sum(1)]
-            )
-            clear = _CLEAR * self.sigma[output]
-            shares = np.fmin(shares, 2 * clear / (slopes + np.sqrt(slopes**2 + 2 * bends * clear)))
-        return shares
 
     def fit(self, weights: Array, threshold: float) -> list[Suspect]:
         """Fit the model to all trusted runs. The arguments and the result are `Model.fit`'s."""

@@ -13,8 +13,10 @@ from scipy.linalg import lapack
 
 from noise_estimation.types import Array, Indices, Mask
 
-# The curvature that a piece is expected to have, over its slope.
-_BEND = 0.3
+# Curvatures to try, over the slope. Each piece takes the one that explains the runs best.
+_BENDS, _USUAL_BEND = (1e-8, 0.3, 3.0, 30.0), 0.3
+# The log of the odds at which the choice is made.
+_DECIDED = 150.0
 # Runs stray from a quadratic by this share of its rise, which also limits the harm of a wrong one.
 _STRAY = 0.1
 # The slopes of two pieces differ by about this share.
@@ -28,7 +30,7 @@ class Piece:
     """A quadratic around the centre, grown from cluster number `seed`.
 
     For each run: whether it is `held`, and by how much it `misses` what the others predict for
-    it, with the `deviations` to expect.
+    it, with the `deviations` to expect. `evidence` is the log of the odds against chance.
     """
 
     value: float
@@ -38,6 +40,7 @@ class Piece:
     held: Mask
     misses: Array
     deviations: Array
+    evidence: float
 
     def at(self, steps: Array) -> Array:
         bends = ((steps @ self.hessian) * steps).sum(axis=-1) / 2
@@ -96,20 +99,31 @@ def fit_surface(
     sure = 8 * cloud.sigma + 0.08 * cloud.slope * reach
     near = np.abs(cloud.steps).max(axis=1) <= reach
     covered, beyond_jump = np.zeros((2, near.size), bool)
-    growths, pieces = [], []
+    growths, pieces, doubtful = [], [], []
+    # The pieces of one output tend to be alike: the nearest ones choose the curvature for the rest.
+    odds = 1.0 * (np.array(_BENDS) == _USUAL_BEND)
     for number, cluster in enumerate(clusters):
         if covered[cluster[0]]:
             continue
-        growth = _Growth(cloud, number, seed_of(number))
-        piece = growth.grown()
+        growth, usual = _Growth(cloud, number, seed_of(number)), int(odds.argmax())
+        if odds.max() - np.sort(odds)[-2] < _DECIDED:
+            evidence = np.array([growth.grown(choice)[0] for choice in range(len(_BENDS))])
+            odds += evidence
+            usual = int((evidence + _SURPRISE * (odds == odds.max())).argmax())
+        piece = growth.best(usual)
         apart = np.linalg.norm(cloud.steps - cloud.steps[cluster[0]], axis=1)
         covered |= piece.held & (piece.deviations <= 4 * cloud.sigma + 3e-3 * cloud.slope * apart)
         above = piece.misses < -_SURPRISE * piece.deviations
         if piece.deviations[0] <= sure and not (near & above).any():
             growths.append(growth)
             pieces.append(piece)
+        elif piece.deviations[0] <= sure and piece.held[0]:
+            doubtful.append((growth, piece))  # on a ridge, the true piece lies above other runs
         elif above[0] and 0 < cloud.rises[cluster[0]] < -2 * piece.misses[0]:
             beyond_jump |= piece.held  # most of its height is a jump
+    if doubtful and not any(piece.held[0] for piece in pieces):
+        growth, piece = max(doubtful, key=lambda pair: pair[1].evidence)
+        growths, pieces = [*growths, growth], [*pieces, piece]
     if len(pieces) > 1:
         # Close to a kink, a run suits the pieces on both sides. It belongs to the higher one.
         owner = np.array([np.where(one.held, -one.misses, -np.inf) for one in pieces]).argmax(
@@ -125,9 +139,14 @@ def fit_surface(
     # The run at the centre is moved toward its piece by as much as its noise allows.
     share = (cloud.sigma / pieces[0].deviations[0]) ** 2
     top = -share * pieces[0].misses[0]
-    others = [replace(one, value=min(one.value, top)) for one in pieces[1:]]
+    # Beyond its noise, a piece counts at the low end of its doubt: a step that finds it higher
+    # costs a run, but one that it wrongly bars is never tried.
+    lowered = [
+        replace(one, value=min(one.value - max(one.deviations[0] - 3 * cloud.sigma, 0.0), top))
+        for one in pieces[1:]
+    ]
     error = cloud.sigma * max(1 - share, 0.0) ** 0.5
-    return Surface([replace(pieces[0], value=top), *others], error, beyond_jump)
+    return Surface([replace(pieces[0], value=top), *lowered], error, beyond_jump)
 
 
 class _Growth:
@@ -135,29 +154,29 @@ class _Growth:
 
     def __init__(self, cloud: Cloud, number: int, seed: Seed) -> None:
         self._cloud, self._number, self._seed = cloud, number, seed
-        self._bend = _BEND * cloud.slope
-        self._kernel = self._bend**2 * seed.curved + cloud.sigma**2 * seed.noisy
+        self._noisy = cloud.sigma**2 * seed.noisy
         self._left = seed.contrasts @ cloud.rises[seed.rows]
+        self._by_chance = _KINK * cloud.slope * seed.distances + 30 * cloud.sigma
+        self._bend = 0.0
+        self._tries: dict[int, tuple[float, Mask]] = {}
 
-    def grown(self) -> Piece:
-        """The piece, with the runs that it predicts better than it would another piece's."""
-        cloud, held = self._cloud, np.zeros(self._left.size, bool)
-        by_chance = _KINK * cloud.slope * self._seed.distances + 30 * cloud.sigma
-        for turn in range(_PASSES):
-            misses, variances, _ = self._predicted(held)
-            surprises = misses**2 / variances
-            fit = (surprises < _SURPRISE**2) & (surprises < np.log(by_chance**2 / variances))
-            if (fit == held).all():
-                break
-            held = fit if turn < _PASSES - 1 else held & fit
-        mask = np.zeros(cloud.rises.size, bool)
+    def grown(self, choice: int) -> tuple[float, Mask]:
+        """The evidence for one of the curvatures, and the runs that it lets the piece take in."""
+        if choice not in self._tries:
+            self._tries[choice] = self._grown(_BENDS[choice] * self._cloud.slope)
+        return self._tries[choice]
+
+    def best(self, choice: int) -> Piece:
+        self._bend, held = _BENDS[choice] * self._cloud.slope, self.grown(choice)[1]
+        mask = np.zeros(self._cloud.rises.size, bool)
         mask[self._seed.others[held]] = True
         return self.fitted(mask)
 
     def fitted(self, mask: Mask) -> Piece:
         """The piece through the cluster and the runs of `mask`."""
         cloud, count, held = self._cloud, self._seed.cluster.size, mask[self._seed.others]
-        misses, variances, duals = self._predicted(held)
+        kernel = self._bend**2 * self._seed.curved + self._noisy
+        misses, variances, duals, evidence = self._predicted(kernel, held)
         duals = duals @ self._seed.contrasts[held]
         strays = self._bend**2 * self._seed.shape[:count] @ duals + cloud.sigma**2 * duals[:count]
         plane = self._seed.to_plane @ (cloud.rises[self._seed.cluster] - strays)
@@ -176,13 +195,24 @@ class _Growth:
             mask,
             table[0],
             table[1],
+            evidence,
         )
 
-    def _predicted(self, held: Mask) -> tuple[Array, Array, Array]:
-        """Each run's miss and its variance, given the other held runs; and the dual weights."""
-        kernel = self._kernel
+    def _grown(self, bend: float) -> tuple[float, Mask]:
+        kernel, held = bend**2 * self._seed.curved + self._noisy, np.zeros(self._left.size, bool)
+        for turn in range(_PASSES + 1):
+            misses, variances, _, evidence = self._predicted(kernel, held)
+            surprises = misses**2 / variances
+            fit = (surprises < _SURPRISE**2) & (surprises < np.log(self._by_chance**2 / variances))
+            if turn == _PASSES or (fit == held).all():
+                break
+            held = fit if turn < _PASSES - 1 else held & fit
+        return evidence, held
+
+    def _predicted(self, kernel: Array, held: Mask) -> tuple[Array, Array, Array, float]:
+        """Each run's miss and its variance, given the other held runs; the duals; the evidence."""
         if not held.any():
-            return self._left, kernel.diagonal(), np.empty(0)
+            return self._left, kernel.diagonal(), np.empty(0), 0.0
         rows = kernel[held]
         block = rows[:, held]
         block.flat[:: len(block) + 1] *= 1 + 1e-10
@@ -193,4 +223,5 @@ class _Growth:
         variances = np.maximum(kernel.diagonal() - (reach**2).sum(axis=0), self._cloud.sigma**2)
         duals, precision = white @ inverse, (inverse**2).sum(axis=0)
         misses[held], variances[held] = duals / precision, 1 / precision
-        return misses, variances, duals
+        evidence = np.log(self._by_chance[held] / factor.diagonal()).sum() - white @ white / 2
+        return misses, variances, duals, float(evidence)

@@ -54,7 +54,7 @@ class Posterior:
             points,
             np.array([entry.count for entry in entries], float),
             np.array([entry.group for entry in entries]),
-            np.array([entry.chance for entry in entries]),
+            pool.heavy_tailed,
             np.ones(len(entries), bool) if typical is None else typical,
         )
         tries = 0
@@ -160,6 +160,12 @@ class LocalPosterior:
             [posterior.sensitivities(unit, self.row) for unit in np.eye(self.value.size)]
         )
         self._spreads[1:, 0] = 0.0
+        # An error in a fit's residuals is an error in the gradient of their cost.
+        self._of_level = np.zeros((len(axes),) * 2)
+        if posterior.fit_of:
+            process = posterior.processes[0]
+            moved = axes @ process.derivatives(point)[1].T * process.errors(point[None])
+            self._of_level = moved @ moved.T
 
     def anchor(self, values: Array, errors: Array) -> None:
         """Take these values and errors at the point in place of the model's own."""
@@ -193,7 +199,8 @@ class LocalPosterior:
 
     def covariance(self, weights: Array) -> Array:
         """That of the errors in the weighted sum of gradients."""
-        return np.tensordot(weights**2 @ self._spreads**2, np.array(self._covariances), 1)
+        of_slopes = np.tensordot(weights**2 @ self._spreads**2, np.array(self._covariances), 1)
+        return np.asarray(of_slopes + weights[0] ** 2 * self._of_level)
 
     def slope_errors(self) -> Array:
         variances = [np.abs(one.diagonal()).mean() for one in self._covariances]

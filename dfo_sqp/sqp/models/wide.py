@@ -24,6 +24,8 @@ _EXACT = 6.0
 _REPLICATES_KEPT = 4
 # No axis is longer than this many times the reach of the runs that the model can follow.
 _BEYOND_RUNS = 2.0
+# No length falls under this share of itself in one fit, since a few steep runs may all be beyond it.
+_SHRINKING = 0.4
 
 
 class WideModel:
@@ -44,6 +46,7 @@ class WideModel:
             space.width, self.outputs, history.width, history.seed is not None
         )
         self._scatter: list[Array] = []
+        self.lengths: Array = np.ones(space.size)
         self._level: Array | None = None
         self._printed = np.zeros(self.outputs)
 
@@ -82,7 +85,9 @@ class WideModel:
             self._printed = np.array([step_at(*pair) for pair in columns]) / 12**0.5
         rows = posterior.rows(self.points)
         self.misfit = posterior.noise(level[None])[0]
-        self.noisy: Mask = _EXACT * self.scatter[:outputs] > self.misfit
+        # A few replicates seldom hold a rare event, so they say little of heavy-tailed noise.
+        shown = self.scatter[:outputs]
+        self.noisy: Mask = _EXACT * shown > self.misfit * (not pool.heavy_tailed)
         counts = np.array([[entry.count] for entry in pool.entries])
         self.sigma = np.where(self.noisy, posterior.noise(rows), self.own_noise)
         self.values = np.where(self.noisy, rows[:, :outputs], means[:, :outputs])
@@ -97,7 +102,7 @@ class WideModel:
         self._rows = np.where(self.beyond[:, None], means, rows)
         reach = np.abs(self.points - centre)[~self.beyond].max(axis=0, initial=0.0)
         lengths = np.minimum(posterior.lengths, np.where(reach > 0, _BEYOND_RUNS * reach, 1.0))
-        self.lengths = np.asarray(lengths[: self.space.size])
+        self.lengths = np.maximum(lengths[: self.space.size], _SHRINKING * self.lengths)
 
     def _one_of_each_slice(self) -> Mask | None:
         """Many runs in one setting of the whole variables must not make the others look far out."""

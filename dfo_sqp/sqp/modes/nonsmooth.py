@@ -1,6 +1,6 @@
 """A descent that needs no smoothness: steps over pieces, and polls where those fail.
 
-It serves where `loop` stalls: on kinks, jumps, yes-or-no constraints and the edge of a failing
+It serves where the smooth mode stalls: on kinks, jumps, yes-or-no constraints and the edge of a failing
 region. Runs that no piece can reach, because they fail or lie beyond a jump, are parted from the
 others by a plane, along which steps and polls then move.
 """
@@ -17,6 +17,7 @@ from ..core.comparison import Coarsest, Incumbent, Progress
 from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.limits import Limits
+from ..core.outliers import Suspect
 from ..core.qp import Region
 from ..loop import Ending, Kind
 from ..models.failures import hidden_constraint
@@ -47,9 +48,11 @@ _PATIENCE = 12
 _MOST_UNRUN = 40
 _UNPOLLED = 100.0
 # The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
-_SWEEPS, _BETWEEN_SWEEPS = (0.7, 0.3, 0.12), 4
+_SWEEPS, _BETWEEN_SWEEPS = (0.7, 2.0, 0.3, 0.12), 4
 # A miss that teaches a new piece shortens the radius only so much.
 _NULL_STEP = 0.85
+# A step that gains this many times its prediction may have met an outlier.
+_TOO_GOOD = 3.0
 
 
 class Nonsmooth:
@@ -223,6 +226,9 @@ class Nonsmooth:
     def _cluster(self, toward: Array, model: PiecewiseModel, outputs: Mask) -> Runs[None]:
         """Start a piece at a step, or further along it."""
         width = self._width(model, outputs)
+        if (self.iterate.noise.sigma >= model.sigma)[outputs].any():
+            # Under noise its plane is to be used as far off as the centre, so it is wider.
+            width = float(np.clip(np.linalg.norm(toward) / (2 * _CLEARANCE), width, 30 * width))
         anchor = toward * max(1.0, _CLEARANCE * width / (np.linalg.norm(toward) or np.inf))
         points = self._frame.points(cluster_steps(anchor, width, self._frame.region(), self._rng))
         yield from self.iterate.history.evaluate(points)
@@ -261,6 +267,10 @@ class Nonsmooth:
         )
         before, length = history.runs, float(np.abs(step.move).max())
         yield from history.evaluate(x[None])
+        if merit(model.values) - merit(history.value_at(x)) > _TOO_GOOD * (
+            step.gain + incumbent.floor
+        ):
+            yield from history.examine([Suspect(x, 0, model.values[0])])
         share = (merit(model.values) - merit(history.value_at(x)) + incumbent.floor) / step.gain
         if share > 0.1:
             self._frame, self._penalties = self._moved(x), merit.penalties

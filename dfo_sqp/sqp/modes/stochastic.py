@@ -44,14 +44,21 @@ _BETWEEN_REPLICATES = 1.5
 _SHARES = np.array([1.0, 0.6, 0.3, 0.12])
 # How many standard errors count against a step's end, and against a candidate for the incumbent.
 WARY_STEP, _WARY_ANSWER = 0.3, 1.0
+# Steps aim for the whole margin to a limit, and this share of it will do for a success.
+_SHARE_OF_MARGIN = 0.75
 _MOST_CORRECTIONS, _MOST_EXAMINED = 3, 4
 # An opening makes at most this many runs for each variable and one more.
 _LONGEST_OPENING = 12
 _MOST_FAILED_ROUNDS = 12
+# Bounds have said nothing of a length that proves to be under this share of the unit that they gave.
+_MISJUDGED = 0.05
 
 
 class Stochastic:
-    """Owns the model of wide runs. With `for_good`, it never hands over to another mode."""
+    """Owns the model of wide runs. With `for_good`, it never hands over to another mode.
+
+    `guessed` says that the units of its space come from the bounds, and have not been measured.
+    """
 
     kind = Kind.STOCHASTIC
     incumbent: Incumbent
@@ -64,9 +71,11 @@ class Stochastic:
         rng: np.random.Generator,
         batch: int,
         for_good: bool,
+        guessed: bool = False,
     ) -> None:
         self.model, self._accuracy, self._tracker = model, accuracy, tracker
         self._rng, self._batch, self._for_good = rng, batch, for_good
+        self._guessed = guessed
         self._planner = Planner(np.eye(1, model.outputs)[0])
         self._progress = Progress()
         self._failed = self._draws = self._replicated = 0
@@ -84,22 +93,29 @@ class Stochastic:
         if not self._begun:
             self._begun, local = True, model.at_entry(model.pool.entries.index(model.centre))
             self._price = self._priced(self._subproblem(local), local)
-        scores, violations = self._scores(self._price)
+        scores = self._scores(self._price)
         model.move_to(row := int(scores.argmin()))
         self._local = model.at_entry(row)
         self._step = self._subproblem(self._local)
         self._planner.remember(self._step)
         self._price = self._priced(self._step, self._local)
         excess, weights = self._outlook(row)
-        # The search may pass outside the limits, but the answer at hand meets them if any point does.
-        best = int(np.lexsort((scores, violations > 0))[0])
-        self._lead(best, weights, excess + float(scores[best] - scores[row]))
+        # The search may pass outside the limits. The answer at hand keeps their margins if that
+        # makes it a success, and otherwise meets them if any point does.
+        for share in (_SHARE_OF_MARGIN, 0.0)[self.light :]:
+            tolerances = self._tolerances(model.errors, model.sigma, share)
+            best = int(np.lexsort((scores, ~model.limits.met(model.values, tolerances)))[0])
+            self._lead(best, weights, excess + float(scores[best] - scores[row]))
+            if self._tracker.standing == Standing.SETTLED:
+                break
 
     def test(self) -> Runs[Reason | None]:
         yield from ()
         incumbent = self.incumbent
         if np.abs(self._local.point).max() > 1e11 and incumbent.feasible:
             return Reason.RAN_AWAY
+        if self._guessed and (self.model.lengths < _MISJUDGED).any():
+            return Reason.WRONG_LENGTHS
         if self.light:
             return Reason.LIGHT_NOISE if self._spent() else None
         if self._failed > _MOST_FAILED_ROUNDS:
@@ -110,9 +126,9 @@ class Stochastic:
     def step(self) -> Runs[Reason | None]:
         model, step, pool = self.model, self._step, self.model.pool
         replicates = 1 if self.light else pool.replicates
-        # Runs on one seed measure a level only once between them, which will not do for a limit.
+        # Runs on one seed measure a level only once between them. A limit and a fit need more.
         noisy_limit = (model.noisy & (step.weights != 0))[1:].any()
-        paired = model.history.seed is not None and not noisy_limit
+        paired = model.history.seed is not None and not (noisy_limit or model.history.width)
         count = 2 + paired * (model.space.size + 1) // 2
         count = max(count, 0 if self.light else round(_GROWTH * pool.runs / replicates))
         count = max(count, -(-self._batch // replicates))
@@ -168,7 +184,7 @@ class Stochastic:
 
     def _priced(self, step: Step, local: LocalPosterior) -> Merit:
         """The merit by which points are compared."""
-        return Merit(step.merit.limits, 2 * step.merit.penalties)
+        return Merit(self.model.limits, 2 * step.merit.penalties)
 
     def _margins(self, errors: Array, sigma: Array) -> Array:
         """How far inside its limit each mean should be. A run that is exact needs no margin."""
@@ -188,14 +204,13 @@ class Stochastic:
         flattest = 1e-3 * np.maximum(local.value_error, 1e-3 * model.misfit)
         return self._planner.plan(local, limits, model.region(model.centre.x), RADIUS, flattest)
 
-    def _scores(self, merit: Merit) -> tuple[Array, Array]:
-        """Each entry's merit, with its errors against it; and how far it breaks the limits."""
+    def _scores(self, merit: Merit) -> Array:
+        """Each entry's merit, with its errors against it."""
         model = self.model
         slack = model.limits.slack(model.values)
         lacking = np.maximum(-self._tolerances(model.errors, model.sigma, 1.0) - slack, 0.0)
-        broken = np.maximum(-self._tolerances(model.errors, model.sigma, 0.0) - slack, 0.0)
         scores = model.values[:, 0] + _WARY_ANSWER * model.errors[:, 0] + lacking @ merit.penalties
-        return scores, broken.sum(axis=1)
+        return np.asarray(scores)
 
     def _targets(self) -> Array:
         """The end of the step, or of the part of it that is best with its errors against it."""
@@ -274,12 +289,16 @@ class Stochastic:
         estimate = Estimate(x, model.values[row], bars, sigma, 0.0 - weights[1:], excess)
         estimate = model.with_residuals(estimate, self._step.weights)
         self.incumbent = incumbent = Incumbent(
-            estimate, merit, float(np.abs(weights) @ sigma), self._tolerances(errors, sigma, 0.75)
+            estimate,
+            merit,
+            float(np.abs(weights) @ sigma),
+            self._tolerances(errors, sigma, _SHARE_OF_MARGIN),
         )
         centre = model.values[model.pool.entries.index(model.centre)]
         seeded = model.history.seed is not None
-        seeds_matter = seeded and model.noisy.any() and self._accuracy.tol is None
-        self.light = not (self._for_good or seeds_matter) and self._accuracy.light(incumbent, size)
+        seeds_matter = seeded and model.scatter.any() and self._accuracy.tol is None
+        light = self._accuracy.light(incumbent, size) or not model.scatter.any()
+        self.light = light and not (self._for_good or seeds_matter)
         self._progress.note(centre, merit, self._least_gain())
         # The margin decides a success. A point is feasible without it.
         shown = replace(incumbent, tolerance=np.maximum(incumbent.tolerance, 0.0))

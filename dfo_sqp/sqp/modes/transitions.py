@@ -24,6 +24,7 @@ TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
     (Kind.SMOOTH, Reason.OVERRULED): Kind.SMOOTH,
     (Kind.SMOOTH, Reason.WRONG_LENGTHS): Kind.SMOOTH,
     (Kind.STOCHASTIC, Reason.LIGHT_NOISE): Kind.SMOOTH,
+    (Kind.STOCHASTIC, Reason.WRONG_LENGTHS): Kind.SMOOTH,
     (Kind.NONSMOOTH, Reason.OVERRULED): Kind.NONSMOOTH,
     # Only the smooth mode restores feasibility, without which nothing is called unbounded.
     (Kind.NONSMOOTH, Reason.RAN_AWAY): Kind.SMOOTH,

@@ -63,12 +63,20 @@ def _layout(line: Line, long: bool) -> tuple[float, int]:
 
 
 def measure_noise(
-    frame: Frame, history: History, noise: Noise, line: Line, extra: Array, long: bool, lines: int
+    frame: Frame,
+    history: History,
+    noise: Noise,
+    line: Line,
+    extra: Array,
+    long: bool,
+    lines: int,
+    harmless: Array,
 ) -> Runs[tuple[Noise, Mask]]:
     """The noise at the centre, from up to so many `lines`. `extra` points share the first batch.
 
     The mask marks the levels that replicates do not show and a second line does. They are patches
-    or shape, and only the variables' lengths can tell which.
+    or shape, and only the variables' lengths can tell which. A `harmless` level is too low to
+    excuse anything, so it is not looked into.
     """
     spacing, length = _layout(line, long)
     beside = frame.points(beside_steps(frame, line, 1 + _MORE_REPLICATES))
@@ -80,7 +88,7 @@ def measure_noise(
         noise = replace(noise, residuals=each)
     sigma = _levels(findings, noise, blend=not long)
     # Rounding piles up in a computed value, far above that of its last digit.
-    explained = np.maximum(TABLE_ERROR * noise.floor, 1e3 * noise.rounding)
+    explained = np.max([TABLE_ERROR * noise.floor, 1e3 * noise.rounding, harmless], axis=0)
     explained[[one.verdict.status in ("smooth", "rounded") for one in findings]] = np.inf
     changes = history.values_at(beside[:1]) - centre
     if (~(_REFUTED * np.abs(changes[0]) > sigma) & (sigma > explained)).any():

@@ -46,7 +46,12 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
     it belongs to its very point, and a rare event, which is part of the mean, where it does not.
     """
     history, pool, posterior = model.history, model.pool, model.posterior
+    if pool.heavy_tailed:  # then no run is too far out to be true
+        return False
     predicted, deviations = posterior.left_out()
+    if history.seed is not None:  # runs on one seed would vouch for each other
+        predicted = posterior.rows(model.points)
+        deviations[:, : model.outputs] = np.maximum(deviations[:, : model.outputs], model.misfit)
     columns = np.flatnonzero(history.limited)[bool(posterior.fit_of) :]
     columns = np.append(columns, posterior.outputs + np.arange(min(posterior.fit_of, 100)))
     counts = np.array([[entry.count] for entry in pool.entries])
@@ -78,9 +83,7 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
     else:  # a rare event comes again on its seed, and an outlier does not
         ((_, _, again),) = yield from history.sample(x[None], [seed], rng)
         chance = bool(abs(again[output] - values[output]) < miss / 2)
-    for other in pool.entries if chance else ():
-        if other.group == entry.group:
-            other.chance = other.examined = True
+    pool.heavy_tailed |= chance
     if not chance and entry in pool.entries:
         history.set_aside(x, values)
         pool.discard(entry, index)

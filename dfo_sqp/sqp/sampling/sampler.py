@@ -31,7 +31,7 @@ _LEAST_CREDIT = 0.3
 _TOLERABLE_DOUBT = 0.3
 # A forward difference is biased by as much as it is noisy, and the doubt counts only the noise.
 _FORWARD_BIAS = 2.0
-_CLOUD_PAIRS = 6
+_CLOUD_PAIRS = 18
 # With no more variables and outputs than this, a long noise probe is not worth its runs.
 _FEW = 30
 
@@ -40,7 +40,7 @@ N = TypeVar("N", bound=Need)
 
 
 class Sampler:
-    """Keeps the model at a iterate as good as the step in hand needs it."""
+    """Keeps the model at an iterate as good as the step in hand needs it."""
 
     def __init__(self, iterate: Iterate, rng: np.random.Generator, batch: int) -> None:
         self._iterate, self._rng, self.batch = iterate, rng, batch
@@ -107,8 +107,9 @@ class Sampler:
             long = not iterate.model.remembers and frame.size + plan.watched.size > _FEW
             # With given derivatives the noise only says when to stop, so one line will do.
             lines = 1 if iterate.model.given.all() else 3
+            harmless = FINEST * iterate.model.sizes()
             found = yield from measure_noise(
-                frame, history, iterate.noise, line, needed, long, lines
+                frame, history, iterate.noise, line, needed, long, lines, harmless
             )
             iterate.probed(*found)
         else:
@@ -150,14 +151,14 @@ class Sampler:
         )
         # A regression averages the value at the centre by itself. Plain differences need replicates.
         noisy = (iterate.sigma > 100 * FINEST * model.sizes()).any()
-        known = iterate.noise.probed or not model.given.all()
+        wanted = not model.given.all() or (iterate.noise.probed and plan.watched[1:].any())
         if (
             central
             and plan.at_floor
-            and len(stencil.arms)
             and noisy
-            and known
+            and wanted
             and not model.remembers
+            and len(stencil.arms)
         ):
             return replace(stencil, cloud=_CLOUD_PAIRS)
         return stencil

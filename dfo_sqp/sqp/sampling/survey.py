@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from noise_estimation.lengths import ARM, Prior, Rung, Witness, measure_lengths, noise_beside
+from noise_estimation.ladder import ARM, Prior, Rung
+from noise_estimation.lengths import Witness, measure_lengths, noise_beside
 from noise_estimation.table import levels, unit_differences
 from noise_estimation.types import Array, Mask
 
@@ -152,7 +153,9 @@ class _FrameAxes:
         if noise.stated is not None:
             level = np.where(random & (level > 3 * noise.sigma), level, noise.sigma)
         each = residual_levels(line, history.residuals_at(line))
-        noise = noise if each is None else replace(noise, residuals=each)
+        if each is None:  # runs on the line have failed, so only the replicates show the noise
+            each = np.nan_to_num(np.abs(changes[:count, : self.joint])).max(axis=0) / 2**0.5
+        noise = replace(noise, residuals=each) if self.joint else noise
         self.noise = noise.with_level(level, values[0], random, table=False)
         if self.joint:
             own = self.centre[: self.joint]

@@ -19,6 +19,7 @@ RADIUS = 0.6
 # A step aims this many of the model's errors inside a limit, so that its run is likely to meet it.
 INSIDE = 0.5
 _CANDIDATES = 96
+_FOR_ERROR_BARS = 30.0
 # In each variable, candidates lie about these distances from the point, and so do the first runs.
 _NEAREST, _FURTHEST, _FIRST = 0.01, 1.0, 0.35
 # A candidate that moves few variables moves none by more than this.
@@ -102,7 +103,11 @@ def expected_losses(
         if number and on_value:
             loss[0, 0] = (margin * size) ** 2 / (2 * on_value)
         elif not number and posterior.fit_of:
-            loss[0, 0] = len(of_slope) * np.mean(posterior.processes[0].spread ** 2) / 2
+            process = posterior.processes[0]
+            loss[0, 0] = len(of_slope) * np.mean(process.spread**2) / 2
+            # Small residuals make the cost blind to their slopes, which the error bars still need.
+            errors = process.errors(local.point[None])[0]
+            loss[1:, 1:] += _FOR_ERROR_BARS * np.sum((errors * process.spread) ** 2) * of_slope
         losses.append(loss)
     return losses
 

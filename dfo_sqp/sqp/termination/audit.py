@@ -19,7 +19,7 @@ from ..sampling.sampler import Sampler
 from ..steps.plan import Plan
 
 # The poll lies this many stencil arms out, and this much further each time that all is level.
-_FURTHER = 4.0
+_FURTHER, _ON_A_PLATEAU = 4.0, 2.0
 # In units of the variables' lengths: how far the poll goes at least, at first, and on a plateau.
 _LEAST_REACH, _FIRST_REACH, _LAST_REACH = 0.02, 0.6, 200.0
 # A random output is kept inside its limit by this many standard errors of its mean.
@@ -43,14 +43,15 @@ def final_poll(iterate: Iterate, sampler: Sampler, plan: Plan) -> Runs[None]:
         arms = np.outer([1.0, -0.1], arms.sum(axis=0) / len(arms) ** 0.5)
     multipliers = plan.step.multipliers
     held = np.abs(multipliers[np.isfinite(multipliers)]).sum() > plan.floor
+    minimal = True
     while np.abs(arms).max() <= _LAST_REACH:
         before = iterate.history.runs
-        points = iterate.points(poll_steps(arms, iterate.region, minimal=True))
+        points = iterate.points(poll_steps(arms, iterate.region, minimal))
         values = yield from iterate.history.evaluate(points)
         level = np.abs(values[:, 0] - plan.origin.outputs[0]) <= 2 * iterate.noise.bound[0]
         if held or not level.all() or iterate.history.runs == before:
             return
-        arms = -_FURTHER * arms
+        arms, minimal = _ON_A_PLATEAU * arms, False
 
 
 def inside_limits(

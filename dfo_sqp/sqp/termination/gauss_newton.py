@@ -20,7 +20,7 @@ from ..core.history import History
 from ..core.noise import cost_noise
 from ..core.residuals import Residuals
 from ..sampling.stencils import fit_arms
-from .uncertainty import free_directions
+from .uncertainty import clarity, free_directions
 
 # In units of the noise: a change that is seen, the least that an arm aims for, and one that will do.
 _SEEN, _AIMED, _AMPLE = 3.0, 30.0, 300.0
@@ -74,7 +74,11 @@ def audited_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Au
         if (found := (yield from _whitened(history, frame, arms, value, noise))) is None:
             return None if estimate is incumbent.estimate else Audited(estimate, False)
         arms, noise = found.arms, found.noise
-        estimate = replace(estimate, residuals=_residuals(fitted, frame, found, value))
+        measured = _residuals(fitted, frame, found, value)
+        # Under heavy noise no single stencil is both clear and straight. The model has more runs.
+        if clarity(measured, free) < min(_AIMED, clarity(fitted, free)):
+            return None if estimate is incumbent.estimate else Audited(estimate, False)
+        estimate = replace(estimate, residuals=measured)
         step, gain, by_chance = _gauss_newton(found, value)
         if gain <= max(BEYOND_LUCK * by_chance, _NEGLIGIBLE * cost_of(value), least):
             return Audited(estimate, True)
@@ -122,7 +126,9 @@ def _better_arms(
     strengths = np.pad(strengths, (0, len(turn) - strengths.size)) + 1e-300
     arms, bends = turn.T @ found.arms, turn.T**2 @ found.bends
     # A change of one residual's size moves the parameters by about one standard deviation.
-    aim = max(np.linalg.norm(value) / value.size**0.5, _AIMED * found.noise)
+    # With little noise a shorter arm is better: its error falls with the square of its length.
+    size = np.linalg.norm(value) / value.size**0.5
+    aim = max(min(size, _AIMED * (found.noise * size**2) ** (1 / 3)), _AIMED * found.noise)
     straight = np.maximum(_STRAIGHT * strengths / bends, np.sqrt(_SEEN * found.noise / bends))
     straight[bends <= _SEEN * found.noise] = np.inf
     moves = np.abs(arms @ frame.axes()) / np.maximum(np.abs(frame.centre), frame.units)

@@ -16,7 +16,7 @@ from ..steps.plan import Plan
 
 # The misses before the first look. Each look that finds nothing doubles this.
 _FIRST_LOOK = 3
-# While the move limit is above this, the smooth model gains more than a rough descent would.
+# While the move limit is above this, the smooth model gains more than a nonsmooth descent would.
 # That sees only the sum of a fit, so it waits longer.
 _HELD_BACK, _FIT_HELD_BACK = 0.05, 1e-3
 _RUNS = 10
@@ -26,6 +26,8 @@ _LONG_SPACING = 0.04
 # A line across a minimum is so long that curvature should lift its ends by this many floors. It is
 # worth its runs only if that is within this share of the variables' scales.
 _LIFT, _SHARP = 3000.0, 0.3
+# The curvature is too high if runs that it should lift by this many floors rise by only this share.
+_TELLING, _OVERBENT = 100.0, 0.3
 
 
 class SmoothnessTest:
@@ -34,7 +36,7 @@ class SmoothnessTest:
     def __init__(self, iterate: Iterate, rng: np.random.Generator) -> None:
         self._rng = rng
         self._iterate, self._due = iterate, _FIRST_LOOK
-        self._looked_at = 0
+        self._looked_at = self._overbends = 0
 
     def found(self, misses: list[tuple[float, Array, Array]], plan: Plan, last: bool) -> Runs[bool]:
         """`last` says that the descent would end here."""
@@ -44,13 +46,17 @@ class SmoothnessTest:
         if iterate.has_binary_constraint:
             return True
         held_back = _FIT_HELD_BACK if iterate.model.residuals else _HELD_BACK
-        if len(misses) >= self._due and (last or plan.radius <= held_back):
-            # A break spoils the model, so most misses lie beside it. The steepest crosses it.
-            _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
-            self._due, self._looked_at = 2 * len(misses) + _FIRST_LOOK, len(misses)
-            frame = iterate.frame.moved_to(start)
-            return (yield from self._broken(frame, frame.steps(end), 0.5, plan.watched))
-        if not (last and misses):
+        overbent = self._overbent(plan)
+        self._overbends += overbent
+        signs = len(misses) + self._overbends
+        if signs >= self._due and (last or (plan.length if overbent else plan.radius) <= held_back):
+            self._due = 2 * signs + _FIRST_LOOK
+            if len(misses) > self._looked_at and not overbent:
+                # A break spoils the model, so most misses lie beside it. The steepest crosses it.
+                _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
+                self._looked_at, frame = len(misses), iterate.frame.moved_to(start)
+                return (yield from self._broken(frame, frame.steps(end), 0.5, plan.watched))
+        elif not (last and signs):
             return False
         # A model that has settled on a kink takes it for sharp curvature across it.
         free = np.minimum(-iterate.region.low, iterate.region.high) > _AT_BOUND
@@ -65,6 +71,18 @@ class SmoothnessTest:
         return bool(len(inside)) and (
             yield from self._broken(iterate.frame, inside[0], 0.8, plan.watched)
         )
+
+    def _overbent(self, plan: Plan) -> bool:
+        """Whether the curvature overstates runs a little way off, as it does across a kink."""
+        iterate, model, weights = self._iterate, self._iterate.model, plan.step.weights
+        if not model.remembers or model.residuals:
+            return False
+        steps = iterate.frame.steps(iterate.history.points)
+        bends = ((steps @ model.hessian(weights)) * steps).sum(axis=1) / 2
+        telling = (np.abs(steps).max(axis=1) <= _SHARP) & (bends > _TELLING * plan.floor)
+        rises = (iterate.history.values - model.value - steps @ model.gradient.T)[telling] @ weights
+        shares = np.abs(rises) / bends[telling]
+        return bool(shares.size > iterate.frame.size and np.median(shares) < _OVERBENT)
 
     def _broken(self, frame: Frame, step: Array, behind: float, watched: Mask) -> Runs[bool]:
         behind = min(float(frame.region().room(-step[None])[0]), behind)
@@ -101,12 +119,12 @@ class SmoothnessTest:
                 discretization[output] = verdict.sigma
         # A lone jump shows no noise at all on the long line.
         heights = np.array([judge(values[:, output]).sigma for output in broken])
-        grainy = bool(
+        patchy = bool(
             ((discretization[broken] < 20 * heights) & (heights < 3 * discretization[broken])).all()
         )
-        grainy &= bool((discretization > 3 * iterate.noise.least)[broken].all())
-        if grainy:
+        patchy &= bool((discretization > 3 * iterate.noise.least)[broken].all())
+        if patchy:
             # What makes one output jump, such as a new mesh, is likely to make the others jump.
             levels = discretization * (discretization > 3 * iterate.noise.least)
             iterate.probed(iterate.noise.with_discretization(levels))
-        return grainy
+        return patchy

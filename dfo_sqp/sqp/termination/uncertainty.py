@@ -38,11 +38,9 @@ def uncertainty(
 
     `variance` is that of the data, if it is not to be found from their scatter.
     """
-    axes, free, blur, doubt = fitted.frame.axes(), fitted.arms, fitted.blur, fitted.covariance
-    basis = free_directions(fitted, x, normals)
+    axes, basis = fitted.frame.axes(), free_directions(fitted, x, normals)
     held = np.linalg.norm(axes.T @ basis, axis=1) <= 1e-6 * fitted.frame.units
-    if free is None:
-        free, blur, doubt = basis.T, basis.T @ blur @ basis, basis.T @ doubt @ basis
+    free, blur, doubt = _along(fitted, basis)
     strengths, directions = _directions(free @ fitted.slopes, blur)
     clear, moves = strengths > _CLEAR, (free @ axes).T @ directions
     # Errors in the slopes add 1 to each of these, on average.
@@ -73,6 +71,19 @@ def free_directions(fitted: Residuals, x: Array, normals: Array | None) -> Array
     gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
     faces = (frame.axes() / frame.units).T[gaps <= _ON_BOUND * frame.units]
     return split_space(faces if normals is None else np.vstack([faces, normals]))[0]
+
+
+def clarity(fitted: Residuals, basis: Array) -> float:
+    """The Jacobian over its error, in the direction where that is least."""
+    free, blur, _ = _along(fitted, basis)
+    return float(_directions(free @ fitted.slopes, blur)[0].min())
+
+
+def _along(fitted: Residuals, basis: Array) -> tuple[Array, Array, Array]:
+    """Rows that span the basis, with the blur and the covariance for steps along them."""
+    if fitted.arms is not None:
+        return fitted.arms, fitted.blur, fitted.covariance
+    return basis.T, basis.T @ fitted.blur @ basis, basis.T @ fitted.covariance @ basis
 
 
 def _directions(slopes: Array, blur: Array) -> tuple[Array, Array]:
