@@ -8,6 +8,9 @@ from importlib import import_module
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 NAMES = (
+    "posed",
+    "whole",
+    "fronts",
     "cutest",
     "rough",
     "stochastic",
@@ -35,6 +38,9 @@ for name in options.names or NAMES:
     print(f"\n== {name}\n", flush=True)
     if name == "cutest":
         import_module("benchmarks.cutest.report").main(options.reuse)
+    elif name in ("posed", "whole"):
+        report = import_module("benchmarks.posed.report")
+        (report.whole if name == "whole" else report.continuous)()
     elif name in ("ablation", "rough"):
         import_module(f"benchmarks.{name}").main(options.reuse)
     else:

@@ -3,33 +3,23 @@
 from functools import partial
 from unittest.mock import patch
 
-import numpy as np
 import pandas as pd
 
 from .cutest.measure import cases, run_problem, summary
 
 
-def no_leap(site, plan):
+def no_runs(*_):
     yield from ()
-    return False
-
-
-def no_second_descent(solver, frame, first, minimum, *_):
-    yield from ()
-    return first, minimum
 
 
 # name: what to replace in `dfo_sqp.sqp`, and with what
 SWITCHES = {
-    "regression (plain differences and BFGS)": ("campaign.start.MOST_FOR_REGRESSION", 0),
-    "relaxed line search": ("steps.merit.Merit.relaxation", lambda *_: 0.0),
-    "second descent": ("campaign.solver.Solver._look_again", no_second_descent),
+    "regression (plain differences and BFGS)": ("start.MOST_FOR_REGRESSION", 0),
+    "relaxed line search": ("core.merit.Merit.relaxation", lambda *_: 0.0),
+    "second start": ("solver.Solver.second_pace", lambda *_: None),
     "steps on old runs": ("sampling.sampler._FIRST_CREDIT", 0.0),
-    "leap": ("loop.leap", no_leap),
-    "longer stencils where flat": ("verdict.stopping._FURTHEST", 1.0),
-    "nudge off a saddle": ("steps.curvature._SADDLE_DEPTH", np.inf),
-    "caution": ("steps.subproblem._CAUTION", 0.0),
-    "restoration": ("steps.restoration._MOST_MOVES", 0),
+    "opening of wide runs": ("solver.Solver._opens_wide", lambda *_: False),
+    "final poll": ("modes.smooth.final_poll", no_runs),
 }
 NOISES = ("clean", "uniform-5", "frozen", "flaky")
 COLUMNS = ["at the floor %", "within 10 times %", "clean %", "far success %", "runs to stop"]

@@ -3,6 +3,8 @@
 import resource
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +69,27 @@ def long_history():
     return f"{result.nfev} runs: {early:.1f} ms an iteration at first, {late:.1f} at last"
 
 
+def time_per_run(kind):
+    """The solver's own time, in the stochastic mode and in the nonsmooth one, as the runs pile up."""
+    size, rng, clock = 14 if kind == "heavy noise" else 50, np.random.default_rng(0), []
+
+    def simulator(x):
+        usage = resource.getrusage(resource.RUSAGE_SELF)
+        clock.append((time.process_time(), usage.ru_maxrss / 1e3))
+        if kind == "heavy noise":
+            return np.sum((x - 1) ** 2) + rng.normal(), x @ x / size + 0.1 * rng.normal()
+        return np.abs(x - np.sin(np.arange(size))).max() + 1e-6 * rng.normal(), x @ x / size
+
+    limit = dfo_sqp.OutputConstraint(ub=0.8)
+    dfo_sqp.minimize(simulator, np.full(size, 0.1), constraints=limit, tol=1e-9, maxfev=10_000)
+    figures = [
+        f"{1e3 * (clock[end][0] - clock[end // 2][0]) / (end / 2):.1f} ms a run and "
+        f"{clock[end][1]:.0f} MB at run {end + 1}"
+        for end in (min(999, len(clock) - 1), len(clock) - 1)
+    ]
+    return f"{kind}, {size} variables: {'; '.join(figures)}"
+
+
 def long_journal():
     lines = []
     with tempfile.TemporaryDirectory() as folder:
@@ -92,4 +115,6 @@ def driver_overhead():
 def main():
     with parallel_config("loky", inner_max_num_threads=1):  # in workers, for their own peak memory
         print(*Parallel(2)(delayed(discs)(size) for size in (200, 1000)), sep="\n")
+    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as fresh:
+        print(*fresh.map(time_per_run, ("heavy noise", "kinks")), sep="\n")
     print(long_history(), long_journal(), driver_overhead(), sep="\n")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from .problem.exchange import cost_of
@@ -105,7 +105,7 @@ def _robust(
     return weighted, float(small_sample * spread * np.maximum(weights, 0.0).mean())
 
 
-def fit_remarks(record: Any, names: list[str]) -> list[str]:
+def fit_remarks(record: Any, names: list[str], whole: Mask) -> list[str]:
     """Which parameters have no error bar, and why."""
 
     def listed(variables: list[int]) -> str:
@@ -118,10 +118,9 @@ def fit_remarks(record: Any, names: list[str]) -> list[str]:
             f"The data cannot determine {listed(record.undetermined)}: other values fit as well. "
             "Fix one of them, or add data."
         )
-    if record.at_bound:
-        remarks.append(
-            f"Held on a bound or a constraint, with no error: {listed(record.at_bound)}."
-        )
+    for kind, own in (("Held on a bound or a constraint", ~whole), ("Whole", whole)):
+        if held := [index for index in record.at_bound if own[index]]:
+            remarks.append(f"{kind}, with no error: {listed(held)}.")
     if record.dof is not None and record.dof <= 0 and not np.isfinite(record.x_error).all():
         remarks.append(
             "Error bars need more residuals than parameters, to show the data's scatter."

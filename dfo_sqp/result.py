@@ -139,6 +139,12 @@ def build_result(driver: Driver, names: list[str] | None = None) -> Result:
         best = Estimate(driver.problem.start, unknown, unknown, unknown, unknown[1:])
     failures = driver.failures
     words = [MESSAGES[driver.status], *driver.remarks]
+    problem = driver.problem
+    if (
+        driver.status == Status.CONVERGED
+        and (problem.whole & (problem.lower < problem.upper)).any()
+    ):
+        words.insert(1, "Runs at the neighbouring values of the whole variables were no better.")
     if driver.status == Status.SIMULATOR_FAILING and failures:
         words.append(f"The last error: {failures[-1][2]}")
     record = iterate_record(driver, best, len(driver.history), driver.nfev, len(failures))
@@ -150,7 +156,7 @@ def build_result(driver: Driver, names: list[str] | None = None) -> Result:
             )
         options = driver.settings.loss, driver.settings.absolute_sigma
         record.update(error_keys(driver.problem, record, fitted, best.normals, *options))
-        words += fit_remarks(record, names or Labels.numbered(best.x.size).variables)
+        words += fit_remarks(record, names or Labels.numbered(best.x.size).variables, problem.whole)
     if not (
         driver.status in _SAY_FEASIBLE or _feasible(driver.problem, Limits(*driver.limits), best)
     ):

@@ -24,6 +24,8 @@ from .branching import Relaxation, best_points
 # each other option.
 _OWN, _OTHER = (8, 120), (2, 40)
 _SQP_STEPS = 2
+# Of the ways to make up for a step that breaks a linear constraint, so many are neighbours.
+_MENDED = 3
 # A slice is a rival if it would be the best with this many standard errors in its favour.
 HOPE = 2.0
 # The random search: its widths in turn, the points drawn at each, and those kept.
@@ -153,7 +155,9 @@ class SliceFinder:
         move = space.offsets(x, point)[axis]
         (region.low if move > 0 else region.high)[axis] = move
         plain = np.eye(space.size), np.zeros(space.size)
-        return space.admitted(best_points(space, x, region, _relaxation(*plain), 1, _OWN[1]))
+        found = space.admitted(best_points(space, x, region, _relaxation(*plain), _MENDED, _OWN[1]))
+        changed = (found != x)[:, space.problem.whole].sum(axis=1)
+        return np.asarray(found[changed == changed.min(initial=x.size)])
 
     def _branched(self, x: Array, count: int, nodes: int, held: Mask | None = None) -> Array:
         """The best points of the subproblem at x, with some variables `held` there."""

@@ -153,6 +153,7 @@ class Solver:
                 self._last_smooth = mode if isinstance(mode, Smooth) else None
                 return following
             if iterate is None:
+                self.tracker.remark = ""  # it was about the averaging, which ends here
                 iterate = yield from start.set_up(start.frame_at(ending.x))
                 mode = self._smooth(iterate, Pace.SHORT)
             elif following == Kind.SMOOTH and ending.reason == Reason.HEAVY_NOISE:

@@ -25,6 +25,8 @@ POINTS, MOST_POINTS = 10, 200
 _TIED = 1e-6
 # Points are the same if they are within this share of the spacing.
 _SAME = 0.1
+# A goal is lower at one point than at another only by this many standard errors.
+_CLEAR = 3.0
 _FATAL = (Status.SIMULATOR_FAILING, Status.UNBOUNDED, Status.MAXITER)
 _DOMINATED = (
     "Only {} of the {} points asked for were found: the front has gaps, or solves there failed."
@@ -98,7 +100,7 @@ class Front(InParts):
         same = _SAME * self._extent / self._count
         for one in sorted(self._found, key=lambda one: self._goals(one).tolist()):
             change = self._goals(one) - self._goals(kept[-1]) if kept else -np.inf * np.ones(2)
-            if change[1] < 0 and (np.abs(change) > same).any():
+            if change[1] < -_CLEAR * one.errors[1] and (np.abs(change) > same).any():
                 kept.append(one)
         return [(one, 1) for one in kept]
 
@@ -109,7 +111,7 @@ class Front(InParts):
         """False if an end is as good as the other in both goals."""
         first, second = self._found[:2]
         self._extent = (self._goals(second) - self._goals(first)) * [1, -1]
-        errors = 3 * np.hypot(first.errors, second.errors)[:2]
+        errors = _CLEAR * np.hypot(first.errors, second.errors)[:2]
         return bool((self._extent > errors + 1e-12 * np.abs(first.outputs[:2])).all())
 
     def _limited(self, start: Array, limit: float) -> Problem:

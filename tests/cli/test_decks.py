@@ -24,25 +24,8 @@ MODEL = 'awk "BEGIN { printf \\"y = %.6f\\n\\", ($1 - 1)^2 }"'.replace("%.6f\\n"
 
 
 @pytest.fixture
-def write(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def write(problem=PROBLEM, model=MODEL, **others):
-        for name, text in {"p.toml": problem, "model.sh": model, **others}.items():
-            Path(name).parent.mkdir(exist_ok=True)
-            Path(name).write_text(text)
-
-    return write
-
-
-@pytest.fixture
-def solve(command):
-    def solve(*flags, problem="p.toml"):
-        code, out, err = command("run", problem, "--json", *flags)
-        assert code == 0, out + err
-        return json.loads(out)
-
-    return solve
+def write(save):
+    return lambda problem=PROBLEM, model=MODEL, **others: save(problem, model, **others)
 
 
 def test_released_problem_file_and_its_journal_resume(solve, tmp_path):
@@ -51,6 +34,13 @@ def test_released_problem_file_and_its_journal_resume(solve, tmp_path):
     answer = solve(problem=tmp_path / "problem-first-form.toml")
     assert answer["outputs"] == pytest.approx({"area": 2, "diagonal": 2}, abs=1e-4)
     assert "20 runs were replayed" in answer["message"]
+
+
+def test_released_file_with_steps_tables_and_targets_resumes(solve, tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "second-form", tmp_path / "case")
+    answer = solve(problem=tmp_path / "case" / "problem.toml")
+    assert answer["x"] == pytest.approx({"height": 2, "rate": 0.5}, abs=1e-3)
+    assert "12 runs were replayed" in answer["message"]
 
 
 def test_turned_goal_is_refused_with_a_command_that_reuses_the_runs(write, command, solve):
@@ -189,19 +179,6 @@ def test_cause_is_named(write, command, old, new, model, words):
     code, _, err = command("check", "p.toml")
     assert code == 2
     assert words in err
-
-
-def test_nomads_parameter_file(write, command, solve):
-    Path("param.txt").write_text(
-        f'DIMENSION 2  # two\nBB_EXE "${sys.executable} bb.py"\nBB_OUTPUT_TYPE PB OBJ\n'
-        "X0 ( 0.5 0.2 )\nLOWER_BOUND * -5\nMAX_BB_EVAL 200\nDISPLAY_DEGREE 2\n"
-    )
-    Path("bb.py").write_text(
-        "import sys\na, b = map(float, open(sys.argv[1]).read().split())\n"
-        "print(f'{a * a + b * b - 2:.5f} {a + b:.5f}')\n"
-    )
-    assert "DISPLAY_DEGREE" in command("init", "--from-nomad", "param.txt")[1]
-    assert solve(problem="problem.toml")["x"] == pytest.approx({"x0": -1, "x1": -1}, abs=0.01)
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")

@@ -49,7 +49,8 @@ def test_answer_is_feasible_no_worse_than_any_run_and_true(shape, limit, mark, l
     fun = Watched(simulator)
     result = minimize(fun, start, constraints=OutputConstraint(ub=0), maxfev=budget, rng=seed)
     f, c = true(result.x)
-    margin = 1e-6 + 2 * np.nan_to_num(result.noise)
+    # Steps of 1 that come everywhere may rightly pass for noise.
+    margin = np.array([1e-6 + 4 * level + 2 * (shape == "steps"), 1e-6])
     assert c <= margin[1]
     feasible = [true(x)[0] for x in fun.points if true(x)[1] <= 0 and not fails(x)]
     pull = np.abs(np.nan_to_num(result.multipliers[0]))

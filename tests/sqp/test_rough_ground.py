@@ -74,4 +74,4 @@ def test_start_of_1e20_excuses_no_worse_answer_than_a_run():
     fun = Watched(simulator)
     result = minimize(fun, [-1.2, 1e10, 1e10, 1], constraints=OutputConstraint(0, 0))
     least = min(f for f, c in map(simulator, fun.points) if c == 0)
-    assert simulator(result.x)[0] <= least + 10 * result.noise[0]
+    assert simulator(result.x)[0] <= least + 1e-3

@@ -159,3 +159,35 @@ def test_generator_that_is_copied_to_workers_gets_a_warning(tool):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         tool(fun, [1.0])
+
+
+def test_limit_is_met_in_the_mean():
+    rng, inside = np.random.default_rng(0), 0
+    for seed in range(6):
+        result = minimize(
+            lambda x: (rng.normal(x.sum(), 0.1), rng.normal(x @ x, 0.1)),
+            [0.5, 0.5],
+            bounds=[(-2, 2)] * 2,
+            constraints=OutputConstraint(ub=2),
+            maxfev=200,
+            rng=seed,
+        )
+        assert result.x.sum() < -1.95
+        assert abs(result.constr[0] - result.x @ result.x) <= result.constr_error[0] < 0.06
+        inside += result.x @ result.x <= 2
+    assert inside >= 5
+
+
+def test_rare_loss_is_part_of_the_mean():
+    def cost(x, seed):  # 1 run in 25 loses 25 x^2, which moves the minimum from 4 to 2
+        rng = np.random.default_rng(seed)
+        return (x[0] - 4) ** 2 + rng.normal(0, 0.2) + (rng.random() < 0.04) * 25 * x[0] ** 2
+
+    assert minimize(cost, [5.0], seeded=True, maxfev=2000).x[0] == pytest.approx(2, abs=0.6)
+
+
+def test_point_that_is_not_feasible_says_so():
+    result = minimize(
+        lambda x: (x[0], x[0] ** 2), [50.0], constraints=OutputConstraint(ub=1), maxfev=3
+    )
+    assert "not feasible" in result.message

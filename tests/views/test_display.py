@@ -3,7 +3,7 @@
 import logging
 
 import numpy as np
-from support import HS71, HS71_START, frozen_hs71
+from support import HS71, HS71_START, frozen_hs71, python
 
 from dfo_sqp import minimize
 
@@ -28,3 +28,18 @@ def test_plot_shows_the_history():
     result = minimize(frozen_hs71, HS71_START, **HS71)
     drawn = [line.get_ydata() for line in result.plot().axes[0].lines]
     assert any(np.array_equal(one[:-1], [record.fun for record in result.history]) for one in drawn)
+
+
+def test_plot_is_drawn_once_in_a_notebook():
+    cell = "import dfo_sqp; dfo_sqp.minimize(lambda x: x @ x, [1, 2], maxfev=30).plot()"
+    script = f"""
+from IPython.core.interactiveshell import InteractiveShell
+from IPython.utils.capture import capture_output
+import matplotlib
+shell = InteractiveShell.instance()
+matplotlib.use("module://matplotlib_inline.backend_inline")
+with capture_output() as shown:
+    shell.run_cell({cell!r})
+print(sum("image/png" in one.data for one in shown.outputs))
+"""
+    assert python("-c", script, check=True).stdout.split()[-1] == "1"

@@ -17,7 +17,7 @@ from ..sampling.sampler import Sampler
 from ..sampling.survey import survey
 from ..status import Reason
 from ..steps.plan import Plan
-from ..steps.restoration import restore
+from ..steps.restoration import restore, run_inside
 from ..steps.stepper import Stepper
 from ..steps.subproblem import restoring_move
 from ..termination.audit import NO_ROOM, final_poll, inside_limits
@@ -39,6 +39,8 @@ _FLAT = 30.0
 _LEAST_CURVATURE = 1e-3
 # A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
 _WIDE_POLL, _MOVES_BETWEEN_POLLS = 0.5, 8
+# An infeasible iterate gets a feasible run beside it whenever the runs have grown by this factor.
+_BETWEEN_INSIDE = 1.1
 
 
 class Smooth:
@@ -62,6 +64,8 @@ class Smooth:
         self._smoothness = SmoothnessTest(iterate, rng)
         self._begun = self._last_step = self._remeasured = False
         self._may_average = True
+        # No single run can be expected to meet an equality.
+        self._next_inside = np.inf if (iterate.limits.lower == iterate.limits.upper).any() else 0.0
 
     def replan(self) -> Runs[None]:
         self._adopt((yield from self._stepper.plan()))
@@ -103,6 +107,10 @@ class Smooth:
                 return Reason.WRONG_LENGTHS
             yield from stepper.search(plan, last=False)
             yield from self.replan()
+            runs = iterate.history.runs
+            if runs >= self._next_inside and not (self.incumbent.feasible or self._sampler.lavish):
+                self._next_inside = _BETWEEN_INSIDE * runs
+                yield from run_inside(iterate)
             return None
         yield from gather(stepper.search(plan, last=True), final_poll(iterate, self._sampler, plan))
         yield from self.replan()
@@ -165,7 +173,8 @@ class Smooth:
         """Whether the objective rises clearly in every direction that the constraints allow."""
         levels = self._plan.step.free_curvature(self._plan.covariance)[1]
         least = max(_FLAT * self._plan.floor, _LEAST_CURVATURE * self.iterate.model.sizes()[0])
-        return bool((levels > least).all())
+        # A point may rest on a bound that does not hold it.
+        return bool((np.append(levels, np.abs(self._plan.step.multipliers)) > least).all())
 
     def _lengths_hold(self) -> Runs[bool]:
         """Measure the lengths again. If none is shorter, the unexplained noise comes in patches."""

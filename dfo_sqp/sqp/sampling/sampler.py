@@ -127,6 +127,7 @@ class Sampler:
         points = iterate.frame.points(stencil.steps())
         if not iterate.model.remembers:  # a regression finds outliers by itself
             yield from self._screen(stencil, points)
+            stencil, points = yield from self._completed(stencil, points)
         iterate.observe(*(yield from self._mended(stencil, points)), coverage)
 
     def probe_ahead(
@@ -174,6 +175,19 @@ class Sampler:
         yield from history.examine(
             history.suspicion.in_crowd(points, values, expected, iterate.sigma)
         )
+
+    def _completed(self, stencil: Stencil, points: Array) -> Runs[tuple[Stencil, Array]]:
+        """Try the failed half of each pair again, nearer. The other alone would be far too biased."""
+        iterate, count = self._iterate, len(stencil.arms)
+        for _ in range(2 * stencil.central):
+            failed = np.isnan(iterate.history.values_at(points[: 2 * count])[:, 0]).reshape(2, -1)
+            shares = np.where(failed & ~failed[::-1], RETRY_SHARE, 1.0)
+            mirror = stencil.mirror * shares[1] / shares[0]
+            stencil = replace(stencil, arms=stencil.arms * shares[0][:, None], mirror=mirror)
+            rows = np.flatnonzero(shares.ravel() < 1)
+            points[rows] = iterate.frame.points(stencil.steps()[rows])
+            yield from iterate.history.evaluate(points[rows])
+        return stencil, points
 
     def _mended(self, stencil: Stencil, points: Array) -> Runs[tuple[Stencil, Array]]:
         """Try each arm with no good run again: shorter, and on the other side if there is room."""

@@ -1,8 +1,4 @@
-"""After the last step: short moves that only restore feasibility.
-
-Steps at the floor are as long as the objective's noise makes them. Constraints with less noise
-would never come to rest under such steps.
-"""
+"""Short moves that only restore feasibility."""
 
 import numpy as np
 
@@ -15,10 +11,16 @@ from .subproblem import restoring_move
 _MOST_MOVES = 6
 # Restoring may cost the objective this many floors; more means that this was not the minimum.
 _MOST_LOSS = 3.0
+# A move changes each constraint as predicted to about this share of what it could.
+_MARGIN = 0.15
 
 
 def restore(iterate: Iterate, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, bool]]:
-    """The plan at the new point, and whether that is feasible at little cost to the objective."""
+    """The plan at the new point, and whether that is feasible at little cost to the objective.
+
+    Steps at the floor are as long as the objective's noise makes them. Constraints with less noise
+    would never come to rest under such steps.
+    """
     worst = iterate.model.value[0] + _MOST_LOSS * plan.floor
     for _ in range(_MOST_MOVES):
         if iterate.feasible(plan.step.weights):
@@ -32,6 +34,19 @@ def restore(iterate: Iterate, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, 
             break
         iterate.move_to(points[0])
         plan = yield from stepper.plan()
-    return plan, iterate.feasible(plan.step.weights) and iterate.model.value[
-        0
-    ] <= worst + 3 * iterate.model.value_error[0]
+    cheap = iterate.model.value[0] <= worst + 3 * iterate.model.value_error[0]
+    return plan, iterate.feasible(plan.step.weights) and cheap
+
+
+def run_inside(iterate: Iterate) -> Runs[None]:
+    """One run inside the limits, beside an iterate that is outside them.
+
+    SQP steps close in on a curved limit from outside. Should the budget end first, the answer
+    would otherwise be the last feasible run, which may be the start.
+    """
+    model, limits, region = iterate.model, iterate.limits, iterate.region
+    if (move := restoring_move(model, limits, region)) is None:
+        return
+    margin = iterate.noise.bound + _MARGIN * np.linalg.norm(move) * model.sizes()
+    if (move := restoring_move(model, limits.tightened(margin[1:]), region)) is not None:
+        yield from iterate.history.evaluate(iterate.frame.points(move[None]))

@@ -1,0 +1,72 @@
+"""The answer does not depend on units, on an origin, or on bounds that never bind."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import frozen_noise
+
+from dfo_sqp import OutputConstraint, gradient, hessian, least_squares, minimize
+
+EXPONENTS = st.lists(st.integers(-7, 7), min_size=2, max_size=2)
+
+
+def valley(z):
+    with np.errstate(over="ignore"):
+        return np.cosh(z[0] - 1) + (z[1] - 2 + 0.3 * z[0]) ** 2
+
+
+@settings(max_examples=15)
+@given(EXPONENTS, st.sampled_from([0, 1e4]), st.sampled_from([1e12, np.inf]), st.booleans())
+def test_minimum_in_any_units(exponents, origin, reach, from_zero):
+    units = 10.0 ** np.array(exponents)
+    start = units * (origin + (0 if from_zero else np.array([3, -1])))
+    result = minimize(
+        lambda x: round(valley(x / units - origin), 6), start, bounds=[(-reach, reach)] * 2
+    )
+    assert result.success
+    assert valley(result.x / units - origin) < 1 + 1e-5
+
+
+@given(EXPONENTS, st.sampled_from([0, 1e4]), st.integers(0, 100))
+def test_derivatives_in_any_units(exponents, origin, seed):
+    units, rng = 10.0 ** np.array(exponents), np.random.default_rng(seed)
+    slope = np.array([np.sinh(-1) - 1.2, -4])
+    bend = np.array([[np.cosh(1) + 0.18, 0.6], [0.6, 2]])
+    for tool, truth, unit in ((gradient, slope, units), (hessian, bend, np.outer(units, units))):
+        found = tool(lambda x: rng.normal(valley(x / units - origin), 1e-6), units * origin)
+        assert (np.abs(found.value * unit - truth) <= 2 * found.error * unit).all()
+        assert (found.error * unit < 0.2).all()
+
+
+def test_steep_wall_is_not_taken_for_noise():
+    result = minimize(lambda x: np.cosh(8 * (x[0] + 1)) + (x[1] - 3) ** 2, [5.0, 0.0])
+    assert (result.success, result.fun) == (True, pytest.approx(1, abs=1e-8))
+
+
+def test_error_bar_of_a_slope_under_heavy_noise_covers():
+    rng = np.random.default_rng(0)
+    found = [gradient(lambda x: rng.normal(np.cos(x[0]), 0.03), [1.0], rng=k) for k in range(20)]
+    assert sum(abs(one.value[0] + np.sin(1)) <= one.error[0] < 0.8 for one in found) >= 18
+
+
+def test_nearly_dependent_parameters_get_the_answer_of_linear_algebra():
+    times = 1.8e9 + 3600 * np.arange(30)
+    data = np.random.default_rng(0).normal(5 + 1e-5 * (times - times[0]), 0.02)
+    (slope, _), covariance = np.polyfit(times - times.mean(), data, 1, cov=True)
+    fit = least_squares(lambda x: x[0] * times + x[1] - data, [0.0, 0.0])
+    assert abs(fit.x[0] - slope) < 0.01 * covariance[0, 0] ** 0.5
+    assert fit.x_error[0] == pytest.approx(covariance[0, 0] ** 0.5, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_run_at_the_answer_meets_the_limits_of_a_simulator_that_repeats_itself(seed):
+    def simulator(x):
+        return x.sum(), np.array([x @ x, -x[0]]) + 1e-4 * frozen_noise(x, 2)
+
+    result = minimize(
+        simulator, [0.5, 0.2, 0.1], constraints=OutputConstraint(ub=[3, 0.5]), rng=seed
+    )
+    assert result.success
+    assert (simulator(result.x)[1] <= [3, 0.5]).all()
+    assert result.x.sum() < -0.5 - 5.5**0.5 + 2e-3
