@@ -21,7 +21,7 @@ SWITCHES = {
     "opening of wide runs": ("solver.Solver._opens_wide", lambda *_: False),
     "final poll": ("modes.smooth.final_poll", no_runs),
 }
-NOISES = ("clean", "uniform-5", "frozen", "flaky")
+NOISES = ("clean", "frozen", "flaky")
 COLUMNS = ["at the floor %", "within 10 times %", "clean %", "far success %", "runs to stop"]
 
 

@@ -70,7 +70,7 @@ def long_history():
 
 
 def time_per_run(kind):
-    """The solver's own time, in the stochastic mode and in the nonsmooth one, as the runs pile up."""
+    """The solver's own time, in the stochastic or the nonsmooth mode, as the runs pile up."""
     size, rng, clock = 14 if kind == "heavy noise" else 50, np.random.default_rng(0), []
 
     def simulator(x):

@@ -166,7 +166,8 @@ def _checked_data(
         errors = np.resize(errors, data.size)
     elif errors.shape != (data.size,) * 2:
         raise ValueError(
-            f"sigma has shape {errors.shape}. Give one error for each of the data, or their covariance."
+            f"sigma has shape {errors.shape}. Give one error for each of the data, or their "
+            "covariance."
         )
     left = np.arange(data.size)
     if nan_policy == "omit":

@@ -82,7 +82,8 @@ def gradient(
         Call ``fun(x, *args, seed=...)``. The runs of a difference share a seed, and the result is
         the derivative of the mean over seeds, from 16 of them.
     x_scale
-        The length over which each variable matters. By default, and where it is NaN, it is measured.
+        The length over which each variable matters. By default, and where it is NaN, it is
+        measured.
 
     Examples
     --------
@@ -279,7 +280,8 @@ def _warn_if_unseen(site: Site, stacklevel: int) -> None:
         listed = ", ".join(f"x[{index}]" for index in np.flatnonzero(site.unseen)[:10])
         warnings.warn(
             f"No spacing showed a change above the noise along {listed}, so only the error bound "
-            "says anything there. Lower the noise, use seeded=True if it is random, or give x_scale.",
+            "says anything there. Lower the noise, use seeded=True if it is random, or give "
+            "x_scale.",
             stacklevel=stacklevel,
         )
 

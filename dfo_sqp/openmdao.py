@@ -110,7 +110,7 @@ class Driver(BaseDriver):  # type: ignore[misc]
             raise SimulationFailed(str(failure or "The objective is NaN.")) from failure
 
     def _linear_constraints(self, start: Array) -> tuple[list[str], list[Any]]:
-        """The constraints that are declared linear and have derivatives, which then cost no runs."""
+        """The constraints that are declared linear and have derivatives. They cost no runs."""
         names = [name for name, meta in self._cons.items() if meta.get("linear")]
         if not names:
             return [], []

@@ -14,7 +14,8 @@ from .types import Array, Mask
 
 # A good rung is this share of the length.
 ARM = 0.1
-# In standard deviations: a change that is seen, and one that is clear enough to need no longer rung.
+# In standard deviations: a change that is seen, and one that is clear enough to need no longer
+# rung.
 SEEN, _CLEAR = 5.0, 20.0
 # A rung whose second difference is this share of its first may be too long, and is tested.
 _CURVED = 0.3
@@ -40,12 +41,14 @@ class Prior:
 
     `given` lengths are not measured. A `plausible` guess stands where heavy noise hides all axes.
     While nothing is seen, the second longer rung is at least `usual`, and none is over `furthest`.
+    With `bends`, a rung must show curvature, not only a slope.
     """
 
     given: Mask
     plausible: Mask
     usual: Array
     furthest: Array
+    bends: bool = False
 
     @classmethod
     def of(cls, x: Array, guess: Array, width: Array, given: Mask) -> "Prior":
@@ -59,7 +62,10 @@ class Prior:
 
 @dataclass(frozen=True)
 class Rung:
-    """Two offsets, the longer first, and the changes there. `slope` and `bend` are over that one."""
+    """Two offsets, the longer first, and the changes there.
+
+    `slope` and `bend` are over that one.
+    """
 
     offsets: Array
     changes: Array
@@ -96,7 +102,7 @@ def magnitudes(values: Array, joint: int) -> Array:
 
 @dataclass(frozen=True)
 class Scene:
-    """For each output, the changes along all axes: the least and the median seen, and the largest."""
+    """For each output, the changes along all axes: the least and median seen, and the largest."""
 
     least: Array
     typical: Array
@@ -121,12 +127,13 @@ class Ladder:
         self._value = np.nan_to_num(magnitudes(centre, joint))
         self._given, self._plausible = prior.given[axis], prior.plausible[axis]
         self._usual, self._furthest = prior.usual[axis], prior.furthest[axis]
+        self._bends = prior.bends
         self._rungs: list[Rung] = []
         self._ceiling = self._barred = np.inf  # the second is known without regard to the noise
         self._tries, self._growths, self._again = 0, 0, ARM
         self._misses = np.zeros(self._value.size)  # of the rung at the ceiling, in each output
         self._kinked = self._hidden = False  # the second says that noise hid the first rung
-        self._first = 0.0
+        self._first, self._failures = 0.0, [0, 0]
         self.noise = np.zeros(self._value.size)
 
     @property
@@ -146,6 +153,13 @@ class Ladder:
         if rung is None:
             return np.zeros(self.noise.size)
         return np.asarray(np.nan_to_num(magnitudes(rung.changes, self._joint).max(axis=0)))
+
+    @property
+    def both_ways(self) -> Array:
+        """The lesser of the changes on the top rung. A wall on one side does not raise it."""
+        if (top := self.top) is None:
+            return np.zeros(self.noise.size)
+        return np.asarray(np.nan_to_num(magnitudes(top.changes, self._joint).min(axis=0)))
 
     def seen(self, rung: Rung | None) -> Mask:
         return np.asarray(self.effect(rung) > SEEN * self.noise)
@@ -183,10 +197,10 @@ class Ladder:
         straight = bend < SEEN * inner.gain * self.noise + slope * ARM * inner.size / outer.size
         jump = magnitudes(outer.changes - inner.predict(outer.offsets), self._joint).max(axis=0)
         jump = np.minimum(jump, self.effect(outer))
-        others = np.where(self.effect(inner) < largest[1], largest[1], largest[0])
+        others = np.where(self.both_ways < largest[1], largest[1], largest[0])
         # Noise that hides the lower rung hides any bend on it too.
         straight &= self.seen(inner) | (self.effect(inner) < 1e-3 * self.noise)
-        return np.where((self._misses > 0) & straight & (jump < others), jump / 2, 0.0)
+        return np.where((self._misses > 0) & straight & (2 * jump < others), jump / 2, 0.0)
 
     def offsets(self, size: float) -> Array:
         """Both ways if there is room, and else both on the roomier side."""
@@ -210,9 +224,11 @@ class Ladder:
         elif failed.all() or (offsets[0] * offsets[1] > 0 and self._tries > 2):
             self._barred = min(self._barred, size)
         else:  # the domain may end on that side, or the run may have failed by chance
-            if offsets[0] * offsets[1] < 0:
-                self._room[int(offsets[failed][0] > 0)] = 0.2 * size
-            self._again = size * (1.0 if offsets[0] * offsets[1] < 0 else 0.8)
+            side = int(offsets[failed][0] > 0)
+            self._failures[side] += 1
+            if offsets[0] * offsets[1] < 0 and self._failures[side] > 1:
+                self._room[side] = 0.2 * size
+            self._again = 0.8 * size
 
     def next_size(self, scene: Scene, doubt: bool) -> float:
         """The rung to run next, or 0. With `doubt`, even a straight rung is tested."""
@@ -306,7 +322,7 @@ class Ladder:
             return float(top.size * max(excess**-0.5, 1e-3))
         clearness = self._clearness(top)
         below = [one.size / top.size for one in self._rungs if one.size < top.size]
-        tested = bool(below) and below[-1] > min(0.25, SEEN / clearness)
+        tested = bool(below) and below[-1] > min(0.25, SEEN / MISFIT / clearness)
         leapt = bool(below) and below[-1] < ARM
         if self._kinked and not any(
             SEEN / clearness < one < max(10 * _CLEAR / clearness, 1e-6) for one in below
@@ -324,15 +340,17 @@ class Ladder:
     def _shortfall(self, top: Rung, scene: Scene) -> float:
         """How many times longer a rung that shows a change should be; 0 if it will do."""
         reach, seen, effect = self._reach(top), self.seen(top), self.effect(top)
+        # A rung that changes an output by all of its size is long enough, however straight.
+        ample = float(((self._value + scene.largest) / effect)[seen].min())
         if reach < np.inf:
-            # A rung that changes an output by all of its size is long enough, however straight.
-            factor = min(ARM * reach, float(((self._value + scene.largest) / effect)[seen].min()))
+            factor = min(ARM * reach, ample)
             return min(factor, 1e4) * (
                 factor > (_NEAR_ENOUGH if top.size <= self._first else ADJACENT)
             )
-        factor = float(
-            (np.maximum(_CLEAR * self.noise, _FAINT * scene.typical) / effect)[seen].min()
-        )
+        wanted = np.maximum(_CLEAR * self.noise, _FAINT * scene.typical)
+        factor = float((wanted / effect)[seen].min())
+        if self._bends:  # a bend that is not seen is under the noise, so this much longer is safe
+            factor = max(factor, min(self._clearness(top) / SEEN, ample) / ADJACENT)
         return min(ADJACENT * factor, 1e4) * (factor > 1)
 
     def _reach(self, rung: Rung) -> float:

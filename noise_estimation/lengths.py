@@ -51,7 +51,9 @@ class Axes(Protocol):
         """For two offsets an axis, 0 for no run: the offsets as taken, and the changes."""
 
     def witness(self, lengths: Array, thorough: bool) -> Steps[Witness]:
-        """Measure the noise on a line that is short against these lengths; `thorough`ly, with more replicates."""
+        """Measure the noise on a line that is short against these lengths; `thorough`ly, with more
+        replicates.
+        """
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ def measure_lengths(axes: Axes, prior: Prior) -> Steps[Lengths]:
         if not thorough and any(ladder.failed_narrowly for ladder in ladders):
             witness, thorough = (yield from axes.witness(factors, True)), True
             continue
-        others = np.sort(np.vstack([np.zeros(noise.size), effects]), axis=0)
+        others = np.sort([np.zeros(noise.size), *(one.both_ways for one in ladders)], axis=0)
         found = np.max([ladder.jumps(others[-2:]) for ladder in ladders], axis=0)
         if (found > 1.5 * noise).any():
             jumps = np.maximum(jumps, found)

@@ -1,7 +1,8 @@
 """The noise and the lengths together, for a function within bounds.
 
 A noise probe must be short against the lengths, and a length is known only against the noise. So a
-first line is run at the guessed lengths, the ladders climb, and the line is run again if they differ.
+first line is run at the guessed lengths, the ladders climb, and the line is run again if they
+differ.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ Probing = Callable[[Line, int], Method[Probe]]
 
 
 class Survey:
-    """Measures lengths along the axes that `room` and `run` describe, and the noise at those lengths.
+    """Measures lengths along the axes that `room` and `run` describe, and the noise there.
 
     `line_at` gives the line to probe for any factors on the guess, and `steps_of` turns points
     into distances along the axes. No point is run twice.
@@ -62,7 +63,7 @@ class Survey:
 
     @property
     def plain(self) -> bool:
-        """Whether the last line shows noise beyond doubt: a level, around a trend that is straight."""
+        """Whether the last line shows noise beyond doubt: a level, around a straight trend."""
         for finding in self.probe.findings:
             known = np.flatnonzero(np.isfinite(finding.values))
             if (

@@ -1,10 +1,8 @@
 """The driver, on OpenMDAO's own Sellar and paraboloid models."""
 
 import numpy as np
+import openmdao.api as om
 import pytest
-
-om = pytest.importorskip("openmdao.api")
-
 from openmdao.test_suite.components.paraboloid import Paraboloid
 from openmdao.test_suite.components.sellar import SellarDerivatives
 
@@ -39,7 +37,7 @@ def test_sellar_with_a_loose_solver_scaling_and_a_recorder():
 
 class Fragile(Paraboloid):
     def compute(self, inputs, outputs):
-        if inputs["y"] > 2 and inputs["x"] > 19:
+        if -4 < inputs["y"] < 1.9:
             raise om.AnalysisError("no mesh")
         super().compute(inputs, outputs)
 

@@ -12,7 +12,7 @@ from .cases import Case
 from .solvers import SOLVERS
 
 # The slow peers run only on the first few cases, beside dfo-sqp on the same ones.
-CASES, FEW = 200, 24
+CASES, FEW = 200, 12
 # A success at over this many times the allowed error is false.
 FALSE = 5
 

@@ -288,8 +288,8 @@ def _number(word: str, key: str) -> float:
     if key == "BB_INPUT_TYPE":
         if word.upper() not in _INPUT_TYPES:
             raise BadInput(
-                f"{key} holds {word[:30]!r}. Use R, I or B. A categorical variable can be an I, and "
-                "then get its choices in the problem file."
+                f"{key} holds {word[:30]!r}. Use R, I or B. A categorical variable can be an I, "
+                "and then get its choices in the problem file."
             )
         return _INPUT_TYPES[word.upper()]
     if word.upper().lstrip("+-") in ("", "NAN"):

@@ -1,4 +1,4 @@
-"""The points of `scan --from`: a table as a spreadsheet saves it, with a column for each variable."""
+"""The points of `scan --from`: a table as a spreadsheet saves it, a column for each variable."""
 
 import csv
 import io

@@ -147,8 +147,8 @@ class Posed:
         unseen = self._steps.smallest_steps(start) > fixed + share * np.abs(start)
         for index in np.flatnonzero(scatter.varied & (unseen | (bounds[:, 0] == bounds[:, 1]))):
             raise BadInput(
-                f"{self.file.path}: the builds of {self.labels.variables[index]} cannot be run. Give "
-                "its format more digits than its tolerance has, and its min and max some room."
+                f"{self.file.path}: the builds of {self.labels.variables[index]} cannot be run. "
+                "Give its format more digits than its tolerance has, and its min and max some room."
             )
         return scatter
 

@@ -75,7 +75,7 @@ def scan(options: Namespace) -> int:
         shares = zip(names, record.get("effects", ()), strict=False)
         print_json({
             "runs": [_run_json(posed, x, run, limits) for x, run in zip(points, runs, strict=True)],
-            "effects": {name: dict(zip(labels.variables, own, strict=True)) for name, own in shares},
+            "effects": {key: dict(zip(labels.variables, own, strict=True)) for key, own in shares},
             "noise": dict(zip(names, record.get("noise", ()), strict=False)),
         })  # fmt: skip
         return exits.DONE

@@ -39,7 +39,7 @@ class Curvatures:
 
 def measure_second(x: Array, known: Known, rng: np.random.Generator) -> Method[Curvatures]:
     """Everything from scratch."""
-    site, spent = yield from survey(x, known, rng, frugal=True)
+    site, spent = yield from survey(x, known, rng, frugal=True, bends=True)
     columns = plan_columns(site, None, split=False)
     free, count = columns.variable, max(columns.variable.size, 1)
     left = _RUNS_PER_ENTRY * count**2 - spent - _CORNERS * count * (count - 1) // 2
@@ -60,7 +60,10 @@ def measure_second(x: Array, known: Known, rng: np.random.Generator) -> Method[C
 
 
 def second_over_seeds(x: Array, known: Known, rng: np.random.Generator) -> Method[Curvatures]:
-    """The Hessian of the mean over seeds. The noise and the lengths are measured on the first seed alone."""
+    """The Hessian of the mean over seeds.
+
+    The noise and the lengths are measured on the first seed alone.
+    """
     seeds = rng.integers(SEEDS, size=SEEDS_AVERAGED).tolist()
     if (first := (yield from with_seed(measure_second(x, known, rng), seeds[0]))) is None:
         raise NoValue

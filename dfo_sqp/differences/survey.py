@@ -15,7 +15,8 @@ from noise_estimation.verdict import BOUND_OVER_SIGMA, NoiseStatus
 from ..problem.settings import noise_per_output
 from .columns import Site, plan_columns
 
-# The runs of a line that saves runs, and of one that only checks the lengths against a stated noise.
+# The runs of a line that saves runs, and of one that only checks the lengths against a stated
+# noise.
 _SHORT_LINE, _WITNESS_LINE = 8, 3
 
 
@@ -35,9 +36,12 @@ class Known:
 
 
 def survey(
-    x: Array, known: Known, rng: np.random.Generator, frugal: bool
+    x: Array, known: Known, rng: np.random.Generator, frugal: bool, bends: bool = False
 ) -> Method[tuple[Site, int]]:
-    """The site, and the runs spent on it. `frugal` keeps these few where variables are few."""
+    """The site, and the runs spent on it. `frugal` keeps these few where variables are few.
+
+    With `bends`, the lengths are to serve second differences.
+    """
     lower, upper, free = known.lower, known.upper, known.lower < known.upper
     scale = np.full(x.size, np.nan) if known.scale is None else known.scale
     given = ~np.isnan(scale)
@@ -72,7 +76,8 @@ def survey(
         found.state(noise_per_output(known.noise, site.values.size) / BOUND_OVER_SIGMA)
     if known.pattern is not None and len(known.pattern) != site.values.size:
         raise ValueError(
-            f"sparsity has {len(known.pattern)} rows, but the function has {site.values.size} outputs."
+            f"sparsity has {len(known.pattern)} rows, but the function has {site.values.size} "
+            "outputs."
         )
     columns = plan_columns(site, known.pattern, split=False)
     variables = columns.variable
@@ -80,7 +85,9 @@ def survey(
     found.room, found.run = np.column_stack(columns.room(site)) / units[:, None], run
     found.room[given[variables]] = 0.0
     prior = Prior.of(x[variables], units, (upper - lower)[variables], given[variables])
-    lengths = yield from found.measure(replace(prior, plausible=prior.given), 2 if frugal else 6)
+    lengths = yield from found.measure(
+        replace(prior, plausible=prior.given, bends=bends), 2 if frugal else 6
+    )
 
     size, limit, unseen = guess.copy(), guess.copy(), np.zeros(x.size, bool)
     size[variables], limit[variables] = units * lengths.factors, units * lengths.limits

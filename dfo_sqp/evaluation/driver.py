@@ -39,7 +39,10 @@ _RECORDED = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.STALL
 
 
 class Search(Protocol):
-    """What the driver drives. `run` yields requests for runs, and the rest may be asked any time."""
+    """What the driver drives.
+
+    `run` yields requests for runs, and the rest may be asked any time.
+    """
 
     tracker: Tracker
 

@@ -216,8 +216,8 @@ def _read_goals(value: Any) -> list[Array]:
     goals = read_block(value, "fun")
     if goals.size != 2 and (goals.size != 1 or np.isfinite(goals[0])):
         raise ValueError(
-            f"A trade-off takes two goals, but fun returned {goals.size}. Return (f1, f2), and give "
-            "any further goal a limit, as a constraint."
+            f"A trade-off takes two goals, but fun returned {goals.size}. Return (f1, f2), and "
+            "give any further goal a limit, as a constraint."
         )
     return [goals[:1], goals[-1:]]
 

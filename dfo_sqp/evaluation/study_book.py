@@ -14,7 +14,10 @@ from .pools import Pool
 
 
 class StudyBook(Logbook):
-    """Any run in the journal answers for its point. `show` is told of each new one, and the counts."""
+    """Any run in the journal answers for its point.
+
+    `show` is told of each new one, and the counts.
+    """
 
     def __init__(
         self,

@@ -17,7 +17,8 @@ from .numbers import VECTOR, Unreadable, read_number, starts_with_number
 from .tables import MOST_ROWS, Column, column
 from .text import pieces, tail
 
-# A journal keeps up to this many of the rows that `take` reduces, so that another take can use them.
+# A journal keeps up to this many of the rows that `take` reduces, so that another take can use
+# them.
 MOST_ROWS_KEPT = 1000
 _JSON_WINDOW = 2_000_000
 _MOST_JSON_OBJECTS = 200

@@ -348,8 +348,8 @@ class ExternalProgram:
                     value / step
                 ):
                     raise ValueError(
-                        f"{{{{{name}:{spec}}}}} cannot write {value!r}, which {name} may take. Give "
-                        "the format more digits."
+                        f"{{{{{name}:{spec}}}}} cannot write {value!r}, which {name} may take. "
+                        "Give the format more digits."
                     )
 
     def doubts(self) -> list[str]:

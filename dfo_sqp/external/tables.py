@@ -190,7 +190,8 @@ class _Table:
         if cell is None or is_number(label) or not (label and line.has_numbers):
             return cell
         if not self._labelled:
-            # Between separators a word can name a row. Between spaces it more often begins a remark.
+            # Between separators a word can name a row. Between spaces it more often begins a
+            # remark.
             return cell if self._header.separator and not _SUMMARY.fullmatch(label) else None
         return cell if is_number(cell) or line.words <= self._most_words + 1 else None
 
@@ -198,7 +199,10 @@ class _Table:
         """What shows that a line is no row; empty if nothing does."""
         line, separator = self._lines[place], self._header.separator
         cell, label = self._cell(line), _label(line)
-        if _is_comment(line) and not (self._labelled and re.match(r"#\d", label)):
+        numbered = bool(re.match(r"#\d", label))
+        if _is_comment(line) and not (numbered and self._labelled):
+            if numbered and is_number(cell or ""):
+                self._found.doubts.append(f"leaves out {line}, as a comment, but it may be a row")
             return "a comment"
         if self._is_total(line):
             self._since_total = len(self._rows)
@@ -263,7 +267,7 @@ class _Table:
         )
 
     def _continues(self, line: Line) -> bool:
-        """Whether a line's first number goes on from those of the rows, as a time or a step does."""
+        """Whether a line's first number goes on from those of the rows, as a time does."""
         values = [_value(_label(one)) for one in (*self._rows[-2:], line)]
         if len(known := [value for value in values if value is not None]) < max(len(values), 2):
             return False

@@ -20,7 +20,9 @@ MOST_VALUES = 10_000
 _MOST_STEPS = 1e14
 
 # The preferred numbers of IEC 60063. E24 departs from the geometric series in eight places.
-_E24 = (10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91)  # fmt: skip
+_E24 = (
+    10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91,
+)  # fmt: skip
 _E192 = tuple(920 if k == 185 else round(100 * 10 ** (k / 192)) for k in range(192))
 SERIES = {f"E{24 // k}": _E24[::k] for k in (4, 2, 1)} | {
     f"E{192 // k}": _E192[::k] for k in (4, 2, 1)

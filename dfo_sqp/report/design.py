@@ -62,7 +62,8 @@ def limit_table(answer: Answer) -> Table:
             # The side on which the limit would gain.
             raised = (change < 0) == (answer.labels.sign > 0)
             cost = (
-                f"a limit {with_unit(answer, one.output, plain(step))} {'higher' if raised else 'lower'} would "
+                f"a limit {with_unit(answer, one.output, plain(step))} "
+                f"{'higher' if raised else 'lower'} would "
                 f"{'lower' if answer.labels.sign > 0 else 'raise'} {goal} by about "
                 f"{with_unit(answer, goal, plain(float(f'{abs(change):.2g}')))}"
             )

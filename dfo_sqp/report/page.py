@@ -58,7 +58,10 @@ img { width: 100%; }
 
 
 def journal_page(contents: Contents, title: str) -> str:
-    """The page, from what is on record alone. It begins with the design, and ends with the solve."""
+    """The page, from what is on record alone.
+
+    It begins with the design, and ends with the solve.
+    """
     assert contents.header is not None
     problem = stored_problem(contents.header)
     runs, names = runs_of(contents), contents.header.get("names")
@@ -78,7 +81,8 @@ def journal_page(contents: Contents, title: str) -> str:
     if solved:
         parts += ["<h2>How the solve went</h2>"]
         parts += [
-            f"<p>{result.nfev} runs, of which {result.nfail} failed, in {result.nit} iterations.</p>"
+            f"<p>{result.nfev} runs, of which {result.nfail} failed, in {result.nit} "
+            "iterations.</p>"
         ]
     if solved and answer.sizes is not None:
         parts += [_table(*table) for table in answer_tables(answer)]

@@ -1,4 +1,4 @@
-"""How the goal and the limits change with each variable around the answer, by the runs on record."""
+"""How the goal and the limits change with each variable around the answer, by the runs."""
 
 from dataclasses import dataclass
 
@@ -15,8 +15,8 @@ from ..views.labels import constraint_noise, objective_of, value_names
 from .answer import Answer
 
 _MOST_LIMITS, _MOST_RUNS, _POINTS = 3, 150, 61
-# A curve goes this many times as far as the runs have, and no further than this many units.
-_BEYOND_RUNS, _FURTHEST = 1.2, 3.0
+# In units of the model's space: the runs that are used, and how far a curve goes at most.
+_FURTHEST, _LONGEST_CURVE = 3.0, 0.6
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,10 @@ class Profile:
         return cls(answer, *map(np.array, zip(*good, strict=True)))
 
     def curves(self) -> list[Curve]:
-        """Each variable moves alone, as far as the runs have gone."""
+        """Each variable moves alone, and no further than the runs have gone."""
         space, found = self._space, []
-        reach = _BEYOND_RUNS * np.array([self._offsets.min(axis=0), self._offsets.max(axis=0)])
+        longest = np.maximum(_LONGEST_CURVE, 2 * space.steps(self._x))
+        reach = np.clip([self._offsets.min(axis=0), self._offsets.max(axis=0)], -longest, longest)
         for axis, index in enumerate(space.ordered.tolist()):
             moves = np.outer(
                 np.linspace(reach[0, axis], reach[1, axis], _POINTS), np.eye(1, space.size, axis)

@@ -80,11 +80,13 @@ def tolerance_words(study: dict[str, Any]) -> str:
         )
     if study["miss"] > _POOR:
         words.append(
-            f"Runs missed the model by {study['miss']:.0f} times its own error, and the error allows for that."
+            f"Runs missed the model by {study['miss']:.0f} times its own error, and the error "
+            "allows for that."
         )
     if study["outside"] > study["yield_error"]:
         words.append(
-            f"{percent(study['outside'])} of builds lie beyond a variable's min or max, where no run checked the model."
+            f"{percent(study['outside'])} of builds lie beyond a variable's min or max, where no "
+            "run checked the model."
         )
     return " ".join(words)
 

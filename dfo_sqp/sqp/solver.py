@@ -61,6 +61,7 @@ class Solver:
         self.start, self.lengths = problem.start, self._start.guess
         self._pace = Pace.SHORT if self._start.warm and pace == Pace.BOLD else pace
         self._first_stepper: Stepper | None = None
+        self._opened_too_wide = False
         self._last_smooth: Smooth | None = None  # if a smooth descent has ended the solve
         self._lowest, self._accuracy = np.inf, accuracy
 
@@ -85,7 +86,8 @@ class Solver:
         if status == Status.INFEASIBLE:
             return Pace.FEASIBLE_FIRST
         averaged = bool(self.tracker.remark)
-        doubted = status == Status.CONVERGED and self._first_stepper.overreached and not averaged
+        overreached = self._first_stepper.overreached or self._opened_too_wide
+        doubted = status == Status.CONVERGED and overreached and not averaged
         return Pace.SHORT if doubted else None
 
     def go_on_from(self, earlier: "Solver") -> None:
@@ -154,6 +156,7 @@ class Solver:
                 return following
             if iterate is None:
                 self.tracker.remark = ""  # it was about the averaging, which ends here
+                self._opened_too_wide = ending.reason == Reason.WRONG_LENGTHS
                 iterate = yield from start.set_up(start.frame_at(ending.x))
                 mode = self._smooth(iterate, Pace.SHORT)
             elif following == Kind.SMOOTH and ending.reason == Reason.HEAVY_NOISE:
@@ -169,7 +172,10 @@ class Solver:
                 mode = self._averaged(iterate, ending.x, for_good=True)
 
     def _opens_wide(self, frame: Frame) -> bool:
-        """Wide runs gain most per run in a box. Differences gain more per round, and near a minimum."""
+        """Wide runs gain most per run in a box.
+
+        Differences gain more per round, and near a minimum.
+        """
         start, settings, (history,) = self._start, self._settings, self.histories
         if frame.size > MOST_FOR_PROCESS or start.other_seeds:
             return frame.size <= MOST_FOR_PROCESS

@@ -1,7 +1,7 @@
 """The best design of which a given share of builds meets every limit.
 
-Each limit is backed off by as much as the builds scatter toward it, and the problem is solved again.
-The scatter depends on the design, so that is repeated until the share comes out right.
+Each limit is backed off by as much as the builds scatter toward it, and the problem is solved
+again. The scatter depends on the design, so that is repeated until the share comes out right.
 """
 
 from dataclasses import replace

@@ -54,7 +54,10 @@ class InParts:
     def solve(
         self, problem: Problem, extent: float, view: View, warm: bool = True
     ) -> Runs[tuple[Status, Estimate | None]]:
-        """One solve. If `warm`, it knows all runs, and goes on from a last one with the same view."""
+        """One solve.
+
+        If `warm`, it knows all runs, and goes on from a last one with the same view.
+        """
         last, last_view = self.solves[-1] if self.solves else (None, None)
         known = [(x, view.of_run(run)) for x, run in self.runs] if warm else []
         starts = self.settings.starts if len(self.solves) < 2 and view is not last_view else 1

@@ -36,7 +36,10 @@ def distinct_admissible(problem: Problem, points: Array) -> Array:
 
 
 def sweep(problem: Problem, scale: Array | None, x: Array, index: int, count: int) -> Array:
-    """x with one variable going over its range. Points that break a linear constraint are left out."""
+    """x with one variable going over its range.
+
+    Points that break a linear constraint are left out.
+    """
     points = across(
         problem, scale, np.outer(np.linspace(0, 1, count), np.ones(x.size)), closed=True
     )

@@ -27,7 +27,8 @@ class FrontResult(OptimizeResult):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         rows = [
-            f"  {one.fun[0]:<13.7g} {one.fun[1]:<13.7g} {np.array2string(one.x, precision=4, threshold=8)}"
+            f"  {one.fun[0]:<13.7g} {one.fun[1]:<13.7g} "
+            f"{np.array2string(one.x, precision=4, threshold=8)}"
             for one in self.front
         ]
         heads = f"  {'f1':13} {'f2':13} x"

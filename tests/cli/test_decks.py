@@ -40,7 +40,8 @@ def test_released_file_with_steps_tables_and_targets_resumes(solve, tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / "second-form", tmp_path / "case")
     answer = solve(problem=tmp_path / "case" / "problem.toml")
     assert answer["x"] == pytest.approx({"height": 2, "rate": 0.5}, abs=1e-3)
-    assert "12 runs were replayed" in answer["message"]
+    runs = read_journal(tmp_path / "case" / "problem.journal.jsonl")
+    assert runs.residuals[0] == pytest.approx([-1, -0.84518, -0.60042, -0.39647])
 
 
 def test_turned_goal_is_refused_with_a_command_that_reuses_the_runs(write, command, solve):

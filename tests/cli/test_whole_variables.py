@@ -21,7 +21,8 @@ metal = { choices = ["mild steel", "$(brass)", "007"] }
 cost = { goal = "minimize" }
 """
 MODEL = """echo "$1;$2;$3" >> "$4"
-awk -v n="$1" -v g="$2" -v m="$3" 'BEGIN { print "cost =", (n - 3.2)^2 + (g - 1.8)^2 + (m != "$(brass)") }'
+awk -v n="$1" -v g="$2" -v m="$3" 'BEGIN {
+    print "cost =", (n - 3.2)^2 + (g - 1.8)^2 + (m != "$(brass)") }'
 """
 
 

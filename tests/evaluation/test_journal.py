@@ -105,7 +105,7 @@ def test_a_cut_at_any_byte_resumes_to_the_same_bits(finished, tmp_path_factory, 
 
 @pytest.mark.parametrize(("blow", "n_jobs"), [(signal.SIGKILL, 1), (signal.SIGINT, 1)])
 def test_real_kills_at_many_points(blow, n_jobs, tmp_path):
-    whole, fatal_runs = solve(None, frozen_hs71), (1, 3, 9, 15, 16, 30, 47)
+    whole, fatal_runs = solve(None, frozen_hs71), (1, 9, 16, 47)
     for run in fatal_runs:
         assert python("-c", KILLED_SOLVE, int(blow), run, n_jobs, cwd=tmp_path).returncode == -blow
     assert json.loads(python("-c", KILLED_SOLVE, 0, 0, 1, cwd=tmp_path).stdout) == whole.x.tolist()

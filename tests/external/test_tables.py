@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from dfo_sqp.external.numbers import Unreadable
 from dfo_sqp.external.outputs import OutputReader, Place
+from dfo_sqp.external.tables import column
 
 
 def read(folder, text, name="stress", take="all"):
@@ -113,3 +114,8 @@ def test_output_of_lammps(tmp_path):
         *range(100, 161, 20),
     ]
     assert read(tmp_path, done.stdout, "TotEng").value == pytest.approx(truth, rel=1e-6)
+
+
+def test_comment_that_may_be_a_numbered_case_is_a_doubt(tmp_path):
+    (path := tmp_path / "out").write_text("case,stress\n1,180\n#2,75\n3,31\n")
+    assert "may be a row" in column(path, "stress").doubts[0]

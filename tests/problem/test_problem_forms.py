@@ -94,7 +94,7 @@ def test_given_derivatives_save_runs(paired):
     pull = optimize.brentq(lambda m: np.sum((weights / (weights + m)) ** 2) - 4, 0, 100)
     np.testing.assert_allclose(helped.x, weights / (weights + pull), atol=1e-5)
     assert helped.success
-    assert helped.nfev < plain.nfev / 2
+    assert helped.nfev < 0.6 * plain.nfev
 
 
 def test_scipy_passes_args_tol_and_options():

@@ -168,4 +168,6 @@ class Frame:
             growths = np.expm1(np.minimum(changes[..., self._logs], 100.0))
             changes[..., self._logs] = growths * self.centre[self._logs]
         points = self.centre + changes
+        for bound in (self.problem.lower, self.problem.upper):  # a step to a bound ends on it
+            points = np.where(np.abs(points - bound) <= 1e-14 * np.abs(changes), bound, points)
         return np.minimum(np.maximum(points, self.problem.lower), self.problem.upper)

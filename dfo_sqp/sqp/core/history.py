@@ -142,7 +142,10 @@ class History:
         return values
 
     def examine(self, suspects: list[Suspect]) -> Runs[bool]:
-        """Run a replicate beside each suspect, and keep it only if that agrees. True if any went."""
+        """Run a replicate beside each suspect, and keep it only if that agrees.
+
+        True if any went.
+        """
         suspects = [
             one for one in suspects if self.limited[one.output] and self._open_to_doubt(one.x)
         ]
@@ -231,7 +234,8 @@ class History:
     def _apart(self, points: Array, rng: np.random.Generator) -> Array:
         """The points, each moved by a hair toward another run, so that it is a point of its own.
 
-        Noise that is tied to the point is then fresh, and results can be told apart by their points.
+        Noise that is tied to the point is then fresh, and results can be told apart by their
+        points.
         """
         if not (len(points) and self._size):
             return points
@@ -313,6 +317,9 @@ class History:
             return
         column = self.values[np.argsort(self._distances(x)), output]
         confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
+        if confirmed and len(self.outliers) > 1:  # the replicate may well be an outlier too
+            (beside,) = yield from self._run((replicate := 2 * replicate - x)[None])
+            confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
         if could_be_sentinel(value, column[column != value][: 2 * x.size + 2]):
             # No true value this far out is the same at two points that are well apart.
             apart = np.count_nonzero(column == value) > 1 + (beside[output] == value)

@@ -94,7 +94,7 @@ class Noise:
         )
 
     def variances(self, values: Array) -> Array:
-        """Each run's noise variance over the current one, for rows of outputs, the nearest first."""
+        """Each run's noise variance over the current one, for rows of outputs, nearest first."""
         excess = np.maximum(np.abs(values) - np.abs(values[:, :1]), 0.0)
         relative = np.where(np.isfinite(self.relative), self.relative, 0.0)[:, None]
         extra = np.minimum(relative * excess, self.largest[:, None]) + EPSILON * excess

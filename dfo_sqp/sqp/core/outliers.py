@@ -15,7 +15,8 @@ GROSS = 1e3
 _FIRST_THRESHOLD, _LEAST_THRESHOLD = 400.0, 40.0
 # How often noise alone may make a suspect of some run on a line, at the first threshold.
 _CHANCE_ON_A_LINE = 0.01
-# A replicate confirms a suspect if it has come back less than this share of the way to the prediction.
+# A replicate confirms a suspect if it has come back less than this share of the way to the
+# prediction.
 AGREEMENT, _CLOSE_AGREEMENT = 0.3, 0.003
 # Noise may part replicates by this many median deviations of the runs around them.
 _SCATTER = 20.0
@@ -31,11 +32,11 @@ class Suspect:
 
     def verdict(self, value: float, replicate: float, near: Array) -> tuple[bool, bool]:
         """Whether the replicate confirms the value; and whether it is itself beyond all doubt."""
-        # A outliers run spoils the prediction too, so the `near` runs limit how far off it counts.
+        # An outlier spoils the prediction too, so the `near` runs limit how far off it counts.
         middle, miss = np.median(near), abs(value - self.expected)
         scatter = _SCATTER * np.median(np.abs(near - middle))
         surprise = min(miss, max(abs(value - middle), scatter))
-        # Two outliers runs may be alike by chance, but hardly as alike as the runs around them are.
+        # Two outliers may be alike by chance, but hardly as alike as the runs around them are.
         alike = min(AGREEMENT * surprise, max(_CLOSE_AGREEMENT * surprise, scatter))
         expected = abs(replicate - self.expected) <= miss / 2 and abs(replicate - middle) <= scatter
         return bool(abs(replicate - value) <= alike), bool(expected)

@@ -1,4 +1,6 @@
-"""The runs that a Gaussian process rests on, with replicates merged, up to a fixed number of points."""
+"""The runs that a Gaussian process rests on, with replicates merged, up to a fixed number of
+points.
+"""
 
 from dataclasses import dataclass, field
 

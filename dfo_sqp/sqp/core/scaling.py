@@ -1,4 +1,7 @@
-"""The units of a step. `sampling.survey` measures them; they begin as a guess, and follow the way."""
+"""The units of a step.
+
+`sampling.survey` measures them; they begin as a guess, and follow the way.
+"""
 
 import numpy as np
 

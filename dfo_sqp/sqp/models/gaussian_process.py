@@ -1,8 +1,9 @@
 """Gaussian-process regression of one output, or of several that share a kernel.
 
 The kernel is a squared exponential with a length for each variable. The noise has a level and may
-grow with the value. Runs that share a seed also share a random level and a random tilt, which gives
-common random numbers their true weight. All of these are found by marginal likelihood.
+grow with the value. One output is modelled through a `Warp`. Runs that share a seed also share a
+random level and a random tilt, which gives common random numbers their true weight. All of these
+are found by marginal likelihood.
 """
 
 from dataclasses import dataclass
@@ -13,19 +14,24 @@ from scipy.linalg import lapack
 
 from noise_estimation.types import Array, Indices, Mask
 
+from .warp import Warp
+
 # The prior variance of the constant part, in units of the values' spread squared.
 _CONSTANT = 4.0
 _NUGGET = 1e-11
-# The parameters after the lengths. All but the growth are logarithms, in units of the spread.
-_SIGNAL, _NOISE, _GROWTH, _LEVEL, _TILT = range(-5, 0)
+# The parameters after the lengths. All but the growth and the bend are logarithms, in units of the
+# spread.
+_SIGNAL, _NOISE, _GROWTH, _LEVEL, _TILT, _BEND = range(-6, 0)
 _RANGES = [(-1.5, 6.0), (-13.0, 4.0), (-1.5, 1.5), (-13.0, 4.0), (-13.0, 4.0)]
 _LENGTH_RANGE = (-6.0, 6.0)
 # One over the prior variance of each of those parameters.
-_PRECISIONS = np.array([0.3, 0.1, 3.0, 0.05, 0.05])
+_PRECISIONS = np.array([0.3, 0.1, 3.0, 0.05, 0.05, 1.0])
 # That of a length is 1, or this where there is noise, which the lengths would otherwise follow.
 _PRECISION_UNDER_NOISE = 4.0
 # Where replicates show less noise than this, the model's own misfit is expected to be this large.
 _LEAST_NOISE = -6.0
+# Where they show more, the noise stays this near to theirs, or shape would be taken for noise.
+_AROUND_REPLICATES = (-6.0, 0.9)
 # No smooth model reaches a wall or a pole. So a value beyond this many spreads from the one at the
 # incumbent gets an error of this share of the square of the excess.
 _NEAR, _FAR_ERROR = 2.0, 0.02
@@ -59,7 +65,7 @@ class GaussianProcess:
         self._seeded, self._size = seeded, size
         self._usual = 0.5 + 0.5 * np.log(size)
         self._parameters: Array | None = None
-        self._spread = np.ones(1)
+        self._spread, self._warp = np.ones(1), Warp(0.0)
 
     @property
     def lengths(self) -> Array:
@@ -85,12 +91,22 @@ class GaussianProcess:
             self._parameters[[_SIGNAL, _NOISE, _LEVEL, _TILT]] += np.median(
                 np.log(self._spread / spread)
             )
-        self._design, self._middle, self._spread, self._level = design, middle, spread, level
+            self._parameters[_BEND] *= np.median(spread / self._spread)
+        self._design, self._spread, self._level = design, spread, level
+        heights = self._heights_of(values)
+        self._bends = (0.0, 0.0)
+        if values.shape[1] == 1 and not design.heavy_tailed:
+            self._bends = Warp.range(heights, float(sigma[0] / spread[0]))
+        if self._parameters is not None:
+            self._parameters[_BEND] = np.clip(self._parameters[_BEND], *self._bends)
+            self._warp = Warp(float(self._parameters[_BEND]))
         excess = self._excess(values)
-        censored = level + (values - level) / np.maximum(excess / _BEYOND, 1.0)[:, None]
-        self._scaled = (censored - middle) / spread
-        self._heights = self._height(censored if first else expected)
-        self._far = _far_variance(excess)
+        censored = self._warp.image(heights) / np.maximum(excess / _BEYOND, 1.0)[:, None]
+        self._heights = self._warp.height(censored)
+        self._middle = self._heights_of(middle)
+        self._expected = self._heights if first else self._heights_of(expected)
+        self._expected = self._expected.clip(self._heights.min(), self._heights.max()).mean(axis=1)
+        self._far = _far_variance(excess) * self._warp.stretch(self._heights[:, 0]) ** 2
         if self._seeded:
             self._shared = (design.groups[:, None] == design.groups) / np.sqrt(
                 np.outer(design.counts, design.counts)
@@ -101,8 +117,14 @@ class GaussianProcess:
         assert self._parameters is not None
         self._scale = np.exp(self._parameters[:_SIGNAL])
         self._signal = float(np.exp(2 * self._parameters[_SIGNAL]))
-        covariance = self._terms(self._parameters)[0] + self._noise_matrix(self._parameters)
-        covariance, lift = covariance + _CONSTANT, 0.0
+        self._warp = warp = Warp(float(self._parameters[_BEND]))
+        signal, own, self._far_now = self._terms(self._parameters)
+        noise = self._noise_matrix(self._parameters, own)
+        # The mean of an image is not the image of the mean.
+        bias = -warp.bend / 2 * noise.diagonal()[:, None]
+        self._zero = warp.image(self._middle)
+        self._scaled = warp.image(self._heights) - self._zero - bias
+        covariance, lift = signal + noise + np.diag(self._far_now) + _CONSTANT, 0.0
         while (found := lapack.dpotrf(covariance + lift * np.eye(len(values)), lower=1))[1]:
             lift = 100 * lift + _NUGGET * self._signal
         self._root = lapack.dtrtri(found[0], lower=1)[0]
@@ -110,18 +132,16 @@ class GaussianProcess:
 
     def mean(self, points: Array) -> Array:
         """The posterior mean, a row for each point."""
-        return np.asarray(
-            self._middle + self._spread * ((self._near(points) + _CONSTANT) @ self._weights)
-        )
+        return self._values_of((self._near(points) + _CONSTANT) @ self._weights)
 
     def errors(self, points: Array, other: Array | None = None) -> Array:
         """The standard errors of the posterior mean, or of its difference from that at `other`."""
-        white = self.whitened(points)
+        white, units = self.whitened(points), self._units(self.mean(points))
         if other is None:
-            return np.outer(np.sqrt(self.variances(white)), self._spread)
+            return np.asarray(np.sqrt(self.variances(white))[:, None] * units)
         prior = 2 * self._signal * (1 - self._kernel(points, other[None], self._scale)[:, 0])
         variances = prior - ((white - self.whitened(other[None])) ** 2).sum(axis=1)
-        return np.outer(np.sqrt(np.maximum(variances, 0.0)), self._spread)
+        return np.asarray(np.sqrt(np.maximum(variances, 0.0))[:, None] * units)
 
     def noise(self, values: Array) -> Array:
         """The standard deviation of one run, on a fresh seed, that has these expected values."""
@@ -135,6 +155,7 @@ class GaussianProcess:
         t = self._parameters
         assert t is not None
         own = np.exp(2 * (t[_NOISE] + t[_GROWTH] * self._height(values)))
+        own /= self._warp.stretch(self._heights_of(values)[:, 0]) ** 2
         return np.asarray(own + _far_variance(self._excess(values)))
 
     def beyond(self, values: Array) -> Mask:
@@ -147,31 +168,33 @@ class GaussianProcess:
     def left_out(self) -> tuple[Array, Array]:
         """What all other points predict for each one, and the standard deviation of the miss."""
         precision = (self._root**2).sum(axis=0)[:, None]
-        predicted = self._middle + self._spread * (self._scaled - self._weights / precision)
-        return predicted, self._spread * np.sqrt(
-            np.maximum(1 / precision - self._far[:, None], 0.0)
-        )
+        predicted = self._values_of(self._scaled - self._weights / precision)
+        variances = np.maximum(1 / precision - self._far_now[:, None], 0.0)
+        return predicted, self._units(predicted) * np.sqrt(variances)
 
     def derivatives(self, point: Array) -> tuple[Array, Array]:
         """The posterior mean at a point, and its gradients, a row for each column."""
         near = self._near(point[None])[0]
         slopes = (near[:, None] * self._offsets(point)).T @ self._weights
-        mean = self._middle + self._spread * ((near + _CONSTANT) @ self._weights)
-        return mean, (slopes * self._spread).T
+        mean = self._values_of((near + _CONSTANT) @ self._weights)
+        return mean, (slopes * self._units(mean)).T
 
     def slopes(self, points: Array, mix: Array) -> Array:
         """At each point, the gradient of the columns' means weighted by that point's `mix`."""
-        shares = self._near(points) * ((mix * self._spread) @ self._weights.T)
+        shares = self._near(points) * ((mix * self._units(self.mean(points))) @ self._weights.T)
         moments = shares @ self._design.points - shares.sum(axis=1, keepdims=True) * points
         return np.asarray(moments / self._scale**2)
 
     def hessian(self, point: Array, weights: Array) -> Array:
         """That of the weighted sum of the columns' means."""
-        shares = self._near(point[None])[0] * (self._weights @ (weights * self._spread))
-        offsets = self._offsets(point)
-        return np.asarray((offsets.T * shares) @ offsets - np.diag(shares.sum() / self._scale**2))
+        (mean, slopes), offsets = self.derivatives(point), self._offsets(point)
+        units = self._units(mean)
+        shares = self._near(point[None])[0] * (self._weights @ (weights * units))
+        of_image = (offsets.T * shares) @ offsets - np.diag(shares.sum() / self._scale**2)
+        return np.asarray(of_image + (slopes.T * (self._warp.bend * weights / units)) @ slopes)
 
-    # The rest is in units of the spread. A covariance is its prior less a product of `whitened` rows.
+    # The rest is in units of the spread. A covariance is its prior less a product of `whitened`
+    # rows.
 
     def whitened(self, points: Array) -> Array:
         return np.asarray((self._near(points) + _CONSTANT) @ self._root.T)
@@ -193,9 +216,19 @@ class GaussianProcess:
         among = self._signal * self._kernel(others, others, self._scale) + _CONSTANT
         return prior - own @ own.T, cross - own @ white.T, among - white @ white.T
 
+    def _heights_of(self, values: Array) -> Array:
+        return np.asarray((values - self._level) / self._spread)
+
+    def _values_of(self, scaled: Array) -> Array:
+        return np.asarray(self._level + self._spread * self._warp.height(scaled + self._zero))
+
+    def _units(self, values: Array) -> Array:
+        """The change in each of these values for a change of 1 in the process."""
+        return np.asarray(self._spread * self._warp.stretch(self._heights_of(values)))
+
     def _excess(self, values: Array) -> Array:
         """How many spreads each row is from the level."""
-        excess = np.sqrt(np.mean(((values - self._level) / self._spread) ** 2, axis=1))
+        excess = np.sqrt(np.mean(self._warp.image(self._heights_of(values)) ** 2, axis=1))
         return np.asarray(excess * (not self._design.heavy_tailed))
 
     def _height(self, values: Array) -> Array:
@@ -219,19 +252,23 @@ class GaussianProcess:
         exponent -= (second**2).sum(axis=1) / 2
         return np.asarray(np.exp(np.clip(exponent, -60.0, 0.0, out=exponent), out=exponent))
 
-    def _terms(self, t: Array) -> tuple[Array, Array]:
-        """The signal's covariance, and each point's own noise variance."""
-        points = self._design.points
+    def _terms(self, t: Array) -> tuple[Array, Array, Array]:
+        """The signal's covariance; and each point's variance from noise, and from being far out."""
+        points, stretch = self._design.points, Warp(t[_BEND]).stretch
         signal = np.exp(2 * t[_SIGNAL]) * self._kernel(points, points, np.exp(t[:_SIGNAL]))
-        return signal, self._own_noise(t)
-
-    def _own_noise(self, t: Array) -> Array:
-        return np.asarray(
-            np.exp(2 * (t[_NOISE] + t[_GROWTH] * self._heights)) / self._design.counts
+        own = np.exp(2 * (t[_NOISE] + t[_GROWTH] * self._growths)) / self._design.counts
+        return (
+            signal,
+            own / stretch(self._expected) ** 2,
+            self._far / stretch(self._heights[:, 0]) ** 2,
         )
 
-    def _noise_matrix(self, t: Array) -> Array:
-        noise = np.diag(self._own_noise(t) + self._far + _NUGGET * np.exp(2 * t[_SIGNAL]))
+    @property
+    def _growths(self) -> Array:
+        return np.asarray(np.arcsinh(self._expected) * (self._level.size == 1))
+
+    def _noise_matrix(self, t: Array, own: Array) -> Array:
+        noise = np.diag(own + _NUGGET * np.exp(2 * t[_SIGNAL]))
         if self._seeded:
             noise += np.exp(2 * t[_LEVEL]) * self._shared + np.exp(2 * t[_TILT]) * self._tilts
         return noise
@@ -239,17 +276,22 @@ class GaussianProcess:
     def _search(self, tries: int, sigma: Array) -> None:
         """Maximize the marginal likelihood times the prior, from the last answer and the prior."""
         noise = float(np.clip(np.median(np.log(sigma / self._spread + 1e-9)), _LEAST_NOISE, 0.0))
-        prior = np.append(np.full(self._size, self._usual), [0.0, noise, 0.0, noise, noise])
-        of_length = _PRECISION_UNDER_NOISE if noise > _LEAST_NOISE + 1 else 1.0
+        prior = np.append(np.full(self._size, self._usual), [0.0, noise, 0.0, noise, noise, 0.0])
+        replicated = noise > _LEAST_NOISE + 1
+        of_length = _PRECISION_UNDER_NOISE if replicated else 1.0
         precisions = np.append(np.full(self._size, of_length), _PRECISIONS)
-        columns = self._scaled / self._scaled.shape[1] ** 0.5
-        if columns.shape[1] > len(columns):  # only their Gram matrix matters
-            columns = np.transpose(np.linalg.qr(columns.T, mode="r"))
-        weight = min(self._scaled.shape[1], _MOST_COLUMNS)
+        heights, width = self._heights[:, 0], self._level.size
+        plain = (self._heights - self._middle) / width**0.5
+        if width > len(plain):  # only their Gram matrix matters
+            plain = np.transpose(np.linalg.qr(plain.T, mode="r"))
+        weight = min(width, _MOST_COLUMNS)
 
         def unlikelihood(t: Array) -> tuple[float, Array]:
-            signal, own = self._terms(t)
-            factor, failed = lapack.dpotrf(signal + self._noise_matrix(t) + _CONSTANT, lower=1)
+            (signal, own, far), warp = self._terms(t), Warp(t[_BEND])
+            columns = plain if width > 1 else warp.image(self._heights) - warp.image(self._middle)
+            factor, failed = lapack.dpotrf(
+                signal + self._noise_matrix(t, own + far) + _CONSTANT, lower=1
+            )
             if failed:
                 return 1e12, 0 * t
             inverse = lapack.dpotri(factor, lower=1)[0]
@@ -263,16 +305,28 @@ class GaussianProcess:
             slope[_SIGNAL] = mixed.sum() + _NUGGET * np.exp(2 * t[_SIGNAL]) * slack.trace()
             slope[[_NOISE, _GROWTH]] = (
                 slack.diagonal() @ own,
-                slack.diagonal() @ (own * self._heights),
+                slack.diagonal() @ (own * self._growths),
             )
             if self._seeded:
                 slope[_LEVEL] = np.exp(2 * t[_LEVEL]) * (slack * self._shared).sum()
                 slope[_TILT] = np.exp(2 * t[_TILT]) * (slack * self._tilts).sum()
             value = (columns * duals).sum() / 2 + np.log(factor.diagonal()).sum()
+            if width == 1:  # the density of the values is that of their images over the stretch
+                rates = (
+                    heights / warp.stretch(heights),
+                    self._expected / warp.stretch(self._expected),
+                )
+                value += np.log(warp.stretch(heights)).sum()
+                slope[_BEND] = duals[:, 0] @ (warp.by_bend(heights) - warp.by_bend(self._middle))
+                slope[_BEND] += rates[0].sum() - slack.diagonal() @ (
+                    far * rates[0] + own * rates[1]
+                )
             pull = precisions * (t - prior)
             return float(weight * value + pull @ (t - prior) / 2), weight * slope + pull
 
-        ranges = [_LENGTH_RANGE] * self._size + _RANGES
+        ranges = [_LENGTH_RANGE] * self._size + [*_RANGES, self._bends]
+        if replicated and not self._design.heavy_tailed:
+            ranges[_NOISE] = (noise + _AROUND_REPLICATES[0], noise + _AROUND_REPLICATES[1])
         last = prior if self._parameters is None else self._parameters
         noisy = np.where(np.arange(prior.size) == prior.size + _NOISE, max(noise, -1.5), prior)
         found = [

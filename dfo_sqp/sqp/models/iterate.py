@@ -103,7 +103,10 @@ class Iterate:
         self.unexplained = np.zeros(noise.sigma.size, bool) if unexplained is None else unexplained
 
     def follow_noise(self, watched: Mask) -> None:
-        """Noise belongs to a place. Let it expire if the point or a watched output has moved far."""
+        """Noise belongs to a place.
+
+        Let it expire if the point or a watched output has moved far.
+        """
         self.noise = self.noise.followed(self.model.value, watched)
         # A walk over level ground changes nothing that the noise could have excused.
         changed = np.abs(self.model.value - self.noise.values) > _CHANGED * self.noise.sigma

@@ -1,4 +1,4 @@
-"""An output with kinks or jumps, as the highest of several smooth pieces: its pieces.
+"""An output with kinks or jumps, as the highest of several smooth pieces.
 
 A piece starts as the plane through a small cluster of runs. It takes in each run that it predicts
 better than another piece's would be predicted by chance, and is then a regression on those runs
@@ -92,7 +92,7 @@ class Seed:
 def fit_surface(
     cloud: Cloud, clusters: list[Indices], seed_of: Callable[[int], Seed], reach: float
 ) -> Surface:
-    """Facets from `clusters`, nearest first.
+    """Pieces from `clusters`, nearest first.
 
     They are to be used within `reach`, so they must be sure there and lie above no run.
     """

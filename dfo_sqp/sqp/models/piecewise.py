@@ -1,4 +1,4 @@
-"""Where a rough descent detected: every output as pieces, and the runs that block the way."""
+"""The nonsmooth mode's model: every output as pieces, and the runs that block the way."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -12,9 +12,9 @@ from ..core.history import History
 from ..core.limits import Limits
 from .pieces import Cloud, Piece, Seed, fit_surface
 
-# Facets are dense in the variables, and there may be as many of them.
+# Pieces are dense in the variables, and there may be as many of them.
 MOST_VARIABLES = 50
-# Facets resolve an output to this share of its change over a variable's scale, and no finer.
+# Pieces resolve an output to this share of its change over a variable's scale, and no finer.
 RESOLUTION = 1e-8
 # A piece may grow over this many of the nearest runs, and this many more for each variable.
 _WINDOW = (30, 6)
@@ -25,8 +25,8 @@ class PiecewiseModel:
     """The outputs around a centre, each turned by its sign so that higher is worse.
 
     An output far from its limits has no pieces, and needs none. `lacking` marks those that do need
-    some. `barriers` steps failed, were told no, or
-    lie beyond a jump. `slopes` are typical changes over a step of 1.
+    some. `barriers` are the steps to runs that failed, broke a binary constraint, or lie beyond a
+    jump. `slopes` are typical changes over a step of 1.
     """
 
     values: Array

@@ -2,7 +2,7 @@
 
 The output is a quadratic plus a random remainder that grows with the cube of the distance, plus
 noise. Runs come nearest first, so the Cholesky factor gives each run's surprise given all the
-nearer ones. The surprises size the remainder and the noise, and expose runs too outliers to trust.
+nearer ones. The surprises size the remainder and the noise, and expose outliers.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _MOST_FITS = 4
 _QUADRATIC_RANGE = (1e-2, 1e2)
 # Beyond this multiple of `_OUTLYING`, a run says nothing about the variances at all.
 _ABSURD = 100.0
-# Variances that are too large may hide a outliers run, but only by this much.
+# Variances that are too large may hide an outlier, but only by this much.
 _LEAST_USUAL = 0.05
 # In stencils of one run per variable: the runs that are never doubted, the rank at which a run's
 # say on the remainder has halved, and where it ends.

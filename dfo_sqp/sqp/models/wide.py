@@ -24,16 +24,22 @@ _EXACT = 6.0
 _REPLICATES_KEPT = 4
 # No axis is longer than this many times the reach of the runs that the model can follow.
 _BEYOND_RUNS = 2.0
-# No length falls under this share of itself in one fit, since a few steep runs may all be beyond it.
+# No length falls under this share of itself in one fit, since a few steep runs may all be beyond
+# it.
 _SHRINKING = 0.4
+# The level around which the model is good stays within this much noise of the centre's runs.
+_ANCHOR = 4.0
+# A variable is unexplored if a length changes no output by this share of its noise, and its bounds
+# are over so many lengths away.
+_FAINT, _ROOMY = 0.5, 10.0
 
 
 class WideModel:
     """`centre` is the entry of the pool around which the model is to be good.
 
     After `fit`, there is a row for each entry: its `points` in the space, its `values`, their
-    `errors`, and one run's noise `sigma`. Those are the model's where it knows an output better than
-    a run does, and otherwise the run's own.
+    `errors`, and one run's noise `sigma`. Those are the model's where it knows an output better
+    than a run does, and otherwise the run's own.
     """
 
     centre: Entry
@@ -72,7 +78,11 @@ class WideModel:
         pool, posterior, outputs = self.pool, self.posterior, self.outputs
         self.points, means = self.space.coordinates(pool.points), pool.means
         centre = self.space.coordinates(self.centre.x)
-        level = self.centre.mean if self._level is None else self._level
+        level, room = self.centre.mean, _ANCHOR * self.scatter
+        if self._level is not None and pool.heavy_tailed:
+            level = self._level
+        elif self._level is not None:
+            level = np.clip(self._level, level - room, level + room)
         if posterior.fit(
             pool,
             self.points,
@@ -126,6 +136,19 @@ class WideModel:
         local.anchor(self.values[row], self.errors[row])
         return local
 
+    def unexplored(self, x: Array) -> bool:
+        """Whether a variable has done next to nothing so far, and has room to go much further.
+
+        Its length may be far too short, and then the model knows nothing of its best value.
+        """
+        space, arms = self.space, np.diag(self.lengths)
+        points = space.moved(x, np.vstack([np.zeros(space.size), arms, -arms]))
+        rows = self.posterior.rows(space.coordinates(points))[:, : self.outputs]
+        faint = np.abs(rows[1:] - rows[0]) < _FAINT * self.misfit
+        region = space.region(x)
+        roomy = np.maximum(region.high, -region.low) > _ROOMY * self.lengths
+        return bool((faint.all(axis=1).reshape(2, -1).all(axis=0) & roomy).any())
+
     def region(self, x: Array) -> Region:
         """The steps from x, in lengths, that keep the linear constraints and avoid the failures."""
         space, units = self.space, self.lengths
@@ -139,7 +162,7 @@ class WideModel:
         return hidden_constraint(region, failed, good)
 
     def promising(self, points: Array) -> Mask:
-        """Whether the nearest run to each point is one that worked and that the model can follow."""
+        """Whether the nearest run to each point has worked, and the model can follow it."""
         failures = np.reshape(self.history.failures, (-1, points.shape[1]))
         if not (len(failures) or self.beyond.any()):
             return np.ones(len(points), bool)

@@ -1,8 +1,8 @@
 """A descent that needs no smoothness: steps over pieces, and polls where those fail.
 
-It serves where the smooth mode stalls: on kinks, jumps, yes-or-no constraints and the edge of a failing
-region. Runs that no piece can reach, because they fail or lie beyond a jump, are parted from the
-others by a plane, along which steps and polls then move.
+It serves where the smooth mode stalls: on kinks, jumps, yes-or-no constraints and the edge of a
+failing region. Runs that no piece can reach, because they fail or lie beyond a jump, are parted
+from the others by a plane, along which steps and polls then move.
 """
 
 from collections import deque

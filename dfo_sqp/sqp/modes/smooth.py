@@ -33,7 +33,8 @@ from ..termination.tracker import Tracker
 _OVERTURNED = 1.0
 # A length that proves off by this factor is worth a new descent.
 _OFF = 3.0
-# A variable is faint if it changes the outputs by under this many times their noise over its length.
+# A variable is faint if it changes the outputs by under this many times their noise over its
+# length.
 _FLAT = 30.0
 # A minimum is isolated if its curvature is also over this share of the objective's size.
 _LEAST_CURVATURE = 1e-3
@@ -109,7 +110,7 @@ class Smooth:
             yield from self.replan()
             runs = iterate.history.runs
             if runs >= self._next_inside and not (self.incumbent.feasible or self._sampler.lavish):
-                self._next_inside = _BETWEEN_INSIDE * runs
+                self._next_inside = _BETWEEN_INSIDE * runs + iterate.frame.size / 2
                 yield from run_inside(iterate)
             return None
         yield from gather(stepper.search(plan, last=True), final_poll(iterate, self._sampler, plan))
@@ -143,11 +144,16 @@ class Smooth:
         plan, x = self._plan, self.incumbent.estimate.x
         # Under heavy noise, neither a stall nor a jump is a sign of a nonsmooth mean.
         stuck = reason in (Reason.STALLED, Reason.NOT_SMOOTH)
-        if stuck and (yield from self._averaging.wanted(iterate, self.incumbent)):
+        if stuck and (
+            yield from self._averaging.wanted(
+                iterate, self.incumbent, stalled=reason == Reason.STALLED
+            )
+        ):
             reason = Reason.HEAVY_NOISE
         if reason in (Reason.HEAVY_NOISE, Reason.WRONG_LENGTHS):
             return Ending(reason, x)
-        # Only a feasible run overturns a verdict, but any better one is a better place to go on from.
+        # Only a feasible run overturns a verdict, but any better one is a better place to go on
+        # from.
         rivals = self._tracker.rivals(history)[0]
         better = yield from confirmed_better(history, rivals, self.incumbent, not stuck)
         if better is None and reason == Reason.STATIONARY and not iterate.model.remembers:

@@ -45,12 +45,13 @@ _SHARES = np.array([1.0, 0.6, 0.3, 0.12])
 # How many standard errors count against a step's end, and against a candidate for the incumbent.
 WARY_STEP, _WARY_ANSWER = 0.3, 1.0
 # Steps aim for the whole margin to a limit, and this share of it will do for a success.
-_SHARE_OF_MARGIN = 0.75
+_SHARE_OF_MARGIN = 0.9
 _MOST_CORRECTIONS, _MOST_EXAMINED = 3, 4
 # An opening makes at most this many runs for each variable and one more.
 _LONGEST_OPENING = 12
 _MOST_FAILED_ROUNDS = 12
-# Bounds have said nothing of a length that proves to be under this share of the unit that they gave.
+# Bounds have said nothing of a length that proves to be under this share of the unit that they
+# gave.
 _MISJUDGED = 0.05
 
 
@@ -284,7 +285,7 @@ class Stochastic:
         # A model that has seen nothing rise beyond the noise knows no minimum.
         seen = max(size, self._accuracy.gain_to(model.values[row]) / 2)
         blind = seen < max(2 * sigma[0], 6 * errors[0]) and not weights[1:].any()
-        excess = np.nan if blind and model.noisy[0] else excess
+        excess = np.nan if model.noisy[0] and (blind or model.unexplored(x)) else excess
         bars = np.where(model.noisy, errors, np.maximum(errors, model.misfit))
         estimate = Estimate(x, model.values[row], bars, sigma, 0.0 - weights[1:], excess)
         estimate = model.with_residuals(estimate, self._step.weights)

@@ -1,4 +1,4 @@
-"""The Jacobian of rough residuals, from arms that are long enough to span their jumps."""
+"""The Jacobian of nonsmooth residuals, from arms that are long enough to span their jumps."""
 
 import numpy as np
 

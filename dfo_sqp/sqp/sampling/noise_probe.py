@@ -91,7 +91,7 @@ def measure_noise(
     explained = np.max([TABLE_ERROR * noise.floor, 1e3 * noise.rounding, harmless], axis=0)
     explained[[one.verdict.status in ("smooth", "rounded") for one in findings]] = np.inf
     changes = history.values_at(beside[:1]) - centre
-    if (~(_REFUTED * np.abs(changes[0]) > sigma) & (sigma > explained)).any():
+    if (~(TABLE_ERROR * np.abs(changes[0]) > sigma) & (sigma > explained)).any():
         changes = (yield from history.evaluate(beside[: None if changes.any() else 2])) - centre
     close = noise_beside(changes, sigma, noise.floor)
     # The slope alone changes a replicate by about this much.
@@ -100,6 +100,9 @@ def measure_noise(
     random = np.fmax.reduce(np.abs(changes), axis=0) > 30 * (drift + noise.rounding)
     refuted = (_REFUTED * close < 4 * sigma) & (sigma > explained)
     sigma = np.where(refuted & random, close / 2, sigma)
+    if len(changes) > _MORE_REPLICATES:
+        scatter = np.ma.masked_invalid(np.vstack([0 * centre, changes])).std(axis=0, ddof=1)
+        sigma = np.where(random, np.fmin(sigma, TABLE_ERROR * scatter.filled(np.nan)), sigma)
     if (doubtful := refuted & ~random).any():
         second = yield from _aside(frame, history, line, max(one.spacing for one in findings))
         sigma = np.where(doubtful & (_REFUTED * second < sigma), second, sigma)
@@ -120,7 +123,12 @@ def measure_aside(
     points = frame.points(np.outer(spacing * (4 + np.arange(_PROBE_LENGTH)), line.direction))
     values = yield from screened_line(history, points)
     findings = [Finding(judge(one, 1 / spacing, pooled=True), one, spacing) for one in values.T]
-    return noise.with_level(_levels(findings, noise, True), centre, noise.random, table=True)
+    sigma = _levels(findings, noise, True)
+    if noise.random.any():  # then replicates show the noise too, and no shape can pass for it
+        beside = frame.points(beside_steps(frame, line, _MORE_REPLICATES))
+        close = noise_beside((yield from history.evaluate(beside)) - centre, sigma, noise.floor)
+        sigma = np.where(noise.random & (_REFUTED * close < 4 * sigma), close / 2, sigma)
+    return noise.with_level(sigma, centre, noise.random, table=True)
 
 
 def _levels(findings: list[Finding], noise: Noise, blend: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Runs for a pool: with replicates, on shared or fresh seeds, and with outliers told from chance."""
+"""Runs for a pool: with replicates, on shared or fresh seeds, and outliers told from chance."""
 
 import numpy as np
 
@@ -10,12 +10,17 @@ from ..models.wide import WideModel
 
 # A run is looked into if it is this many standard deviations from what the others predict.
 _FAR_OUT = 5.0
+# A fresh run is ordinary if it misses the prediction by under this share of what that run does.
+_ORDINARY = 0.1
 
 
 def sample(
     model: WideModel, points: Array, replicates: int, paired: bool, rng: np.random.Generator
 ) -> Runs[list[Entry | None]]:
-    """Add an entry for each point; None where all its runs have failed. `paired` runs share seeds."""
+    """Add an entry for each point; None where all its runs have failed.
+
+    `paired` runs share seeds.
+    """
     if not len(points):
         return []
     pool, seeds = model.pool, rng.integers(SEEDS, size=(replicates, 1 if paired else len(points)))
@@ -83,7 +88,8 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
     else:  # a rare event comes again on its seed, and an outlier does not
         ((_, _, again),) = yield from history.sample(x[None], [seed], rng)
         chance = bool(abs(again[output] - values[output]) < miss / 2)
-    pool.heavy_tailed |= chance
+    # Where the fresh run is far out too, the noise is large there, and the event is not rare.
+    pool.heavy_tailed |= chance and abs(fresh.mean[output] - expected) < _ORDINARY * miss
     if not chance and entry in pool.entries:
         history.set_aside(x, values)
         pool.discard(entry, index)

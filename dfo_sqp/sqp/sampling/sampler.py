@@ -150,7 +150,8 @@ class Sampler:
         stencil = build_stencil(
             metric, region, central, self._rng, rotate=central and model.remembers
         )
-        # A regression averages the value at the centre by itself. Plain differences need replicates.
+        # A regression averages the value at the centre by itself. Plain differences need
+        # replicates.
         noisy = (iterate.sigma > 100 * FINEST * model.sizes()).any()
         wanted = not model.given.all() or (iterate.noise.probed and plan.watched[1:].any())
         if (
@@ -177,7 +178,10 @@ class Sampler:
         )
 
     def _completed(self, stencil: Stencil, points: Array) -> Runs[tuple[Stencil, Array]]:
-        """Try the failed half of each pair again, nearer. The other alone would be far too biased."""
+        """Try the failed half of each pair again, nearer.
+
+        The other alone would be far too biased.
+        """
         iterate, count = self._iterate, len(stencil.arms)
         for _ in range(2 * stencil.central):
             failed = np.isnan(iterate.history.values_at(points[: 2 * count])[:, 0]).reshape(2, -1)

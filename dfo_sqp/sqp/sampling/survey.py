@@ -79,7 +79,12 @@ def survey(
     prior = Prior.of(frame.centre, frame.units, problem.upper - problem.lower, given)
     moves = np.abs(axes.directions @ frame.axes()) / frame.units
     leading = moves.argmax(axis=1)
-    prior = Prior(*(field[leading] for field in vars(prior).values()))
+    prior = Prior(
+        prior.given[leading],
+        prior.plausible[leading],
+        prior.usual[leading],
+        prior.furthest[leading],
+    )
     if only is not None:
         axes.room[~only[leading]] = 0.0
     found = yield from measure_lengths(axes, prior)

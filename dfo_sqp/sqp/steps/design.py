@@ -27,7 +27,7 @@ _FURTHEST_ALONE = 1.5
 
 
 def opening_design(model: WideModel, count: int, rng: np.random.Generator) -> Array:
-    """Up to `count` distinct points around the centre, which take the options of a choice in turn."""
+    """Up to `count` distinct points around the centre, which take a choice's options in turn."""
     space, x = model.space, model.centre.x
     points = design_around(model, x, count, _FIRST, rng)
     points = np.vstack([points, np.tile(x, ((count - len(points)) * bool(space.labels), 1))])
@@ -39,7 +39,9 @@ def opening_design(model: WideModel, count: int, rng: np.random.Generator) -> Ar
 def design_around(
     model: WideModel, x: Array, count: int, share: float, rng: np.random.Generator
 ) -> Array:
-    """Up to `count` distinct points around x, in orthogonal directions, at a `share` of the lengths."""
+    """Up to `count` distinct points around x, in orthogonal directions, at a `share` of the
+    lengths.
+    """
     space = model.space
     size, region = space.size, space.region(x)
     turns = [
@@ -87,7 +89,7 @@ def _inside(steps: Array, region: Region) -> Array:
 def expected_losses(
     model: WideModel, local: LocalPosterior, step: Step, margin: float = 2.0
 ) -> list[Array]:
-    """For each process, the matrix that turns the covariance of its value and gradient into loss."""
+    """For each process, a matrix that turns the covariance of its value and gradient into loss."""
     posterior = model.posterior
     axes, levels, variances = step.free_curvature(local.covariance(step.weights))
     # Along a flat direction the move limit, not the curvature, bounds the loss.

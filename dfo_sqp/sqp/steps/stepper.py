@@ -117,7 +117,10 @@ class Stepper:
         )
 
     def _fit(self, weights: Array) -> Runs[None]:
-        """Fit, and examine each run that the fit doubts. Leave a point whose own run is rejected."""
+        """Fit, and examine each run that the fit doubts.
+
+        Leave a point whose own run is rejected.
+        """
         iterate, history = self._iterate, self._iterate.history
         for tries in range(_MOST_SUSPECTS + 1):
             if np.isnan(history.value_at(iterate.frame.centre)[0]):

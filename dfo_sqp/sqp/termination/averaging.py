@@ -54,7 +54,9 @@ class Averaging:
         hidden = plan.at_floor and iterate.noise.current
         return (hidden or (lost and iterate.moves > 2)) and self.heavy(iterate, plan.incumbent)
 
-    def wanted(self, iterate: Iterate, incumbent: Incumbent, last: bool = False) -> Runs[bool]:
+    def wanted(
+        self, iterate: Iterate, incumbent: Incumbent, last: bool = False, stalled: bool = False
+    ) -> Runs[bool]:
         """Whether the noise is too large for the answer, and of a kind that averaging lowers."""
         yield from self._look_for_chance(iterate, incumbent.estimate.x, last)
         floor, least = self._floor(iterate, incumbent), 100 * FINEST * iterate.model.sizes()[0]
@@ -65,7 +67,7 @@ class Averaging:
         aimed = iterate.history.replicates > 1 and not self._accuracy.reached(
             incumbent, floor, FEWEST_DRAWS
         )
-        if not (below or aimed or self.heavy(iterate, incumbent)):
+        if not (below or aimed or self.heavy(iterate, incumbent, stalled)):
             return False
         weighed = np.append(1.0, np.abs(incumbent.estimate.multipliers)) * iterate.noise.sigma
         random = by_chance or weighed @ iterate.noise.random > 0.1 * weighed.sum()
@@ -73,7 +75,8 @@ class Averaging:
             self._tracker.note("Runs close together have the same noise, so tol was not reached.")
         return bool(random)
 
-    def heavy(self, iterate: Iterate, incumbent: Incumbent) -> bool:
+    def heavy(self, iterate: Iterate, incumbent: Incumbent, stalled: bool = False) -> bool:
+        """A start near the minimum has little to gain. A `stalled` descent has no such excuse."""
         if iterate.model.given.all():  # exact slopes find the minimum whatever the values' noise
             return False
         floor, gain = self._floor(iterate, incumbent), self._accuracy.gain(incumbent)
@@ -81,7 +84,7 @@ class Averaging:
         if not incumbent.feasible_runs(self._start):  # to meet the constraints is a gain too
             mended = np.abs(incumbent.estimate.multipliers) @ iterate.limits.violation(self._start)
             gain += float(np.clip(mended, SHARE_OF_SIZE * size, size))
-        elif gain <= 3 * floor:
+        elif gain <= 3 * floor and not stalled:
             gain = max(gain, SHARE_OF_SIZE * size)
         return floor > max(self._tol or 0.0, HEAVY * gain)
 

@@ -22,7 +22,8 @@ from ..core.residuals import Residuals
 from ..sampling.stencils import fit_arms
 from .uncertainty import clarity, free_directions
 
-# In units of the noise: a change that is seen, the least that an arm aims for, and one that will do.
+# In units of the noise: a change that is seen, the least that an arm aims for, and one that will
+# do.
 _SEEN, _AIMED, _AMPLE = 3.0, 30.0, 300.0
 # An arm is short enough while its second difference is under this share of its first.
 _STRAIGHT = 0.05
@@ -38,7 +39,7 @@ _NEGLIGIBLE = 1e-8
 
 @dataclass(frozen=True)
 class Audited:
-    """The best point found, with its Jacobian, and whether Gauss-Newton gains nothing more there."""
+    """The best point found, with its Jacobian, and whether Gauss-Newton gains nothing there."""
 
     estimate: Estimate
     stationary: bool
