@@ -26,7 +26,7 @@ from .formulas import Formula
 from .outputs import Found
 from .readout import Readout, inside_run
 from .steps import STDERR, STDOUT, Preempted, Running, planned, run_steps
-from .templates import Overflow, Template, filled, placeholders, resolution
+from .templates import Overflow, Template, filled, placeholders, require_exact, resolution
 from .text import tail
 
 StrPath = str | os.PathLike[str]
@@ -327,7 +327,11 @@ class ExternalProgram:
             return problem
         steps, lattice = self.resolution(), dict(problem.lattice)
         for index, grid in lattice.items():
-            self._require_exact(self.variables[index], grid, problem, index)
+            values = grid.at(grid.place(problem.start[index]) + np.arange(-200, 200))
+            inside = (problem.lower[index] <= values) & (values <= problem.upper[index])
+            for name, spec in sorted(self._used):
+                if spec and name == self.variables[index]:
+                    require_exact(name, spec, values[inside & np.isfinite(values)].tolist())
         if steps is not None and (problem.lower < problem.upper).sum() <= MOST_WITH_WHOLE:
             lengths = guessed_lengths(problem.start, problem.lower, problem.upper)
             coarse = (steps[0] >= np.minimum(_COARSE * lengths, 1)) & (steps[0] > 0) & (lengths > 0)
@@ -335,22 +339,6 @@ class ExternalProgram:
                 lattice[index] = Grid(float(steps[0, index]))
         self._integers = {self.variables[k] for k, grid in lattice.items() if grid.integral}
         return replace(problem, resolution=steps).on_lattice(lattice, self.variables)
-
-    def _require_exact(self, name: str, grid: Grid, problem: Problem, index: int) -> None:
-        """Refuse a format that would move a whole variable off its values."""
-        low, high = problem.lower[index], problem.upper[index]
-        values = grid.at(grid.place(problem.start[index]) + np.arange(-200, 200))
-        for spec in sorted(spec for used, spec in self._used if used == name and spec):
-            for value in values[(low <= values) & (values <= high) & np.isfinite(values)].tolist():
-                absolute, relative = resolution(spec)
-                step = max(absolute, relative * 10 ** np.floor(np.log10(abs(value) or 1.0)))
-                if step and abs(value / step - round(value / step)) > 1e-3 + 1e-14 * abs(
-                    value / step
-                ):
-                    raise ValueError(
-                        f"{{{{{name}:{spec}}}}} cannot write {value!r}, which {name} may take. "
-                        "Give the format more digits."
-                    )
 
     def doubts(self) -> list[str]:
         """What may be a mistake in the inputs, though it is allowed."""

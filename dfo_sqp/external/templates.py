@@ -5,6 +5,7 @@ import re
 import shutil
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
+from math import floor, log10
 from pathlib import Path
 from typing import Any
 
@@ -119,3 +120,15 @@ class Template:
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_text(filled(self.text, values), self.encoding, newline=os.linesep)
         shutil.copymode(self.source, target)
+
+
+def require_exact(name: str, spec: str, values: list[float]) -> None:
+    """Refuse a format that would move a whole variable off its values."""
+    absolute, relative = resolution(spec)
+    for value in values:
+        step = max(absolute, relative * 10 ** floor(log10(abs(value) or 1.0)))
+        if step and abs((count := value / step) - round(count)) > 1e-3 + 1e-14 * abs(count):
+            raise ValueError(
+                f"{{{{{name}:{spec}}}}} cannot write {value!r}, which {name} may take. Give the "
+                "format more digits."
+            )

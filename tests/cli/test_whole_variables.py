@@ -43,6 +43,7 @@ def test_template_gets_tidy_numbers_and_words(save, solve, command):
         ("integer = true", 'series = "E13"', "E12"),
         ("start = 8, min = 1, max = 9", "min = 1.2, max = 1.8", "can take no value"),
         ('"007"] }', '"007"], start = "brass" }', "$(brass)"),
+        ("{{gap}}", "{{gap:.1f}}", "cannot write 0.35"),
         ("[outputs]", '[constants]\ntwice = "2 * metal"\n[outputs]', "metal"),
     ],
 )

@@ -14,6 +14,7 @@ from dfo_sqp.sqp.models.gaussian_process import Design, GaussianProcess
 from dfo_sqp.sqp.models.pieces import Cloud, Seed, fit_surface
 from dfo_sqp.sqp.models.regression import condition, regress
 from dfo_sqp.sqp.models.updates import secant_update, stretched
+from dfo_sqp.sqp.models.warp import Warp
 from dfo_sqp.sqp.modes.transitions import TRANSITIONS, what_follows
 from dfo_sqp.sqp.status import Reason, Status
 
@@ -182,6 +183,21 @@ def test_gaussian_process_gains_from_shared_seeds():
         process_of(points, values, one).derivatives(np.zeros(2))[1] for one in (groups, None)
     )
     assert np.abs(told - truth).max() < 0.2 * np.abs(untold - truth).max()
+
+
+@given(st.floats(-0.25, 0.8))
+def test_warp_has_its_inverse_and_its_derivative(bend):
+    heights, warp = np.linspace(-1, 3, 9), Warp(bend)
+    np.testing.assert_allclose(warp.height(warp.image(heights)), heights, atol=1e-9)
+    by_bend = (Warp(bend + 1e-3).image(heights) - Warp(bend - 1e-3).image(heights)) / 2e-3
+    np.testing.assert_allclose(warp.by_bend(heights), by_bend, rtol=0.02, atol=1e-6)
+
+
+def test_gaussian_process_follows_an_output_that_soars():
+    rng = np.random.default_rng(0)
+    points, near = rng.uniform(-1.5, 1.5, (60, 2)), rng.uniform(-0.3, 0.3, (20, 2))
+    process = process_of(points, rng.normal(np.expm1(points @ [[1.5], [1.0]]), 0.05))
+    assert np.abs(process.mean(near) - np.expm1(near @ [[1.5], [1.0]])).max() < 0.08
 
 
 @pytest.mark.parametrize("size", [3, 40, 60])

@@ -191,3 +191,17 @@ def test_point_that_is_not_feasible_says_so():
         lambda x: (x[0], x[0] ** 2), [50.0], constraints=OutputConstraint(ub=1), maxfev=3
     )
     assert "not feasible" in result.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_erratic_runs_of_an_overloaded_queue_are_no_rare_event(seed):
+    rng = np.random.default_rng(seed)
+
+    def queues(rates):  # the mean stay, whose scatter soars with it
+        stay = np.sum(1 / np.maximum(rates - 1, 0.01))
+        return rates @ [1, 4], stay * rng.lognormal(0, min(0.02 * stay, 1))
+
+    limit = OutputConstraint(ub=3)
+    result = minimize(queues, [5, 5], bounds=[(0.6, 7)] * 2, constraints=limit, maxfev=200)
+    assert result.x == pytest.approx([2, 1.5], abs=0.15)
+    assert np.sum(1 / (result.x - 1)) < 3.02

@@ -82,6 +82,19 @@ class GaussianProcess:
         first level of each column's noise.
         """
         first = self._parameters is None
+        self._take_values(design, values, level, sigma)
+        if self._seeded:
+            self._shared = (design.groups[:, None] == design.groups) / np.sqrt(
+                np.outer(design.counts, design.counts)
+            )
+            offsets = design.points - centre
+            self._tilts = self._shared * (offsets @ offsets.T) / self._size
+        self._search(max(tries, 2 * first), sigma)
+        self._condition()
+
+    def _take_values(self, design: Design, values: Array, level: Array, sigma: Array) -> None:
+        """Turn values into heights above the level, in spreads, and censor those far out."""
+        first = self._parameters is None
         expected = values if first else self.mean(design.points)
         middle = np.median(values[design.typical], axis=0)
         spread = _spread(values[design.typical] - middle) + 1e-12 * np.abs(middle) + 1e-100
@@ -104,16 +117,13 @@ class GaussianProcess:
         censored = self._warp.image(heights) / np.maximum(excess / _BEYOND, 1.0)[:, None]
         self._heights = self._warp.height(censored)
         self._middle = self._heights_of(middle)
+        # The noise of a run is that at its expected height. Its own would bias the mean.
         self._expected = self._heights if first else self._heights_of(expected)
         self._expected = self._expected.clip(self._heights.min(), self._heights.max()).mean(axis=1)
         self._far = _far_variance(excess) * self._warp.stretch(self._heights[:, 0]) ** 2
-        if self._seeded:
-            self._shared = (design.groups[:, None] == design.groups) / np.sqrt(
-                np.outer(design.counts, design.counts)
-            )
-            offsets = design.points - centre
-            self._tilts = self._shared * (offsets @ offsets.T) / self._size
-        self._search(max(tries, 2 * first), sigma)
+
+    def _condition(self) -> None:
+        """Factor the runs' covariance, for the parameters as they stand."""
         assert self._parameters is not None
         self._scale = np.exp(self._parameters[:_SIGNAL])
         self._signal = float(np.exp(2 * self._parameters[_SIGNAL]))
@@ -125,7 +135,7 @@ class GaussianProcess:
         self._zero = warp.image(self._middle)
         self._scaled = warp.image(self._heights) - self._zero - bias
         covariance, lift = signal + noise + np.diag(self._far_now) + _CONSTANT, 0.0
-        while (found := lapack.dpotrf(covariance + lift * np.eye(len(values)), lower=1))[1]:
+        while (found := lapack.dpotrf(covariance + lift * np.eye(len(signal)), lower=1))[1]:
             lift = 100 * lift + _NUGGET * self._signal
         self._root = lapack.dtrtri(found[0], lower=1)[0]
         self._weights = self._root.T @ (self._root @ self._scaled)

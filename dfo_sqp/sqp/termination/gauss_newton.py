@@ -27,9 +27,11 @@ from .uncertainty import clarity, free_directions
 _SEEN, _AIMED, _AMPLE = 3.0, 30.0, 300.0
 # An arm is short enough while its second difference is under this share of its first.
 _STRAIGHT = 0.05
-# An arm is at first no longer than this share of the lengths. It grows by up to the second number
-# in a round, and moves no variable by more than the third number times its size.
-_FIRST_ARM, _GROWTH, _FURTHEST = 0.1, 100.0, 100.0
+# An arm is at first no longer than this share of the lengths, and grows by up to this in a round.
+_FIRST_ARM, _GROWTH = 0.1, 100.0
+# It moves no variable by more than this many times its size. The second number is for one that does
+# nothing here, since far afield it may overflow the simulator.
+_FURTHEST, _FURTHEST_IDLE = 1e8, 100.0
 # An arm within this factor of its best length is left as it is.
 _NEAR_ENOUGH = 4.0
 _MOST_ROUNDS, _MOST_STEPS = 7, 6
@@ -132,8 +134,11 @@ def _better_arms(
     aim = max(min(size, _AIMED * (found.noise * size**2) ** (1 / 3)), _AIMED * found.noise)
     straight = np.maximum(_STRAIGHT * strengths / bends, np.sqrt(_SEEN * found.noise / bends))
     straight[bends <= _SEEN * found.noise] = np.inf
-    moves = np.abs(arms @ frame.axes()) / np.maximum(np.abs(frame.centre), frame.units)
-    room = np.minimum(_FURTHEST / moves.max(axis=1), longest / np.abs(arms).max(axis=1))
+    sizes = np.maximum(np.abs(frame.centre), frame.units)
+    effects = np.linalg.norm(frame.per_unit() @ np.linalg.pinv(found.arms) @ found.slopes, axis=1)
+    furthest = sizes * np.where(effects * sizes > _AMPLE * found.noise, _FURTHEST, _FURTHEST_IDLE)
+    moves = np.abs(arms @ frame.axes()) / furthest
+    room = np.minimum(1 / moves.max(axis=1), longest / np.abs(arms).max(axis=1))
     factors = np.min([aim / strengths, straight, np.minimum(room, _GROWTH)], axis=0)
     faint = strengths < _AMPLE * np.hypot(found.noise, bends * _STRAIGHT)
     settled = (straight > 1 / _NEAR_ENOUGH) & ~(faint & (factors > _NEAR_ENOUGH))

@@ -35,7 +35,8 @@ _PATIENCE = 20
 def ran_away(frame: Frame, first_scale: Array, values: Array) -> bool:
     """Whether the variables or the objective have left all reasonable sizes."""
     first = np.maximum(np.abs(frame.problem.start), np.where(frame.logarithmic, 0.0, first_scale))
-    return bool(np.abs(frame.centre / first)[frame.free].max() > _RUNAWAY or values[0] < -1e100)
+    most = _RUNAWAY ** (3 if frame.problem.fit else 1)  # a sum of squares cannot fall for ever
+    return bool(np.abs(frame.centre / first)[frame.free].max() > most or values[0] < -1e100)
 
 
 @dataclass(frozen=True)
