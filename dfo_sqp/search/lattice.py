@@ -2,7 +2,8 @@
 
 The model of wide runs searches until it has nothing more to offer. Then the neighbours of the best
 point are run, and the SQP method finishes its continuous variables. Whatever those runs show goes
-back to the model. The solve ends once none of the three has anything to add.
+back to the model. Once none of the three has anything to add, the most promising other options of
+the choices get a search of their own.
 """
 
 from dataclasses import replace
@@ -51,6 +52,7 @@ class LatticeSolver(Solver):
         settings: Settings,
         known: list[tuple[Array, Outcome]],
         number: int = 0,
+        accuracy: Accuracy | None = None,
     ) -> None:
         start = nearest_admissible(problem, problem.start)
         self._possible, stated = start is not None, problem.start
@@ -58,7 +60,11 @@ class LatticeSolver(Solver):
             problem, start=snapped(problem.lattice, stated) if start is None else start
         )
         super().__init__(
-            problem, settings, [(_as_written(problem, x), run) for x, run in known], number
+            problem,
+            settings,
+            [(_as_written(problem, x), run) for x, run in known],
+            number,
+            accuracy=accuracy,
         )
         if not number and (problem.start != stated)[problem.whole].any():
             self.tracker.note(_MOVED)
@@ -78,16 +84,18 @@ class LatticeSolver(Solver):
 
     def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None:
         found = super().best(status, unseen)
-        if found and not self._parts and self._start.problem.whole.all():
+        if found and self._start.problem.whole.all():
             found = replace(found, multipliers=np.nan * found.multipliers)  # no limit has a slope
         return found
 
     def _solve(self, frame: Frame) -> Runs[Status]:
         start, history = self._start, self.histories[0]
-        self._accuracy = Accuracy.of(history.value_at(frame.centre), self._settings)
+        self._accuracy = self._accuracy or Accuracy.of(
+            history.value_at(frame.centre), self._settings
+        )
         space = unmeasured_space(start.problem, frame.centre, frame.scale, start.given)
         mode = self._mode(space, frame.centre)
-        last, beaten = set[bytes](), 0
+        last, beaten, searched = set[bytes](), 0, set[bytes]()
         while True:
             ending = yield from descend(mode, self.tracker)
             if ending.reason in _ENDS:
@@ -104,11 +112,13 @@ class LatticeSolver(Solver):
             if polled is not None:
                 continue
             unfinished = x if mode.key(x) not in self._finished else mode.challenger()
-            if unfinished is None or not space.continuous.any():
-                return self._ended(
-                    mode, Status.CONVERGED if mode.incumbent.feasible else Status.INFEASIBLE
-                )
-            status = yield from self._finish(mode, unfinished)
+            if unfinished is not None and space.continuous.any():
+                status = yield from self._finish(mode, unfinished)
+            elif (rival := mode.rival_option(searched)) is not None:
+                status = yield from self._search_option(mode, rival)
+            else:
+                feasible = mode.incumbent.feasible
+                return self._ended(mode, Status.CONVERGED if feasible else Status.INFEASIBLE)
             if status in (Status.UNBOUNDED, Status.SIMULATOR_FAILING, Status.MAXITER):
                 return status
 
@@ -128,12 +138,31 @@ class LatticeSolver(Solver):
         }
 
     def _finish(self, mode: LatticeMode, x: Array) -> Runs[Status]:
-        """Solve a slice's continuous problem, and give the model its answer."""
-        tracker, settings = self.tracker, replace(self._settings, starts=1, batch=self._start.batch)
-        if settings.maxiter is not None:
-            settings = replace(settings, maxiter=max(settings.maxiter - len(tracker.iterates), 1))
-        problem = self._start.problem.slice_at(x)
+        """Solve a slice's continuous problem."""
+        problem, settings = self._start.problem.slice_at(x), self._settings_of_a_part()
         part = Solver(problem, settings, [], self._number, Pace.SHORT, self._accuracy)
+        part.trail(self._lowest)
+        return (yield from self._run_part(mode, part, x))
+
+    def _search_option(self, mode: LatticeMode, x: Array) -> Runs[Status]:
+        """Solve the whole problem again, with the choices held as they are at x."""
+        problem = self._start.problem
+        held = np.isin(np.arange(x.size), mode.model.space.labels)
+        lower, upper = np.where(held, x, [problem.lower, problem.upper])
+        problem = replace(problem, start=x, lower=lower, upper=upper)
+        part = LatticeSolver(problem, self._settings_of_a_part(), [], self._number, self._accuracy)
+        part.trail(float(mode.incumbent.estimate.outputs[0]))
+        return (yield from self._run_part(mode, part, x))
+
+    def _settings_of_a_part(self) -> Settings:
+        settings = replace(self._settings, starts=1, batch=self._start.batch)
+        if settings.maxiter is None:
+            return settings
+        return replace(settings, maxiter=max(settings.maxiter - len(self.tracker.iterates), 1))
+
+    def _run_part(self, mode: LatticeMode, part: Solver, x: Array) -> Runs[Status]:
+        """Follow a solve that begins at x, and give the model its answer."""
+        tracker = self.tracker
         self._parts.append(part)
         task, before, shown = Task(part.run()), tracker.leader, len(tracker.iterates)
         assert before
@@ -141,26 +170,29 @@ class LatticeSolver(Solver):
             yield from one_round([task])
             tracker.iterates[shown:] = part.tracker.iterates
             if (leader := part.tracker.leader) and not leader.improved_by(before.estimate.outputs):
-                own = mode.key(x) == mode.key(before.estimate.x)
+                own = mode.key(leader.estimate.x) == mode.key(before.estimate.x)
                 tracker.lead(leader, part.tracker.standing if own else Standing.TENTATIVE)
                 tracker.remark = part.tracker.remark
         if (leader := part.tracker.leader) is None:  # its first run has failed, which says little
-            leader = replace(
-                before, estimate=replace(before.estimate, outputs=np.nan * before.estimate.outputs)
-            )
-            self._finished[mode.key(x)] = Status.STALLED, leader
-            mode.finished = self._values()
+            unknown = replace(before.estimate, x=x, outputs=np.nan * before.estimate.outputs)
+            self._note_finished(mode, Status.STALLED, replace(before, estimate=unknown))
             return Status.STALLED
         estimate = part.best(task.result, []) or leader.estimate
-        self._finished[mode.key(x)] = task.result, replace(leader, estimate=estimate)
-        mode.finished, (history,), pool = self._values(), part.histories, mode.model.pool
-        row = np.append(estimate.outputs, history.residuals_at(estimate.x[None]))
+        self._note_finished(mode, task.result, replace(leader, estimate=estimate))
+        history = next((one for one in part.histories[::-1] if one.knows(estimate.x)), None)
+        row = np.append(
+            estimate.outputs, (history or part.histories[0]).residuals_at(estimate.x[None])
+        )
         if np.isfinite(row).all():
-            pool.add(
-                [Entry(estimate.x, pool.new_group(), [(estimate.x, None, row)], True)],
-                mode.model.centre,
-            )
+            pool = mode.model.pool
+            entry = Entry(estimate.x, pool.new_group(), [(estimate.x, None, row)], True)
+            pool.add([entry], mode.model.centre)
         return task.result
+
+    def _note_finished(self, mode: LatticeMode, status: Status, answer: Incumbent) -> None:
+        if mode.model.space.continuous.any():  # otherwise a run is all that a slice needs
+            self._finished[mode.key(answer.estimate.x)] = status, answer
+            mode.finished = self._values()
 
     def _ended(self, mode: LatticeMode, status: Status) -> Status:
         """Post the best finished slice, or else the model's incumbent."""

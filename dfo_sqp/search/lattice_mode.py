@@ -31,6 +31,8 @@ _AROUND = 0.2
 # Up to so many slices are finished although the model has them behind, by under this share of the
 # gain.
 _MOST_CLOSE_CALLS, _CLOSE = 2, 0.03
+# Up to so many other options of the choices get a search of their own.
+_MOST_RIVALS = 4
 
 
 class LatticeMode(Stochastic):
@@ -84,6 +86,22 @@ class LatticeMode(Stochastic):
         scores[[self.key(x) in self.finished for x in slices.points]] = np.inf
         margin = _CLOSE if len(self.finished) <= _MOST_CLOSE_CALLS else -AIM
         return slices.points[scores.argmin()] if scores.min() < self._bar + margin * gain else None
+
+    def rival_option(self, searched: set[bytes]) -> Array | None:
+        """The best point with choices that are not yet `searched`, which it is added to.
+
+        The model learns mostly of the centre's options, and may miss how far another can go.
+        """
+        model, slices, labels = self.model, self._slices, self.model.space.labels
+        if not labels or model.space.size == 0 or len(searched) > _MOST_RIVALS:
+            return None
+        searched.add(model.centre.x[labels].tobytes())
+        scores = slices.scores(self._price, 0.0)
+        scores[[x[labels].tobytes() in searched for x in slices.points]] = np.inf
+        if not scores.min() < np.inf:
+            return None
+        searched.add((x := slices.points[scores.argmin()])[labels].tobytes())
+        return np.asarray(x)
 
     def _subproblem(self, local: LocalPosterior) -> Step:
         return super()._subproblem(local) if self.model.space.size else self._no_step(local)
