@@ -7,7 +7,7 @@ example: .venv/has-plot
 	$(BIN)/python examples/oscillator.py
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

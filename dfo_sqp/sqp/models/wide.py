@@ -29,9 +29,9 @@ _BEYOND_RUNS = 2.0
 _SHRINKING = 0.4
 # The level around which the model is good stays within this much noise of the centre's runs.
 _ANCHOR = 4.0
-# A variable is unexplored if a length changes no output by this share of its noise, and its bounds
-# are over so many lengths away.
-_FAINT, _ROOMY = 0.5, 10.0
+# A variable is unexplored if a length changes no output by this many standard errors, and its
+# bounds are over so many lengths away.
+_FAINT, _ROOMY = 2.0, 10.0
 
 
 class WideModel:
@@ -143,8 +143,10 @@ class WideModel:
         """
         space, arms = self.space, np.diag(self.lengths)
         points = space.moved(x, np.vstack([np.zeros(space.size), arms, -arms]))
-        rows = self.posterior.rows(space.coordinates(points))[:, : self.outputs]
-        faint = np.abs(rows[1:] - rows[0]) < _FAINT * self.misfit
+        rows = self.posterior.rows(points := space.coordinates(points))
+        changes = np.abs(rows[1:] - rows[0])[:, : self.outputs]
+        errors = self.posterior.errors(points[:1], rows[:1])
+        faint = changes <= _FAINT * errors
         region = space.region(x)
         roomy = np.maximum(region.high, -region.low) > _ROOMY * self.lengths
         return bool((faint.all(axis=1).reshape(2, -1).all(axis=0) & roomy).any())

@@ -282,9 +282,10 @@ class Stochastic:
         model, tracker, merit = self.model, self._tracker, self._price
         x, errors, sigma = model.pool.entries[row].x, model.errors[row], model.sigma[row]
         size = float(np.ptp(model.values[~model.beyond, 0]))
-        # A model that has seen nothing rise beyond the noise knows no minimum.
-        seen = max(size, self._accuracy.gain_to(model.values[row]) / 2)
-        blind = seen < max(2 * sigma[0], 6 * errors[0]) and not weights[1:].any()
+        # A model that has seen nothing rise beyond its errors knows no minimum. The gain counts
+        # only beyond the noise, since it is from a single run at the start.
+        seen = max(size, self._accuracy.gain_to(model.values[row]) - 3 * sigma[0])
+        blind = seen < 6 * errors[0] and not weights[1:].any()
         excess = np.nan if model.noisy[0] and (blind or model.unexplored(x)) else excess
         bars = np.where(model.noisy, errors, np.maximum(errors, model.misfit))
         estimate = Estimate(x, model.values[row], bars, sigma, 0.0 - weights[1:], excess)
