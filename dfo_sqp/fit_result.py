@@ -116,7 +116,8 @@ def fit_remarks(record: Any, names: list[str], whole: Mask) -> list[str]:
     if record.undetermined:
         remarks.append(
             f"The data cannot determine {listed(record.undetermined)}: other values fit as well. "
-            "Fix one of them, or add data."
+            "Fix one of them, or add data. If one should matter, its start may be many powers of "
+            "ten too small."
         )
     for kind, own in (("Held on a bound or a constraint", ~whole), ("Whole", whole)):
         if held := [index for index in record.at_bound if own[index]]:

@@ -24,6 +24,10 @@ class SimulationFailed(Exception):
     """Raise this from a simulator to say that a point has no value."""
 
 
+# `math` raises an OverflowError where NumPy returns inf, and both mean that the run has failed.
+FAILURES = (SimulationFailed, OverflowError)
+
+
 def is_pickling_error(error: BaseException) -> bool:
     """Whether a pool failed to send its task. Pickle has no one type for that."""
     if hasattr(error, "__notes__"):  # raised by the function itself
@@ -45,7 +49,7 @@ class _Call:
         """The outputs, or the traceback of a failed run."""
         try:
             value = self.fun(x.copy(), *self.args)
-        except SimulationFailed:
+        except FAILURES:
             return traceback.format_exc()
         except Exception as error:
             error.add_note(f"The function raised this at x = {x.tolist()}")

@@ -1,5 +1,7 @@
 """`curve_fit` and the options of SciPy's fits, against SciPy on models that are exact."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,3 +106,39 @@ def test_bounds_and_keywords_of_scipy():
 def test_maxiter_of_cobyla_is_warned_of():
     with pytest.warns(UserWarning, match="To limit runs, give maxfev"):
         optimize.minimize(np.cosh, [1], method=minimize, options={"rhobeg": 0.5, "maxiter": 20})
+
+
+@pytest.mark.parametrize(
+    ("first", "width", "signal", "start", "digits"),
+    [
+        (930.0, 1.5, 1e6, 1.0, 17),
+        (6.0, 1.0, 1e6, 0.0, 17),
+        (3e4, 1e3, 1.0, 0.0, 6),
+        (0, 1e-8, 1e-7, 1.0, 9),
+    ],
+)
+def test_parabola_in_raw_units(first, width, signal, start, digits):
+    """Its coefficients are nearly dependent, and many powers of ten from the start."""
+    share = np.linspace(0, 1, 40)
+    t = first + width * share
+    data = signal * np.random.default_rng(0).normal((share - 0.3) * (2 * share - 1), 0.01)
+
+    def residuals(x):
+        return np.array([float(f"{value:.{digits}g}") for value in np.polyval(x, t)]) - data
+
+    fit = least_squares(residuals, [start] * 3, maxfev=400)
+    best, covariance = np.polyfit(share, data, 2, cov=True)
+    assert fit.success
+    assert fit.x[0] * width**2 == pytest.approx(best[0], abs=0.2 * covariance[0, 0] ** 0.5)
+    assert fit.x_error[0] * width**2 == pytest.approx(covariance[0, 0] ** 0.5, rel=0.1)
+
+
+def test_overflow_in_a_parameter_that_does_nothing_is_a_failed_run():
+    rising = 1 - DATA
+
+    def residuals(x):  # the best height is 0, and then the rate is tried far and wide
+        return [x[0] * math.exp(-x[1] * t) + x[2] for t in TIMES] - rising
+
+    fit = least_squares(residuals, [1, 2, 0], bounds=([0, -np.inf, -np.inf], np.inf))
+    assert fit.nfail
+    assert fit.cost <= np.sum((rising - rising.mean()) ** 2) / 2 + 1e-9

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from noise_estimation import SimulationFailed
 from noise_estimation.inputs import real_array
+from noise_estimation.runs import FAILURES
 from noise_estimation.types import Array
 
 from ..problem.exchange import HUGE, MOST_RESIDUALS, Outcome, cost_of
@@ -147,7 +147,7 @@ def _call(
     catch: tuple[type[BaseException], ...], fun: Callable[..., Any], x: Array, args: tuple[Any, ...]
 ) -> Any:
     # Only the user's own code is guarded, so `catch` cannot hide a wrong shape.
-    failures: tuple[type[BaseException], ...] = (SimulationFailed, *catch)
+    failures: tuple[type[BaseException], ...] = (*FAILURES, *catch)
     try:
         return fun(x.copy(), *args)
     except failures:

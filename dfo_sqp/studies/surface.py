@@ -32,7 +32,9 @@ class Surface:
         )
         self._posterior = Posterior(space.width, values.shape[1], 0, False)
         level = np.median(table, axis=0)
-        self._posterior.fit(pool, places[kept], places[0], level, 0 * level)
+        self._posterior.fit(
+            pool, places[kept], places[0], level, 0 * level, np.zeros(level.size, bool)
+        )
         self._noise = self._posterior.noise(level[None])[0]
 
     def means(self, points: Array) -> Array:

@@ -8,6 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
+from dfo_sqp.problem.exchange import Outcome
+from dfo_sqp.sqp.core.history import History
+from dfo_sqp.sqp.core.limits import Limits
+from dfo_sqp.sqp.core.outliers import Suspect
 from dfo_sqp.sqp.core.qp import Region, solve_qp
 from dfo_sqp.sqp.loop import Ending, Kind
 from dfo_sqp.sqp.models.gaussian_process import Design, GaussianProcess
@@ -208,3 +212,21 @@ def test_no_ending_leads_round_in_circles(kind, reason, size):
     # Averaging makes new runs each time, so it is no circle.
     assert isinstance(last, Status) or reason == Reason.HEAVY_NOISE
     assert (last == Status.CONVERGED) == (reason == Reason.STATIONARY)
+
+
+def test_second_replicate_of_a_run_next_to_a_bound_stays_inside():
+    history = History(np.ones(2, bool), Limits(np.empty(0), np.empty(0)), 50, None)
+    bound, asked = 0.645, []
+    suspect = np.array([np.nextafter(bound, 1), 0.0])
+    for x, value in ((suspect, 9.0), ([bound, 1.0], 1.0), ([2.0, 2.0], 2.0)):
+        history.add(np.array(x), Outcome(np.array([value])))
+    for far in (5.0, 6.0):  # with outliers about, a suspect gets two replicates
+        history.set_aside(np.full(2, far), np.array([far]))
+    examination = history.examine([Suspect(suspect, 0, 1.0)])
+    with pytest.raises(StopIteration):
+        request = next(examination)
+        while True:
+            asked.extend(request.points)
+            request = examination.send([Outcome(np.array([9.0]))])
+    assert len(asked) == 2
+    assert np.min(asked, axis=0)[0] >= bound

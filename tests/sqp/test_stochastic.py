@@ -205,3 +205,15 @@ def test_erratic_runs_of_an_overloaded_queue_are_no_rare_event(seed):
     result = minimize(queues, [5, 5], bounds=[(0.6, 7)] * 2, constraints=limit, maxfev=200)
     assert result.x == pytest.approx([2, 1.5], abs=0.15)
     assert np.sum(1 / (result.x - 1)) < 3.02
+
+
+def test_rare_loss_in_the_objective_leaves_an_exact_constraint_exact():
+    def cost(x, seed):
+        rng = np.random.default_rng(seed)
+        loss = rng.normal(0, 0.2) + (rng.random() < 0.04) * 25 * x[0] ** 2
+        return (x[0] - 4) ** 2 - 5 * x[1] + loss, np.abs(x[1]) ** 1.5 + rng.normal(0, 1e-6)
+
+    limit = OutputConstraint(ub=1)
+    result = minimize(cost, [5.0, 0.2], constraints=limit, seeded=True, maxfev=1000)
+    assert result.noise[1] < 1e-5
+    assert result.x[1] <= 1 + 1e-5

@@ -318,7 +318,9 @@ class History:
         column = self.values[np.argsort(self._distances(x)), output]
         confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
         if confirmed and len(self.outliers) > 1:  # the replicate may well be an outlier too
-            (beside,) = yield from self._run((replicate := 2 * replicate - x)[None])
+            # Within the span of the runs, and so within the bounds.
+            replicate = np.clip(2 * replicate - x, self.points.min(axis=0), self.points.max(axis=0))
+            (beside,) = yield from self._run(replicate[None])
             confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
         if could_be_sentinel(value, column[column != value][: 2 * x.size + 2]):
             # No true value this far out is the same at two points that are well apart.

@@ -39,7 +39,6 @@ class Pool:
         self.capacity = capacity
         self.entries: list[Entry] = []
         self.runs = self._groups = 0
-        self.heavy_tailed = False  # whether a run far out has proved to be a rare event
 
     @property
     def points(self) -> Array:

@@ -1,5 +1,7 @@
 """All outputs by Gaussian processes, and their posterior means as the subproblem takes a model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from noise_estimation.types import Array, Indices, Mask
@@ -43,6 +45,7 @@ class Posterior:
         centre: Array,
         level: Array,
         sigma: Array,
+        heavy_tailed: Mask,
         typical: Mask | None = None,
     ) -> bool:
         """`points` are those of the pool. The model is to be good around `centre` and `level`.
@@ -54,7 +57,7 @@ class Posterior:
             points,
             np.array([entry.count for entry in entries], float),
             np.array([entry.group for entry in entries]),
-            pool.heavy_tailed,
+            False,
             np.ones(len(entries), bool) if typical is None else typical,
         )
         tries = 0
@@ -63,6 +66,7 @@ class Posterior:
             # The likelihood often has a second peak, at which most of the signal is noise.
             tries = 1 + (self._searches % 3 == 0 or pool.runs < 5 * points.shape[1])
         for process, own in zip(self.processes, self.columns, strict=True):
+            design = replace(design, heavy_tailed=bool(heavy_tailed[own].any()))
             process.fit(design, means[:, own], centre, level[own], sigma[own], tries)
         return bool(tries)
 

@@ -55,6 +55,11 @@ class WideModel:
         self.lengths: Array = np.ones(space.size)
         self._level: Array | None = None
         self._printed = np.zeros(self.outputs)
+        # The outputs, and a fit's residuals, in which a run far out has proved to be a rare event.
+        self.heavy_tailed: Mask = np.zeros(self.outputs + history.width, bool)
+
+    def note_rare_event(self, where: Mask) -> None:
+        self.heavy_tailed = self.heavy_tailed | where
 
     def note_scatter(self, scatter: Array) -> None:
         """Take in one sample of the random noise in the outputs, and in a fit's residuals."""
@@ -78,10 +83,8 @@ class WideModel:
         pool, posterior, outputs = self.pool, self.posterior, self.outputs
         self.points, means = self.space.coordinates(pool.points), pool.means
         centre = self.space.coordinates(self.centre.x)
-        level, room = self.centre.mean, _ANCHOR * self.scatter
-        if self._level is not None and pool.heavy_tailed:
-            level = self._level
-        elif self._level is not None:
+        level, room = self.centre.mean, np.where(self.heavy_tailed, np.inf, _ANCHOR * self.scatter)
+        if self._level is not None:
             level = np.clip(self._level, level - room, level + room)
         if posterior.fit(
             pool,
@@ -89,6 +92,7 @@ class WideModel:
             centre,
             level,
             self.scatter,
+            self.heavy_tailed,
             self._one_of_each_slice() if light else None,
         ):
             columns = zip(means[-60:, :outputs].T, self.centre.mean, strict=False)
@@ -97,7 +101,7 @@ class WideModel:
         self.misfit = posterior.noise(level[None])[0]
         # A few replicates seldom hold a rare event, so they say little of heavy-tailed noise.
         shown = self.scatter[:outputs]
-        self.noisy: Mask = _EXACT * shown > self.misfit * (not pool.heavy_tailed)
+        self.noisy: Mask = _EXACT * shown > self.misfit * ~self.heavy_tailed[:outputs]
         counts = np.array([[entry.count] for entry in pool.entries])
         self.sigma = np.where(self.noisy, posterior.noise(rows), self.own_noise)
         self.values = np.where(self.noisy, rows[:, :outputs], means[:, :outputs])

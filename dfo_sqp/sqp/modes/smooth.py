@@ -7,7 +7,7 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
-from ..core.comparison import Incumbent
+from ..core.comparison import Incumbent, Progress
 from ..core.gather import gather
 from ..core.limits import Limits
 from ..loop import Ending, Kind
@@ -40,6 +40,8 @@ _FLAT = 30.0
 _LEAST_CURVATURE = 1e-3
 # A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
 _WIDE_POLL, _MOVES_BETWEEN_POLLS = 0.5, 8
+# A fit crawls if it gains under this share of its cost in so many iterations.
+_CRAWL, _CRAWL_PATIENCE = 1e-3, 4
 # An infeasible iterate gets a feasible run beside it whenever the runs have grown by this factor.
 _BETWEEN_INSIDE = 1.1
 
@@ -65,6 +67,7 @@ class Smooth:
         self._smoothness = SmoothnessTest(iterate, rng)
         self._begun = self._last_step = self._remeasured = False
         self._may_average = True
+        self._progress = Progress()
         # No single run can be expected to meet an equality.
         self._next_inside = np.inf if (iterate.limits.lower == iterate.limits.upper).any() else 0.0
 
@@ -102,7 +105,8 @@ class Smooth:
     def step(self) -> Runs[Reason | None]:
         iterate, stepper, plan = self.iterate, self._stepper, self._plan
         if not self._last_step:
-            if (x := (yield from self._wide_poll())) is not None:
+            leap = self._gauss_newton_leap() if iterate.history.width else self._wide_poll()
+            if (x := (yield from leap)) is not None:
                 iterate.move_to(x)
                 yield from self.replan()
                 return Reason.WRONG_LENGTHS
@@ -208,14 +212,27 @@ class Smooth:
         """Now and then, poll far out: a long descent may be crawling along ripples."""
         iterate, plan = self.iterate, self._plan
         due = iterate.moves and iterate.moves % _MOVES_BETWEEN_POLLS == 0
-        # No poll lands on a curved constraint, and a fit or a descent near its end needs none.
-        useless = plan.watched[1:].any() or plan.near_floor or iterate.model.residuals
+        # No poll lands on a curved constraint, and a descent near its end needs none.
+        useless = plan.watched[1:].any() or plan.near_floor
         if not (due and iterate.model.remembers) or useless or plan.length > _WIDE_POLL / 2:
             return None
         steps = poll_steps(_WIDE_POLL * np.eye(iterate.frame.size), iterate.region)
         outputs = replace(plan.origin, outputs=plan.step.outputs)
         rival = replace(self.incumbent, estimate=outputs)
         return (yield from poll(iterate.history, iterate.frame, steps, rival))
+
+    def _gauss_newton_leap(self) -> Runs[Array | None]:
+        """A fit crawls where its parameters are too nearly dependent for the model to resolve."""
+        plan, history = self._plan, self.iterate.history
+        outputs = plan.origin.outputs
+        margin = max(_CRAWL * outputs[0], plan.aim)
+        self._progress.note(outputs, plan.step.merit, margin)
+        if self._progress.idle != _CRAWL_PATIENCE:
+            return None
+        found = yield from audited_fit(history, self.incumbent, margin)
+        return (
+            found.estimate.x if found and found.estimate.outputs[0] < outputs[0] - margin else None
+        )
 
     def _adopt(self, plan: Plan) -> None:
         self._plan, self.incumbent = plan, plan.incumbent

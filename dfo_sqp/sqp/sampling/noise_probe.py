@@ -16,7 +16,7 @@ from noise_estimation.verdict import NoiseStatus, judge
 from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..core.history import History
-from ..core.noise import TABLE_ERROR, Noise, residual_levels
+from ..core.noise import TABLE_ERROR, Noise, cost_noise, residual_levels
 from ..core.qp import Region, project
 
 _PROBE_LENGTH = 8
@@ -84,9 +84,14 @@ def measure_noise(
     findings, points = yield from _run_probe(frame, history, method, np.vstack([extra, beside[:1]]))
     centre = history.value_at(frame.centre)
     noise = noise.with_digits(history.values, centre)
-    if (each := residual_levels(points, history.residuals_at(points))) is not None:
-        noise = replace(noise, residuals=each)
     sigma = _levels(findings, noise, blend=not long)
+    if (each := residual_levels(points, history.residuals_at(points))) is not None:
+        # Residuals hold their own noise. A level far above them is that of the line's far ends.
+        (own,) = history.residuals_at(frame.centre[None])
+        if (most := _REFUTED * np.linalg.norm(own)) < np.linalg.norm(each):
+            each *= most / np.linalg.norm(each)
+            sigma[0] = min(sigma[0], cost_noise(own, each))
+        noise = replace(noise, residuals=each)
     # Rounding piles up in a computed value, far above that of its last digit.
     explained = np.max([TABLE_ERROR * noise.floor, 1e3 * noise.rounding, harmless], axis=0)
     explained[[one.verdict.status in ("smooth", "rounded") for one in findings]] = np.inf

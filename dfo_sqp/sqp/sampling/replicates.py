@@ -51,14 +51,15 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
     it belongs to its very point, and a rare event, which is part of the mean, where it does not.
     """
     history, pool, posterior = model.history, model.pool, model.posterior
-    if pool.heavy_tailed:  # then no run is too far out to be true
-        return False
     predicted, deviations = posterior.left_out()
     if history.seed is not None:  # runs on one seed would vouch for each other
         predicted = posterior.rows(model.points)
         deviations[:, : model.outputs] = np.maximum(deviations[:, : model.outputs], model.misfit)
     columns = np.flatnonzero(history.limited)[bool(posterior.fit_of) :]
     columns = np.append(columns, posterior.outputs + np.arange(min(posterior.fit_of, 100)))
+    # Where the noise has heavy tails, no run is too far out to be true.
+    if not (columns := columns[~model.heavy_tailed[columns]]).size:
+        return False
     counts = np.array([[entry.count] for entry in pool.entries])
     scores = np.abs(pool.means - predicted)[:, columns] / (deviations[:, columns] + 1e-300)
     # One run in a mean stands out more from the others than the mean does from its prediction.
@@ -89,7 +90,10 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
         ((_, _, again),) = yield from history.sample(x[None], [seed], rng)
         chance = bool(abs(again[output] - values[output]) < miss / 2)
     # Where the fresh run is far out too, the noise is large there, and the event is not rare.
-    pool.heavy_tailed |= chance and abs(fresh.mean[output] - expected) < _ORDINARY * miss
+    if chance and abs(fresh.mean[output] - expected) < _ORDINARY * miss:
+        far = np.abs(values - predicted[row]) > _FAR_OUT * deviations[row]
+        far[0] |= far[model.outputs :].any()  # a fit's cost is made of its residuals
+        model.note_rare_event(far)
     if not chance and entry in pool.entries:
         history.set_aside(x, values)
         pool.discard(entry, index)

@@ -29,14 +29,15 @@ _SEEN, _AIMED, _AMPLE = 3.0, 30.0, 300.0
 _STRAIGHT = 0.05
 # An arm is at first no longer than this share of the lengths, and grows by up to this in a round.
 _FIRST_ARM, _GROWTH = 0.1, 100.0
-# It moves no variable by more than this many times its size. The second number is for one that does
-# nothing here, since far afield it may overflow the simulator.
-_FURTHEST, _FURTHEST_IDLE = 1e8, 100.0
+# It moves no variable by more than this many times its size.
+_FURTHEST = 1e8
 # An arm within this factor of its best length is left as it is.
 _NEAR_ENOUGH = 4.0
 _MOST_ROUNDS, _MOST_STEPS = 7, 6
 # A gain under this share of the cost moves no parameter by a noticeable part of its error.
 _NEGLIGIBLE = 1e-8
+# The noise is measured again once the cost has fallen to this share.
+_SAME_NOISE = 0.01
 
 
 @dataclass(frozen=True)
@@ -72,25 +73,36 @@ def audited_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Au
     frame, noise = fitted.frame.moved_to(estimate.x), float(np.linalg.norm(fitted.sigma))
     guess = _Differences(free.T, free.T @ fitted.slopes, np.zeros(free.shape[1]), noise)
     arms = _better_arms(guess, fitted.value, frame, _FIRST_ARM)[0]
+    first = history.value_at(frame.centre)[0]
     for _ in range(_MOST_STEPS):
         (value,) = history.residuals_at(frame.centre[None])
         if (found := (yield from _whitened(history, frame, arms, value, noise))) is None:
             return None if estimate is incumbent.estimate else Audited(estimate, False)
         arms, noise = found.arms, found.noise
         measured = _residuals(fitted, frame, found, value)
+        step, gain, by_chance = _gauss_newton(found, value)
+        worthwhile = gain > max(BEYOND_LUCK * by_chance, _NEGLIGIBLE * cost_of(value), least)
+        # No run could show a gain that is under the noise in the cost.
+        visible = gain > cost_noise(value, _each(fitted, noise))
         # Under heavy noise no single stencil is both clear and straight. The model has more runs.
-        if clarity(measured, free) < min(_AIMED, clarity(fitted, free)):
+        if not (worthwhile and visible) and clarity(measured, free) < min(
+            _AIMED, clarity(fitted, free)
+        ):
             return None if estimate is incumbent.estimate else Audited(estimate, False)
         estimate = replace(estimate, residuals=measured)
-        step, gain, by_chance = _gauss_newton(found, value)
-        if gain <= max(BEYOND_LUCK * by_chance, _NEGLIGIBLE * cost_of(value), least):
-            return Audited(estimate, True)
+        if not worthwhile:
+            break
         if (x := (yield from _line_search(history, incumbent, frame, arms, step, gain))) is None:
-            return Audited(estimate, False) if estimate.x is not incumbent.estimate.x else None
+            if visible:
+                return Audited(estimate, False) if estimate.x is not incumbent.estimate.x else None
+            break
         frame, (value,) = frame.moved_to(x), history.residuals_at(x[None])
         sigma = np.append(cost_noise(value, _each(fitted, noise)), estimate.sigma[1:])
         estimate = replace(estimate, x=x, outputs=history.value_at(x), errors=sigma, sigma=sigma)
-    return Audited(estimate, False)
+    else:
+        return Audited(estimate, False)
+    # The noise was measured at the first point. It says little where the residuals are far smaller.
+    return Audited(estimate, bool(cost_of(value) >= _SAME_NOISE * first))
 
 
 def _whitened(
@@ -134,9 +146,7 @@ def _better_arms(
     aim = max(min(size, _AIMED * (found.noise * size**2) ** (1 / 3)), _AIMED * found.noise)
     straight = np.maximum(_STRAIGHT * strengths / bends, np.sqrt(_SEEN * found.noise / bends))
     straight[bends <= _SEEN * found.noise] = np.inf
-    sizes = np.maximum(np.abs(frame.centre), frame.units)
-    effects = np.linalg.norm(frame.per_unit() @ np.linalg.pinv(found.arms) @ found.slopes, axis=1)
-    furthest = sizes * np.where(effects * sizes > _AMPLE * found.noise, _FURTHEST, _FURTHEST_IDLE)
+    furthest = _FURTHEST * np.maximum(np.abs(frame.centre), frame.units)
     moves = np.abs(arms @ frame.axes()) / furthest
     room = np.minimum(1 / moves.max(axis=1), longest / np.abs(arms).max(axis=1))
     factors = np.min([aim / strengths, straight, np.minimum(room, _GROWTH)], axis=0)
