@@ -187,7 +187,9 @@ class Solver:
         """Take a stationary point for the answer, unless its noise is to be averaged down."""
         if iterate is None or mode.kind == Kind.STOCHASTIC:
             return ending
-        if (yield from self._averaging.wanted(iterate, mode.incumbent, last=True)):
+        # A nonsmooth descent only ever follows a smooth one that could not go on.
+        stalled = mode.kind == Kind.NONSMOOTH
+        if (yield from self._averaging.wanted(iterate, mode.incumbent, True, stalled)):
             return replace(ending, reason=Reason.HEAVY_NOISE)
         self.tracker.lead((yield from mode.answer()), Standing.SETTLED)
         flat = np.ptp(iterate.history.values[:, 0]) <= 2 * iterate.noise.bound[0]

@@ -31,7 +31,7 @@ _SHRINKING = 0.4
 _ANCHOR = 4.0
 # A variable is unexplored if a length changes no output by this many standard errors, and its
 # bounds are over so many lengths away.
-_FAINT, _ROOMY = 2.0, 10.0
+_FAINT, _ROOMY = 3.0, 10.0
 
 
 class WideModel:
@@ -149,8 +149,7 @@ class WideModel:
         points = space.moved(x, np.vstack([np.zeros(space.size), arms, -arms]))
         rows = self.posterior.rows(points := space.coordinates(points))
         changes = np.abs(rows[1:] - rows[0])[:, : self.outputs]
-        errors = self.posterior.errors(points[:1], rows[:1])
-        faint = changes <= _FAINT * errors
+        faint = changes <= _FAINT * self.posterior.errors(points[1:], rows[1:])
         region = space.region(x)
         roomy = np.maximum(region.high, -region.low) > _ROOMY * self.lengths
         return bool((faint.all(axis=1).reshape(2, -1).all(axis=0) & roomy).any())

@@ -83,8 +83,8 @@ class Averaging:
         size = iterate.model.sizes()[0]
         if not incumbent.feasible_runs(self._start):  # to meet the constraints is a gain too
             mended = np.abs(incumbent.estimate.multipliers) @ iterate.limits.violation(self._start)
-            gain += float(np.clip(mended, SHARE_OF_SIZE * size, size))
-        elif gain <= 3 * floor and not stalled:
+            gain += min(float(mended), size)
+        if gain <= 3 * floor and not stalled:
             gain = max(gain, SHARE_OF_SIZE * size)
         return floor > max(self._tol or 0.0, HEAVY * gain)
 

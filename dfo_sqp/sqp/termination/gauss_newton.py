@@ -85,9 +85,8 @@ def audited_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Au
         # No run could show a gain that is under the noise in the cost.
         visible = gain > cost_noise(value, _each(fitted, noise))
         # Under heavy noise no single stencil is both clear and straight. The model has more runs.
-        if not (worthwhile and visible) and clarity(measured, free) < min(
-            _AIMED, clarity(fitted, free)
-        ):
+        blurred = clarity(measured, free) < min(_AIMED, clarity(fitted, free))
+        if blurred and not (worthwhile and visible):
             return None if estimate is incumbent.estimate else Audited(estimate, False)
         estimate = replace(estimate, residuals=measured)
         if not worthwhile:
