@@ -155,11 +155,20 @@ class Ladder:
         return np.asarray(np.nan_to_num(magnitudes(rung.changes, self._joint).max(axis=0)))
 
     @property
-    def both_ways(self) -> Array:
-        """The lesser of the changes on the top rung. A wall on one side does not raise it."""
-        if (top := self.top) is None:
-            return np.zeros(self.noise.size)
-        return np.asarray(np.nan_to_num(magnitudes(top.changes, self._joint).min(axis=0)))
+    def sound_change(self) -> Array:
+        """For each output, the most that it changes both ways on a rung that is good for it.
+
+        A wall on one side does not raise this, and a jump in another output does not lower it.
+        """
+        rungs = [one for one in self._rungs if one.size < self._barred]
+        changes = np.zeros(self.noise.size)
+        for place, outer in enumerate(rungs):
+            good = np.full(changes.size, outer.size < self._ceiling)
+            for inner in rungs[:place]:
+                good |= self.seen(inner) & (self._misfits(outer, inner)[0] == 0)
+            lesser = np.nan_to_num(magnitudes(outer.changes, self._joint).min(axis=0))
+            changes = np.maximum(changes, good * lesser)
+        return changes
 
     def seen(self, rung: Rung | None) -> Mask:
         return np.asarray(self.effect(rung) > SEEN * self.noise)
@@ -188,7 +197,7 @@ class Ladder:
         """The noise that explains the ceiling, in outputs whose lower rung shows no bend coming.
 
         A new mesh or a new time step makes an output jump. That is no length, if it is small
-        beside what another axis does. `largest` has the two largest changes along any axis.
+        beside the `largest` sound change along any axis.
         """
         if not self._misses.any() or (inner := self.top) is None:
             return np.zeros(self.noise.size)
@@ -197,10 +206,9 @@ class Ladder:
         straight = bend < SEEN * inner.gain * self.noise + slope * ARM * inner.size / outer.size
         jump = magnitudes(outer.changes - inner.predict(outer.offsets), self._joint).max(axis=0)
         jump = np.minimum(jump, self.effect(outer))
-        others = np.where(self.both_ways < largest[1], largest[1], largest[0])
         # Noise that hides the lower rung hides any bend on it too.
-        straight &= self.seen(inner) | (self.effect(inner) < 1e-3 * self.noise)
-        return np.where((self._misses > 0) & straight & (2 * jump < others), jump / 2, 0.0)
+        straight &= self.seen(inner) | (self.effect(inner) < 1e-3 * np.maximum(self.noise, jump))
+        return np.where((self._misses > 0) & straight & (2 * jump < largest), jump / 2, 0.0)
 
     def offsets(self, size: float) -> Array:
         """Both ways if there is room, and else both on the roomier side."""

@@ -99,8 +99,8 @@ def measure_lengths(axes: Axes, prior: Prior) -> Steps[Lengths]:
         if not thorough and any(ladder.failed_narrowly for ladder in ladders):
             witness, thorough = (yield from axes.witness(factors, True)), True
             continue
-        others = np.sort([np.zeros(noise.size), *(one.both_ways for one in ladders)], axis=0)
-        found = np.max([ladder.jumps(others[-2:]) for ladder in ladders], axis=0)
+        largest = np.max([ladder.sound_change for ladder in ladders], axis=0)
+        found = np.max([ladder.jumps(largest) for ladder in ladders], axis=0)
         if (found > 1.5 * noise).any():
             jumps = np.maximum(jumps, found)
             continue
