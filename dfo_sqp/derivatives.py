@@ -279,7 +279,7 @@ def _warn_if_unseen(site: Site, stacklevel: int) -> None:
     if site.unseen.any() and noisy.any():
         listed = ", ".join(f"x[{index}]" for index in np.flatnonzero(site.unseen)[:10])
         warnings.warn(
-            f"No spacing showed a change above the noise along {listed}, so only the error bound "
+            f"No spacing showed a slope above the noise along {listed}, so only the error bound "
             "says anything there. Lower the noise, use seeded=True if it is random, or give "
             "x_scale.",
             stacklevel=stacklevel,

@@ -285,26 +285,37 @@ class Ladder:
         length = top.size * np.clip(min(self._reach(top), self._clearness(top) / 3), 2.5, 1 / ARM)
         return float(min(length, 2 * self._ceiling, self._width))
 
-    def limit(self) -> float:
-        """A bounded function levels off, so no difference goes past the first bend that is seen.
+    def telling(self) -> Rung | None:
+        """The longest rung that speaks for the slope at x, if any does.
 
-        A rung vouches for the next longer one only if it is clear itself. So under heavy noise no
-        difference goes past the first rung that shows a change.
+        A rung vouches for the next longer one only if it is clear itself. So under heavy noise it
+        is the first that shows a change. If that lies far beyond the guess, the noise may have
+        hidden any number of bends on the way.
         """
-        top = self.top
-        if top is None or self._given:
-            return 1.0
-        if not self.seen(top).any():
-            return min(self.length(), 3 * (self._first if self._ceiling == np.inf else top.size))
+        if (top := self.top) is None or not self.seen(top).any():
+            return None
         seen = [one for one in self._rungs if one.size <= top.size and self.seen(one).any()]
         clear = sum(self._clearness(one) >= _CLEAR for one in seen)
-        straight = self._reach(top) > 1 / _CURVED and top.gain == 1
-        vouched = clear > 1 or straight or self._clearness(top) > 5 * _CLEAR
-        if not vouched or (self._hidden and top.gain > 1):
-            top = next((one for one in seen if one.size >= self._first), top)
-        reach = min(2 * max(self._reach(top), 1 / ARM), self._clearness(top) / (2 * SEEN), 100.0)
-        least = 3.0 if top.size <= self._first or straight else 1.0
-        return float(min(top.size * max(reach, least), self._ceiling))
+        vouched = clear > 1 or self._straight(top) or self._clearness(top) > 5 * _CLEAR
+        if vouched and not (self._hidden and top.gain > 1):
+            return top
+        top = next((one for one in seen if one.size >= self._first), top)
+        # On a bound every rung is one-sided. Elsewhere, one that is has outgrown the variable.
+        sound = vouched and self.first.gain > 1
+        return None if self._hidden and top.size > self._first / ARM and not sound else top
+
+    def limit(self) -> float:
+        """A bounded function levels off, so no difference goes past the first bend that is seen."""
+        if self.top is None or self._given:
+            return 1.0
+        if (rung := self.telling()) is None:
+            return min(self.length(), 3 * self._first, 3 * self.top.size)
+        reach = min(2 * max(self._reach(rung), 1 / ARM), self._clearness(rung) / (2 * SEEN), 100.0)
+        least = 3.0 if rung.size <= self._first or self._straight(self.top) else 1.0
+        return float(min(rung.size * max(reach, least), self._ceiling))
+
+    def _straight(self, rung: Rung) -> bool:
+        return self._reach(rung) > 1 / _CURVED and rung.gain == 1
 
     def _clearness(self, rung: Rung) -> float:
         return float((self.effect(rung) / self.noise).max())
@@ -330,7 +341,8 @@ class Ladder:
             return float(top.size * max(excess**-0.5, 1e-3))
         clearness = self._clearness(top)
         below = [one.size / top.size for one in self._rungs if one.size < top.size]
-        tested = bool(below) and below[-1] > min(0.25, SEEN / MISFIT / clearness)
+        shortest = min(0.25, SEEN / MISFIT / clearness)  # on which a misfit would show
+        tested = bool(below) and below[-1] > shortest
         leapt = bool(below) and below[-1] < ARM
         if self._kinked and not any(
             SEEN / clearness < one < max(10 * _CLEAR / clearness, 1e-6) for one in below
@@ -342,7 +354,7 @@ class Ladder:
         # A change that has not fallen with the rung has levelled off, perhaps far below.
         above = next((one for one in self._rungs if one.size > top.size), None)
         level = above and (self.effect(above) < 2 * self.effect(top))[self.seen(top)].all()
-        share = 0.31 if clearness < 5 * _CLEAR else 0.0113 if level and not below else 0.097
+        share = 0.31 if shortest >= 0.097 else 0.0113 if level and not below else 0.097
         return top.size * share
 
     def _shortfall(self, top: Rung, scene: Scene) -> float:

@@ -117,7 +117,7 @@ def measure_lengths(axes: Axes, prior: Prior) -> Steps[Lengths]:
             witness = yield from axes.witness(factors, thorough)
         elif doubt or not (doubt := _belied(ladders, witness, axes.joint)):
             break
-    seen = np.array([ladder.seen(ladder.top).any() for ladder in ladders], bool)
+    seen = np.array([ladder.telling() is not None for ladder in ladders], bool)
     factors = np.array([ladder.length() for ladder in ladders])
     return Lengths(
         factors,
