@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support import frozen_noise
 
 from dfo_sqp import OutputConstraint, gradient, hessian, least_squares, minimize
+from dfo_sqp.differences.survey import Known, survey
 
 EXPONENTS = st.lists(st.integers(-7, 7), min_size=2, max_size=2)
 
@@ -70,3 +71,44 @@ def test_run_at_the_answer_meets_the_limits_of_a_simulator_that_repeats_itself(s
     assert result.success
     assert (simulator(result.x)[1] <= [3, 0.5]).all()
     assert result.x.sum() < -0.5 - 5.5**0.5 + 2e-3
+
+
+@pytest.mark.filterwarnings("ignore:No spacing")
+def test_change_far_afield_says_nothing_of_a_slope_that_noise_hides():
+    def wave(x, rng):  # the noise hides the wave, and only a rise far away shows
+        return np.sin(x[0]) + max(x[0] - 5, 0) / 3 + rng.standard_t(6)
+
+    found = [
+        gradient(wave, [1.0], args=(np.random.default_rng(seed),), bounds=[(0, None)])
+        for seed in range(20)
+    ]
+    assert sum(abs(one.value[0] - np.cos(1)) <= one.error[0] for one in found) >= 18
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_jumps_on_every_axis_are_no_short_lengths(seed):
+    def meshed(x):  # parabolas, and in each cell of a mesh a small offset of its own
+        cell = np.floor(x / 0.03 + 0.37).astype(int) % 2**31
+        offsets = np.random.default_rng([seed, *cell]).uniform(-1e-3, 1e-3, 4)
+        return (x - np.roll(x, 1)) ** 2 + x + offsets
+
+    free = Known(np.full(4, -np.inf), np.full(4, np.inf))
+    steps = survey(np.ones(4), free, np.random.default_rng(seed), frugal=False)
+    with pytest.raises(StopIteration) as end, np.errstate(all="ignore"):
+        points = next(steps)
+        while True:
+            points = steps.send(np.array([meshed(x) for x in points]))
+    assert (end.value.value[0].size > 0.2).all()
+
+
+def test_variable_that_acts_linearly_keeps_its_own_scale_among_noisy_outputs():
+    rng, runs = np.random.default_rng(0), []
+
+    def weight(x):  # none of the thirty limits depends on x
+        runs.append(x)
+        return -x.sum() + 1e-6 * rng.normal(), 1e-6 * rng.normal(size=30) - 1
+
+    limit = OutputConstraint(ub=0)
+    minimize(weight, np.ones(6), bounds=[(1, np.inf)] * 6, constraints=limit, batch=2, maxfev=60)
+    first_step = next(x for x in runs if x.min() > 1.5)
+    assert first_step == pytest.approx(2)  # a step in the logarithm would lead to e

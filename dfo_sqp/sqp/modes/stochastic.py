@@ -12,7 +12,7 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
-from ..core.comparison import Incumbent, Progress
+from ..core.comparison import Incumbent, Progress, best_run
 from ..core.estimate import Estimate
 from ..core.merit import Merit
 from ..core.pool import Entry
@@ -146,6 +146,10 @@ class Stochastic:
 
     def audit(self, reason: Reason) -> Runs[Ending]:
         yield from ()
+        if reason == Reason.WRONG_LENGTHS:  # a model on those lengths is no judge of its runs
+            history = self.model.history
+            best = best_run(history.values, self.model.limits)
+            return Ending(reason, history.points[best].copy())
         return Ending(reason, self.model.centre.x if self.light else self.incumbent.estimate.x)
 
     def answer(self) -> Runs[Incumbent]:

@@ -45,14 +45,16 @@ class Survey:
             if (pair[:, variable] > 0).all() and centre[variable] > 0:
                 changes = history.values_at(pair) - history.value_at(centre)
                 plain, logs = (
-                    np.abs(Rung.through(offsets, changes).bend)
+                    Rung.through(offsets, changes).bend
                     for offsets in (
                         pair[:, variable] - centre[variable],
                         np.log(pair[:, variable] / centre[variable]),
                     )
                 )
-                telling = np.maximum(plain, logs) > 10 * self.noise.sigma
-                straighter[variable] = telling.any() and (plain < _STRAIGHTER * logs)[telling].all()
+                # Both bends have the same noise, so only their difference shows an output's slope.
+                telling = np.abs(plain - logs) > 10 * self.noise.sigma
+                straight = np.abs(plain) < _STRAIGHTER * np.abs(logs)
+                straighter[variable] = telling.any() and straight[telling].all()
         return straighter
 
     @property
