@@ -41,6 +41,7 @@ class Prior:
 
     `given` lengths are not measured. A `plausible` guess stands where heavy noise hides all axes.
     While nothing is seen, the second longer rung is at least `usual`, and none is over `furthest`.
+    A value that is `zero`, or stands for it, says nothing of a length.
     With `bends`, a rung must show curvature, not only a slope.
     """
 
@@ -48,16 +49,17 @@ class Prior:
     plausible: Mask
     usual: Array
     furthest: Array
+    zero: Mask
     bends: bool = False
 
     @classmethod
     def of(cls, x: Array, guess: Array, width: Array, given: Mask) -> "Prior":
-        """A value of 0, or one that may stand for 0, says nothing of a length."""
-        stand_in = np.abs(x) < 1e-8
+        """From a point, the lengths guessed there, and the width of the bounds."""
+        zero = np.abs(x) < 1e-8
         unit = np.minimum(width, 1.0) / guess
         # Far afield, a variable that does nothing here may overflow the simulator.
-        furthest = np.maximum(np.abs(x), 1.0) * np.where(stand_in, 1e7, 100.0) / guess
-        return cls(given, (np.abs(x) > 0.01) | (width < 30 * guess), ARM * unit, furthest)
+        furthest = np.maximum(np.abs(x), 1.0) * np.where(zero, 1e7, 100.0) / guess
+        return cls(given, (np.abs(x) > 0.01) | (width < 30 * guess), ARM * unit, furthest, zero)
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,7 @@ class Ladder:
         self._value = np.nan_to_num(magnitudes(centre, joint))
         self._given, self._plausible = prior.given[axis], prior.plausible[axis]
         self._usual, self._furthest = prior.usual[axis], prior.furthest[axis]
-        self._bends = prior.bends
+        self._zero, self._bends = prior.zero[axis], prior.bends
         self._rungs: list[Rung] = []
         self._ceiling = self._barred = np.inf  # the second is known without regard to the noise
         self._tries, self._growths, self._again = 0, 0, ARM
@@ -300,8 +302,8 @@ class Ladder:
         if vouched and not (self._hidden and top.gain > 1):
             return top
         top = next((one for one in seen if one.size >= self._first), top)
-        # On a bound every rung is one-sided. Elsewhere, one that is has outgrown the variable.
-        sound = vouched and self.first.gain > 1
+        # On a bound a rung must be one-sided. Elsewhere, one that is has outgrown the variable.
+        sound = vouched and (self.first.gain > 1 or self._zero)
         return None if self._hidden and top.size > self._first / ARM and not sound else top
 
     def limit(self) -> float:

@@ -71,3 +71,8 @@ def test_refusals():
         hessian(never_run, np.ones(101))
     with pytest.raises(ValueError, match="needs one output"):
         hessian(np.exp, X)
+
+
+def test_variable_that_a_solve_has_left_a_hair_above_its_bound():
+    found = hessian(lambda x: 50 + 3 * (x[0] + 0.5) ** 2, [1e-17], bounds=[(0, 2)])
+    assert found.value[0, 0] == pytest.approx(6, rel=1e-3)

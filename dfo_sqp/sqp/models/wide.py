@@ -140,6 +140,11 @@ class WideModel:
         local.anchor(self.values[row], self.errors[row])
         return local
 
+    def wary(self, errors: Array) -> Array:
+        """Under heavy tails a few rare events shape the model, so its errors are too small."""
+        least = self.heavy_tailed[: self.outputs] * self.misfit / _FAINT
+        return np.asarray(np.maximum(errors, least))
+
     def unexplored(self, x: Array) -> bool:
         """Whether a variable has done next to nothing so far, and has room to go much further.
 
@@ -149,7 +154,7 @@ class WideModel:
         points = space.moved(x, np.vstack([np.zeros(space.size), arms, -arms]))
         rows = self.posterior.rows(points := space.coordinates(points))
         changes = np.abs(rows[1:] - rows[0])[:, : self.outputs]
-        faint = changes <= _FAINT * self.posterior.errors(points[1:], rows[1:])
+        faint = changes <= _FAINT * self.wary(self.posterior.errors(points[1:], rows[1:]))
         region = space.region(x)
         roomy = np.maximum(region.high, -region.low) > _ROOMY * self.lengths
         return bool((faint.all(axis=1).reshape(2, -1).all(axis=0) & roomy).any())

@@ -289,7 +289,7 @@ class Stochastic:
         # A model that has seen nothing rise beyond its errors knows no minimum. The gain counts
         # only beyond the noise, since it is from a single run at the start.
         seen = max(size, self._accuracy.gain_to(model.values[row]) - 3 * sigma[0])
-        blind = seen < 6 * errors[0] and not weights[1:].any()
+        blind = seen < 6 * model.wary(errors)[0] and not weights[1:].any()
         excess = np.nan if model.noisy[0] and (blind or model.unexplored(x)) else excess
         bars = np.where(model.noisy, errors, np.maximum(errors, model.misfit))
         estimate = Estimate(x, model.values[row], bars, sigma, 0.0 - weights[1:], excess)

@@ -86,6 +86,7 @@ def survey(
         prior.plausible[leading],
         prior.usual[leading],
         prior.furthest[leading],
+        prior.zero[leading],
     )
     if only is not None:
         axes.room[~only[leading]] = 0.0
