@@ -121,15 +121,20 @@ class Stochastic:
             return Reason.LIGHT_NOISE if self._spent() else None
         if self._failed > _MOST_FAILED_ROUNDS:
             return Reason.STALLED
+        # A few rare events say little of how often they come, so only tol or the budget ends that.
+        if self.model.heavy_tailed.any() and self._accuracy.tol is None:
+            return None
         done = self._accuracy.reached(incumbent, incumbent.estimate.excess, self._draws)
         return Reason.STATIONARY if done and self._tracker.standing == Standing.SETTLED else None
 
     def step(self) -> Runs[Reason | None]:
         model, step, pool = self.model, self._step, self.model.pool
         replicates = 1 if self.light else pool.replicates
-        # Runs on one seed measure a level only once between them. A limit and a fit need more.
+        # Runs on one seed measure a level only once between them, and share their rare events. A
+        # limit, a fit and heavy tails need more.
         noisy_limit = (model.noisy & (step.weights != 0))[1:].any()
-        paired = model.history.seed is not None and not (noisy_limit or model.history.width)
+        apart = noisy_limit or model.history.width or model.heavy_tailed.any()
+        paired = model.history.seed is not None and not apart
         count = 2 + paired * (model.space.size + 1) // 2
         count = max(count, 0 if self.light else round(_GROWTH * pool.runs / replicates))
         count = max(count, -(-self._batch // replicates))
