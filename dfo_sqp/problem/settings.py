@@ -14,6 +14,9 @@ from .standard import Problem
 _DEFAULT_RUNS_PER_VARIABLE = 200
 MOST_IN_BATCH = 10_000
 MOST_STARTS = 200
+# Where no continuous variable can make up for a step, a limit stops a descent at many points. So
+# by default such a solve is followed by this many from other starts.
+_RESTARTS = 5
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Settings:
     # Of one solve in a study: how far the objective ranges in the whole, which sets the accuracy.
     extent: float = 0.0
     study: dict[str, Any] = field(default_factory=dict)  # the options of a front or of a yield
+    restarts: int = 0  # further starts, which wait until the first has ended
 
     @property
     def start_count(self) -> int:
@@ -75,6 +79,8 @@ def checked_settings(
     if tol is not None:
         zero = np.ndim(tol) == 0 and tol == 0
         tol = 0.0 if zero else inputs.positive(tol, "tol")
+    jagged = bool(problem.blocks) and (problem.whole | (problem.lower == problem.upper)).all()
+    restarts = _RESTARTS if starts is None and problem.lattice and jagged else 0
     starts = _checked_starts(starts, problem)
     budget = _DEFAULT_RUNS_PER_VARIABLE * (size + 1) * _start_count(starts)
     return Settings(
@@ -91,6 +97,7 @@ def checked_settings(
         inputs.positive(ftol, "ftol") if ftol else 0.0,
         checked_loss(loss, f_scale),
         checked_flag(absolute_sigma, "absolute_sigma"),
+        restarts=restarts,
     )
 
 

@@ -33,6 +33,8 @@ _OF_WAY, _OF_BOX = 0.15, 0.05
 _EARLY_POINTS = 2
 # Of the spread points, this many for each start stand by for those at which the simulator fails.
 _RESERVES = 3
+# The statuses that another start may better.
+_LOCAL_ENDS = (Status.CONVERGED, Status.INFEASIBLE)
 
 
 @dataclass(eq=False)
@@ -98,14 +100,10 @@ class Starts:
         self._in_round: list[_Entry] = []
         self._waiting: list[Array] = []
         self._box: Array | None = None
+        # Earlier runs have looked around already, so a solve that knows some gets no restarts.
+        self._count, self._restarts = 1, 0 if known else settings.restarts
         if settings.start_count > 1:
-            starts = settings.starts
-            if isinstance(starts, int):
-                draws = (1 + _RESERVES) * (starts - 1)
-                starts = spread_starts(problem, settings.x_scale, draws, settings.seed)
-            self._waiting = list(starts)
-            corners = np.vstack([*start_box(problem, settings.x_scale), starts])
-            self._box = np.ptp(corners, axis=0) + 1e-300
+            self._line_up(settings.starts)
 
     @property
     def histories(self) -> list[History]:
@@ -157,7 +155,18 @@ class Starts:
             for entry in self._entries
             if entry.incumbent and entry.at_minimum and not entry.host
         ]
-        return sorted(found, key=lambda one: one[0].outputs[0])[: self._settings.start_count]
+        return sorted(found, key=lambda one: one[0].outputs[0])[: self._count]
+
+    def _line_up(self, starts: int | Array) -> None:
+        """Queue the further starts. A count includes the first."""
+        problem, settings = self._problem, self._settings
+        self._count = starts if isinstance(starts, int) else 1 + len(starts)
+        if isinstance(starts, int):
+            draws = (1 + _RESERVES) * (starts - 1)
+            starts = spread_starts(problem, settings.x_scale, draws, settings.seed)
+        self._waiting = list(starts)
+        corners = np.vstack([*start_box(problem, settings.x_scale), starts])
+        self._box = np.ptp(corners, axis=0) + 1e-300
 
     def _enter(self, solver: Solver, second: bool = False) -> None:
         self._entries.append(_Entry(solver, Task(from_record(solver.run(), self._record)), second))
@@ -165,7 +174,9 @@ class Starts:
     def _running(self) -> list[_Entry]:
         """The solves that are under way, once those that are due have been begun."""
         entries, settings = self._entries, self._settings
-        while self._waiting and settings.start_count > sum(
+        if self._count <= self._restarts and entries[0].status in _LOCAL_ENDS:
+            self._line_up(1 + self._restarts)
+        while self._waiting and self._count > sum(
             bool(entry.task.request or entry.solver.histories) for entry in entries
         ):
             problem = replace(self._problem, start=self._waiting.pop(0))

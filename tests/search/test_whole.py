@@ -140,3 +140,12 @@ def test_series_have_the_values_of_iec_60063():
 def test_bad_input_is_refused_before_any_run(options, message):
     with pytest.raises(ValueError, match=message):
         minimize(never_run, [0.5, 0.5], **options)
+
+
+def test_limit_on_whole_variables_alone_gets_further_starts():
+    def wells(x):
+        return min((x[0] - 3) ** 2, (x[0] - 50) ** 2 - 9), x[0] - 55
+
+    posed = {"bounds": [(0, 60)], "constraints": OutputConstraint(ub=0), "integrality": [1]}
+    assert minimize(wells, [1], **posed, starts=1).x[0] == 3
+    assert [one.x[0] for one in minimize(wells, [1], **posed).minima] == [50, 3]
