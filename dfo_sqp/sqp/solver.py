@@ -61,7 +61,7 @@ class Solver:
         self.start, self.lengths = problem.start, self._start.guess
         self._pace = Pace.SHORT if self._start.warm and pace == Pace.BOLD else pace
         self._first_stepper: Stepper | None = None
-        self._opened_too_wide = False
+        self._opened_too_wide = self._guessed_again = False
         self._last_smooth: Smooth | None = None  # if a smooth descent has ended the solve
         self._lowest, self._accuracy = np.inf, accuracy
 
@@ -148,6 +148,10 @@ class Solver:
         visits: Counter[bytes] = Counter()
         while True:
             ending = yield from descend(mode, self.tracker)
+            if ending.reason == Reason.STATIONARY and self._needs_new_guess(mode, ending.x):
+                iterate = yield from start.set_up(start.frame_at(ending.x))
+                mode = self._smooth(iterate, Pace.SHORT)
+                continue
             if ending.reason == Reason.STATIONARY:
                 ending = yield from self._concluded(mode, iterate, ending)
             following = what_follows(mode.kind, ending, visits, frame.size)
@@ -182,6 +186,13 @@ class Solver:
         plain = not (history.width or history.slopes or start.warm) and self._pace == Pace.BOLD
         alone = settings.start_count == settings.batch == 1
         return plain and alone and bool(boxed(start.problem).all())
+
+    def _needs_new_guess(self, mode: Mode, x: Array) -> bool:
+        """Whether to measure the lengths afresh at x. If they come out as long again, they hold."""
+        if self._guessed_again or not isinstance(mode, Smooth):
+            return False
+        self._guessed_again = mode.overlong(self._start.frame_at(x).units)
+        return self._guessed_again
 
     def _concluded(self, mode: Mode, iterate: Iterate | None, ending: Ending) -> Runs[Ending]:
         """Take a stationary point for the answer, unless its noise is to be averaged down."""

@@ -102,9 +102,13 @@ class Noise:
 
     def with_level(self, sigma: Array, values: Array, random: Mask, table: bool) -> "Noise":
         """Measured anew where the outputs are `values`, by a `table` or by the first few runs."""
-        sigma = np.maximum(sigma, self.floor)
+        # Patches that were found at values of another size say nothing of these.
+        new = replace(self, discretization=self.discretization * ~self._resized(values))
+        # `rounding` comes from the model's slopes. Were it kept as measured, one wild fit would
+        # excuse every answer after it.
+        sigma = np.maximum(sigma, new.with_rounding(EPSILON * np.abs(values)).floor)
         relative = np.fmin(self.relative, np.fmin(sigma / np.abs(values), 0.01))
-        new = replace(self, sigma=sigma, measured=sigma, values=values, random=random)
+        new = replace(new, sigma=sigma, measured=sigma, values=values, random=random)
         new = replace(new, relative=relative, largest=np.fmax(self.largest, sigma))
         return replace(new, probed=table, current=table)
 
@@ -130,9 +134,11 @@ class Noise:
 
     def followed(self, values: Array, watched: Mask) -> "Noise":
         """Out of date if an output has changed in size since the probe, as its noise may have."""
+        return replace(self, current=False) if (self._resized(values) & watched).any() else self
+
+    def _resized(self, values: Array) -> Mask:
         telling = np.maximum(_TELLING_CHANGE * self.sigma, _TELLING_SHARE * np.abs(self.values))
-        changed = ((np.abs(values - self.values) > telling) & watched).any()
-        return replace(self, current=False) if changed else self
+        return np.asarray(np.abs(values - self.values) > telling)
 
 
 def residual_levels(points: Array, residuals: Array) -> Array | None:

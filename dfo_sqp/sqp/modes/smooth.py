@@ -10,8 +10,9 @@ from ...problem.exchange import Runs
 from ..core.comparison import Incumbent, Progress
 from ..core.gather import gather
 from ..core.limits import Limits
+from ..core.scaling import LOOSE
 from ..loop import Ending, Kind
-from ..models.iterate import Iterate
+from ..models.iterate import FINEST, Iterate
 from ..sampling.poll import confirmed_better, poll, poll_steps
 from ..sampling.sampler import Sampler
 from ..sampling.survey import survey
@@ -186,6 +187,22 @@ class Smooth:
         # A point may rest on a bound that does not hold it.
         return bool((np.append(levels, np.abs(self._plan.step.multipliers)) > least).all())
 
+    def overlong(self, guess: Array) -> bool:
+        """Whether a length far above its guess sets the floor, in place of the noise.
+
+        On a steep wall a variable shows only over a vast length, which at the bottom is too long.
+        """
+        stretched = self.iterate.frame.units > LOOSE * guess
+        return bool((stretched & (FINEST * self._effects() > 1)).any())
+
+    def _effects(self) -> Array:
+        """How much each variable changes the outputs over its length, in units of their noise."""
+        iterate, model, weights = self.iterate, self.iterate.model, self._plan.importance
+        axes = iterate.frame.per_unit() * iterate.frame.units[:, None]
+        bends = np.abs(((axes @ model.hessian(weights)) * axes).sum(axis=1))
+        effects = np.abs(axes @ model.gradient.T) @ weights + bends / 2
+        return np.asarray(effects / (weights @ iterate.sigma))
+
     def _lengths_hold(self) -> Runs[bool]:
         """Measure the lengths again. If none is shorter, the unexplained noise comes in patches."""
         iterate, noise = self.iterate, self.iterate.noise
@@ -197,12 +214,9 @@ class Smooth:
 
     def _none_too_short(self) -> Runs[bool]:
         """A variable that does next to nothing over its length may have too short a length."""
-        iterate, model, weights = self.iterate, self.iterate.model, self._plan.importance
-        frame, axes = iterate.frame, iterate.frame.per_unit() * iterate.frame.units[:, None]
-        bends = np.abs(((axes @ model.hessian(weights)) * axes).sum(axis=1))
-        effects = np.abs(axes @ model.gradient.T) @ weights + bends / 2
-        faint = (effects < _FLAT * (weights @ iterate.sigma)) & frame.free & ~iterate.given
-        if self._remeasured or not faint.any() or model.given.all():
+        iterate, frame = self.iterate, self.iterate.frame
+        faint = (self._effects() < _FLAT) & frame.free & ~iterate.given
+        if self._remeasured or not faint.any() or iterate.model.given.all():
             return True
         self._remeasured = True
         found = yield from survey(frame, iterate.history, iterate.noise, ~faint, 0, faint)
