@@ -45,6 +45,21 @@ def test_steep_wall_is_not_taken_for_noise():
     assert (result.success, result.fun) == (True, pytest.approx(1, abs=1e-8))
 
 
+@pytest.mark.parametrize(("seed", "digits"), [(21, 17), (355, 17), (50, 6), (158, 6)])
+def test_no_success_rests_on_the_noise_or_the_lengths_of_a_wall_left_behind(seed, digits):
+    rng = np.random.default_rng(seed)
+    size, rate = rng.integers(2, 5), rng.uniform(4, 11)
+    least = rng.uniform(-3, 3, size)
+    start = np.round(rng.uniform(-3, 3, size)) * (rng.random(size) < 0.6)
+    start[0] = np.round(least[0] + rng.uniform(3, 6))
+
+    def wall(x):
+        return np.cosh(rate * (x[0] - least[0])) + np.sum((x[1:] - least[1:]) ** 2)
+
+    result = minimize(lambda x: float(f"{wall(x):.{digits}e}"), start)
+    assert not result.success or wall(result.x) < 1.001
+
+
 def test_error_bar_of_a_slope_under_heavy_noise_covers():
     rng = np.random.default_rng(0)
     found = [gradient(lambda x: rng.normal(np.cos(x[0]), 0.03), [1.0], rng=k) for k in range(20)]

@@ -11,6 +11,7 @@ from scipy import optimize
 from dfo_sqp.problem.exchange import Outcome
 from dfo_sqp.sqp.core.history import History
 from dfo_sqp.sqp.core.limits import Limits
+from dfo_sqp.sqp.core.noise import Noise
 from dfo_sqp.sqp.core.outliers import Suspect
 from dfo_sqp.sqp.core.qp import Region, solve_qp
 from dfo_sqp.sqp.loop import Ending, Kind
@@ -230,3 +231,20 @@ def test_second_replicate_of_a_run_next_to_a_bound_stays_inside():
             request = examination.send([Outcome(np.array([9.0]))])
     assert len(asked) == 2
     assert np.min(asked, axis=0)[0] >= bound
+
+
+def probed(noise, level, value):
+    return noise.with_level(np.array([level]), np.array([value]), np.array([False]), table=True)
+
+
+def test_rounding_from_a_wild_model_is_not_kept_as_measured_noise():
+    wild = Noise.unknown(np.array([4.0]), None, None).with_rounding(np.array([1e6]))
+    calm = probed(wild, 1e-9, 4.0).with_rounding(np.array([1e-15]))
+    assert calm.range().max() < 1e-8
+
+
+def test_patches_outlast_a_smooth_line_but_not_a_fall_of_the_values():
+    noise = probed(Noise.unknown(np.array([1e10]), None, None), 1e3, 1e10)
+    patchy = noise.with_discretization(np.array([1e3]))
+    assert probed(patchy, 0.01, 0.9e10).sigma == [1e3]
+    assert probed(patchy, 0.01, 1e5).sigma == [0.01]

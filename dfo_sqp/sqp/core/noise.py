@@ -106,7 +106,8 @@ class Noise:
         new = replace(self, discretization=self.discretization * ~self._resized(values))
         # `rounding` comes from the model's slopes. Were it kept as measured, one wild fit would
         # excuse every answer after it.
-        sigma = np.maximum(sigma, new.with_rounding(EPSILON * np.abs(values)).floor)
+        rounding = np.fmin(self.rounding, EPSILON * np.abs(values) + 1e-100)
+        sigma = np.maximum(sigma, replace(new, rounding=rounding).floor)
         relative = np.fmin(self.relative, np.fmin(sigma / np.abs(values), 0.01))
         new = replace(new, sigma=sigma, measured=sigma, values=values, random=random)
         new = replace(new, relative=relative, largest=np.fmax(self.largest, sigma))

@@ -102,12 +102,16 @@ class Iterate:
         self.noise, self._probed_at = noise, self.frame.centre
         self.unexplained = np.zeros(noise.sigma.size, bool) if unexplained is None else unexplained
 
+    def expire_noise(self, values: Array, watched: Mask) -> None:
+        """Let the noise expire if a watched one of these outputs has changed in size."""
+        self.noise = self.noise.followed(values, watched)
+
     def follow_noise(self, watched: Mask) -> None:
         """Noise belongs to a place.
 
         Let it expire if the point or a watched output has moved far.
         """
-        self.noise = self.noise.followed(self.model.value, watched)
+        self.expire_noise(self.model.value, watched)
         # A walk over level ground changes nothing that the noise could have excused.
         changed = np.abs(self.model.value - self.noise.values) > _CHANGED * self.noise.sigma
         if (changed & watched).any() and np.abs(

@@ -86,8 +86,8 @@ class Nonsmooth:
         self._runs = deque[int](maxlen=_MOST_UNRUN)
 
     def plan(self) -> Runs[None]:
-        if not self._runs:
-            iterate = self.iterate
+        iterate = self.iterate
+        if not (self._runs and iterate.noise.current):
             noise = yield from measure_aside(self._frame, iterate.history, iterate.noise, self._rng)
             iterate.probed(noise)
         model = self._model = yield from self._surveyed()
@@ -117,7 +117,10 @@ class Nonsmooth:
         elif reason := (
             yield from self._test(model, step, incumbent, self._allowed, self._blocked)
         ):
-            return reason if incumbent.feasible else Reason.INFEASIBLE
+            # Noise that was measured at values of another size cannot end the descent.
+            self.iterate.expire_noise(model.values, np.append(True, self._penalties > 0))
+            if self.iterate.noise.current:
+                return reason if incumbent.feasible else Reason.INFEASIBLE
         return None
 
     def audit(self, reason: Reason) -> Runs[Ending]:
