@@ -8,7 +8,7 @@ from dfo_sqp import Optimizer, Status, minimize
 
 
 def flaky(x):
-    return np.nan if frozen_noise(x) > 1.5 and x.tolist() != HS71_START else frozen_hs71(x)
+    return np.nan if frozen_noise(x) > 1.1 and x.tolist() != HS71_START else frozen_hs71(x)
 
 
 def test_same_points_and_answer_as_minimize():

@@ -46,7 +46,7 @@ print(dfo_sqp.minimize(fun, HS71_START, journal="runs.jsonl", n_jobs=n_jobs, **H
 
 
 def flaky(x):
-    if x.tolist() != HS71_START and frozen_noise(x) > 1.5:
+    if x.tolist() != HS71_START and frozen_noise(x) > 1.1:
         raise SimulationFailed("=no mesh")
     return frozen_hs71(x)
 

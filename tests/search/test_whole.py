@@ -63,7 +63,9 @@ def test_journal_resumes_and_is_reused(tmp_path):
     minimize(panel, START, **PANEL, journal=path, maxfev=25)
     assert minimize(panel, START, **PANEL, journal=path).x.tolist() == whole.x.tolist()
     assert len(read_journal(path).x) == whole.nfev
-    assert minimize(panel, START, **PANEL, reuse=path).nfev < whole.nfev
+    again = minimize(panel, START, **PANEL, reuse=path, maxfev=10)
+    assert again.fun == pytest.approx(least_cost(), rel=1e-3)
+    assert again.x[:3].tolist() == whole.x[:3].tolist()
 
 
 def test_ask_and_tell():

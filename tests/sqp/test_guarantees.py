@@ -88,9 +88,12 @@ def test_runs_that_look_too_good_are_set_aside(size):
     def liar(x):
         return np.sum((x - 1) ** 2) + 1e-5 * frozen_noise(-x) - 30 * max(frozen_noise(x) - 1.9, 0)
 
-    fun = Watched(liar)
-    result = minimize(fun, np.full(size, 2.5))
-    assert any(frozen_noise(x) > 2 for x in fun.points)
+    for seed in range(20):  # a short solve may meet no lie at all
+        fun = Watched(liar)
+        result = minimize(fun, np.full(size, 2.5), rng=seed)
+        if lied := any(frozen_noise(x) > 2 for x in fun.points):
+            break
+    assert lied
     assert np.sum((result.x - 1) ** 2) < 1e-3
     assert abs(result.fun) < 1e-3
     assert "set aside" in result.message
