@@ -103,7 +103,7 @@ class Starts:
         # Earlier runs have looked around already, so a solve that knows some gets no restarts.
         self._count, self._restarts = 1, 0 if known else settings.restarts
         if settings.start_count > 1:
-            self._line_up(settings.starts)
+            self._line_up(settings)
 
     @property
     def histories(self) -> list[History]:
@@ -157,10 +157,9 @@ class Starts:
         ]
         return sorted(found, key=lambda one: one[0].outputs[0])[: self._count]
 
-    def _line_up(self, starts: int | Array) -> None:
-        """Queue the further starts. A count includes the first."""
-        problem, settings = self._problem, self._settings
-        self._count = starts if isinstance(starts, int) else 1 + len(starts)
+    def _line_up(self, settings: Settings) -> None:
+        """Queue the further starts that these settings ask for."""
+        problem, starts, self._count = self._problem, settings.starts, settings.start_count
         if isinstance(starts, int):
             draws = (1 + _RESERVES) * (starts - 1)
             starts = spread_starts(problem, settings.x_scale, draws, settings.seed)
@@ -175,7 +174,7 @@ class Starts:
         """The solves that are under way, once those that are due have been begun."""
         entries, settings = self._entries, self._settings
         if self._count <= self._restarts and entries[0].status in _LOCAL_ENDS:
-            self._line_up(1 + self._restarts)
+            self._line_up(replace(settings, starts=1 + self._restarts))
         while self._waiting and self._count > sum(
             bool(entry.task.request or entry.solver.histories) for entry in entries
         ):
