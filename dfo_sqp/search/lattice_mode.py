@@ -79,10 +79,12 @@ class LatticeMode(Stochastic):
     def challenger(self) -> Array | None:
         """A point of an unfinished slice that is better by the model, or too close to call.
 
-        One run and a model may misjudge what a slice's continuous variables can still gain.
+        One run and a model may misjudge what a slice's continuous variables can still gain. Nor
+        can the model tell that none of their values meets the limits, since it knows only the
+        places that have been run. So a neighbour's violation does not count against it here.
         """
         slices, gain = self._slices, self._accuracy.gain(self.incumbent)
-        scores = slices.scores(self._price, 0.0)
+        scores = np.where(slices.beside, slices.values[:, 0], slices.scores(self._price, 0.0))
         scores[[self.key(x) in self.finished for x in slices.points]] = np.inf
         margin = _CLOSE if len(self.finished) <= _MOST_CLOSE_CALLS else -AIM
         return slices.points[scores.argmin()] if scores.min() < self._bar + margin * gain else None

@@ -49,6 +49,26 @@ def test_counts_values_and_choices(options):
     assert panel(result.x)[0] == pytest.approx(least_cost(), rel=1e-3)
 
 
+@pytest.mark.parametrize("factor", [100, 1e4])
+def test_neighbour_that_meets_the_limit_only_far_away(factor):
+    """A second stage gains 1, and needs `factor` times the support, which costs 0.5."""
+
+    def plant(x):
+        stages, support = x
+        return 0.5 * np.log(support) / np.log(factor) - stages, (factor**stages / support) ** 0.5
+
+    result = minimize(
+        plant,
+        [0, 1.2],
+        bounds=[(0, 1), (0.5, None)],
+        integrality=[1, 0],
+        constraints=OutputConstraint(ub=1),
+        rng=0,
+    )
+    assert result.success
+    assert result.x == pytest.approx([1, factor], rel=1e-2)
+
+
 def test_failed_runs_and_a_start_off_the_lattice():
     def flaky(x):
         return (np.nan, np.nan) if x[0] != 7 and frozen_noise(x) > 1.5 else panel(x)
