@@ -32,6 +32,8 @@ HOPE = 2.0
 _WIDTHS, _DRAWN, _KEPT = (0.5, 0.25, 0.1), 80, 4
 # The move limit leaves room for so many steps of any whole variable.
 _STEPS_IN_REACH = 3.1
+# A valley's floor is polled at these multiples of its first step.
+_ALONG_VALLEY = np.array([2, 3, 4])
 
 
 @dataclass(frozen=True)
@@ -105,12 +107,24 @@ class SliceFinder:
         points = [x[None], beside := self._neighbours(x)]
         for one in beside:
             moved = space.offsets(x, one) * ~space.continuous
-            points.append(
-                self._branched(
-                    one, *_OTHER, held=np.abs(moved) == np.abs(moved).max(initial=1e-300)
-                )
-            )
+            held = np.abs(moved) == np.abs(moved).max(initial=1e-300)
+            points.append(best := self._branched(one, *_OTHER, held=held))
+            if held.any() and len(best):
+                points.append(self._down_valley(best[0], held))
         return self._rated(np.vstack(points), 0).points[1:]
+
+    def _down_valley(self, point: Array, held: Mask) -> Array:
+        """Points further along the line from the centre to the valley's floor beside this point.
+
+        There are none unless that floor is lower than the centre. If it is, the point can lose only
+        by its rounding, and one further on may lie closer to the floor.
+        """
+        x, space = self._centre, self._space
+        region, relaxed = self._relaxed(point, held)
+        rise = self._model.local(point).value[0] - self._model.local(x).value[0]
+        if (floor := relaxed(region)) is None or rise + floor[1] >= 0:
+            return np.empty((0, x.size))
+        return space.moved(x, np.outer(_ALONG_VALLEY, space.offsets(x, point) + floor[0]))
 
     def _neighbours(self, x: Array) -> Array:
         """One whole variable moves one step, or takes another option.
@@ -161,9 +175,13 @@ class SliceFinder:
 
     def _branched(self, x: Array, count: int, nodes: int, held: Mask | None = None) -> Array:
         """The best points of the subproblem at x, with some variables `held` there."""
-        model, space = self._model, self._space
-        if space.continuous.all():
+        if self._space.continuous.all():
             return x[None]
+        return best_points(self._space, x, *self._relaxed(x, held), count, nodes)
+
+    def _relaxed(self, x: Array, held: Mask | None) -> tuple[Region, Relaxation]:
+        """The subproblem at x, as if no variable were whole."""
+        model, space = self._model, self._space
         local, lengths = model.local(x), model.lengths
         limits = self._merit.limits.tightened(self._margins)
         box = self._region.seen_from(space.offsets(self._centre, x) / lengths)
@@ -174,7 +192,7 @@ class SliceFinder:
             region, low=box.low * lengths, high=box.high * lengths, rows=region.rows / lengths
         )
         program = self._step.hessian / np.outer(lengths, lengths), local.gradient[0] / lengths
-        return best_points(space, x, region, _relaxation(*program), count, nodes)
+        return region, _relaxation(*program)
 
     def _rated(self, points: Array, beside: int, known: Array | None = None) -> Slices:
         """The first point of each new slice. The points after the first are so many neighbours."""

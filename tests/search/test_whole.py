@@ -69,6 +69,18 @@ def test_neighbour_that_meets_the_limit_only_far_away(factor):
     assert result.x == pytest.approx([1, factor], rel=1e-2)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_valley_that_runs_between_the_points_of_the_lattice(seed):
+    """From (0, 0), every point with x[0] = 1 is higher, though the valley's floor falls."""
+
+    def valley(x):
+        return round(150 * (x[1] - 2.33 * x[0]) ** 2 + (x[0] - 3.3) ** 2 + (x[2] - 1) ** 2, 4)
+
+    bounds = [(0, 12), (0, 30), (0, 5)]
+    result = minimize(valley, [0, 0, 3], bounds=bounds, integrality=[1, 1, 0], rng=seed)
+    assert result.x == pytest.approx([3, 7, 1], abs=0.05)
+
+
 def test_failed_runs_and_a_start_off_the_lattice():
     def flaky(x):
         return (np.nan, np.nan) if x[0] != 7 and frozen_noise(x) > 1.5 else panel(x)
