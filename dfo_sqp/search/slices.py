@@ -105,11 +105,14 @@ class SliceFinder:
         """
         x, space = self._centre, self._space
         points = [x[None], beside := self._neighbours(x)]
+        # Limits on whole variables alone leave such a floor beside nearly every point. Further
+        # starts are a better use of the runs there.
+        valleys = space.continuous.any() or self._model.outputs == 1
         for one in beside:
             moved = space.offsets(x, one) * ~space.continuous
             held = np.abs(moved) == np.abs(moved).max(initial=1e-300)
             points.append(best := self._branched(one, *_OTHER, held=held))
-            if held.any() and len(best):
+            if valleys and held.any() and len(best):
                 points.append(self._down_valley(best[0], held))
         return self._rated(np.vstack(points), 0).points[1:]
 
