@@ -105,8 +105,8 @@ class SliceFinder:
         """
         x, space = self._centre, self._space
         points = [x[None], beside := self._neighbours(x)]
-        # Limits on whole variables alone leave such a floor beside nearly every point. Further
-        # starts are a better use of the runs there.
+        # With limits and no continuous variable, many points seem to lie beside a lower valley.
+        # Further starts are a better use of the runs there.
         valleys = space.continuous.any() or self._model.outputs == 1
         for one in beside:
             moved = space.offsets(x, one) * ~space.continuous
