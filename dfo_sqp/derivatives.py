@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from noise_estimation import SimulationFailed, inputs
+from noise_estimation import NoiseEstimate, SimulationFailed, inputs
 from noise_estimation.runs import Outputs
 from noise_estimation.types import Array, Mask, Method, Seed, T, Workers
 from noise_estimation.verdict import BOUND_OVER_SIGMA
@@ -23,7 +23,7 @@ from .evaluation.journal import Journal
 from .evaluation.journal_format import measurement_header
 from .evaluation.measurer import Measurer
 from .evaluation.pools import Parallelism
-from .evaluation.simulator import PlainSimulator, checked_catch, require_seed
+from .evaluation.simulator import PlainSimulator, require_seed
 from .identity import about, rules
 from .problem.settings import checked_flag, checked_noise, checked_scale
 from .problem.spelling import unknown
@@ -33,6 +33,10 @@ MOST_VARIABLES = 3000
 MOST_ENTRIES = 10_000_000
 # A Hessian takes about six runs for each entry, nearly all in one batch.
 MOST_FOR_HESSIAN = 100
+_ONE_OUTPUT = (
+    "hessian needs one output, or (f, c), but the function gave {}. Return one number, such as "
+    "their sum."
+)
 
 
 def gradient(
@@ -41,7 +45,7 @@ def gradient(
     *,
     args: Any = (),
     method: str = "central",
-    noise: ArrayLike | None = None,
+    noise: ArrayLike | NoiseEstimate | None = None,
     bounds: Any = None,
     n_jobs: int | None = None,
     workers: Workers = None,
@@ -65,7 +69,7 @@ def gradient(
     method
         ``"forward"``, ``"central"`` or ``"richardson"``, from the cheapest to the most exact.
     noise
-        A bound on the error of a run. By default it is measured.
+        A bound on the error of a run, or the result of `estimate_noise`. By default it is measured.
     bounds
         A SciPy `Bounds`, or (min, max) pairs with None. No run leaves them.
     n_jobs, workers
@@ -96,7 +100,7 @@ def gradient(
     """
     point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
     steps = planned(point, runner, method, noise, None, rng, x_scale)
-    steps = _scalar_only(steps, "gradient", "Use jacobian.")
+    steps = _scalar_only(steps)
     return shaped(run(runner, steps), runner.outputs.nfev, scalar=True)
 
 
@@ -107,7 +111,7 @@ def jacobian(
     sparsity: Any = None,
     args: Any = (),
     method: str = "central",
-    noise: ArrayLike | None = None,
+    noise: ArrayLike | NoiseEstimate | None = None,
     bounds: Any = None,
     n_jobs: int | None = None,
     workers: Workers = None,
@@ -128,7 +132,7 @@ def jacobian(
     noise
         One bound, or one for each output. By default it is measured.
     fun, x, args, method, bounds, n_jobs, workers, rng, catch, timeout, journal, seeded, x_scale
-        As for `gradient`, but `fun` returns a flat array.
+        As for `gradient`, but `fun` returns a flat array, or ``(f, c)`` as for `minimize`.
 
     Examples
     --------
@@ -145,7 +149,7 @@ def hessian(
     x: ArrayLike,
     *,
     args: Any = (),
-    noise: ArrayLike | None = None,
+    noise: ArrayLike | NoiseEstimate | None = None,
     bounds: Any = None,
     n_jobs: int | None = None,
     workers: Workers = None,
@@ -163,7 +167,8 @@ def hessian(
     Parameters
     ----------
     fun, x, args, noise, bounds, n_jobs, workers, rng, catch, timeout, journal, seeded, x_scale
-        As for `gradient`. x may have up to 100 variables.
+        As for `gradient`. x may have up to 100 variables. If `fun` returns ``(f, c)``, as for
+        `minimize`, there is a Hessian for each output, in shape (outputs, n, n).
 
     Examples
     --------
@@ -172,7 +177,8 @@ def hessian(
     >>> bend.value.round(2).tolist()
     [[4.0, 4.0], [4.0, 2.0]]
     """
-    point, runner = prepare(fun, x, args, bounds, n_jobs, workers, catch, timeout, journal, seeded)
+    running = bounds, n_jobs, workers, catch, timeout, journal, seeded
+    point, runner = prepare(fun, x, args, *running, _ONE_OUTPUT)
     if point.size > MOST_FOR_HESSIAN:
         raise ValueError(
             f"x has {point.size} variables, and the limit for a Hessian is {MOST_FOR_HESSIAN}. "
@@ -181,10 +187,12 @@ def hessian(
     method = second_over_seeds if seeded else measure_second
     known = Known(*runner.bounds, checked_noise(noise), checked_scale(x_scale, point.size))
     steps = method(point, known, inputs.generator(rng))
-    found = run(runner, _scalar_only(steps, "hessian", "Return one number, such as their sum."))
+    found = run(runner, steps)
     _warn_if_unseen(found.site, 3)
-    bound = BOUND_OVER_SIGMA * float(found.site.sigma[0])
-    return Derivative(found.value, found.error, found.length, bound, runner.outputs.nfev)
+    bound, nfev = BOUND_OVER_SIGMA * found.site.sigma, runner.outputs.nfev
+    if bound.size > 1:
+        return Derivative(found.value, found.error, found.length, bound, nfev)
+    return Derivative(found.value[0], found.error[0], found.length, float(bound[0]), nfev)
 
 
 def prepare(
@@ -198,6 +206,7 @@ def prepare(
     timeout: float | None = None,
     journal: str | os.PathLike[str] | None = None,
     seeded: bool = False,
+    no_arrays: str = "",
 ) -> tuple[Array, Measurer]:
     """Check the point, and how the function is to be run."""
     inputs.checked_function(fun, "fun")
@@ -209,7 +218,9 @@ def prepare(
         )
     box = inputs.checked_bounds(bounds, point.size)
     inputs.require_inside(point, *box)
-    simulator = PlainSimulator(fun, inputs.checked_args(args), checked_catch(catch))
+    simulator = PlainSimulator(
+        fun, inputs.checked_args(args), inputs.checked_catch(catch), no_arrays
+    )
     if checked_flag(seeded, "seeded"):
         require_seed(fun)
     parallelism = Parallelism.checked(n_jobs, workers, timeout)
@@ -267,6 +278,7 @@ def shaped(measured: Measured, nfev: int, scalar: bool) -> Derivative:
     """The public result."""
     value, error, step = measured.arrays()
     _warn_if_unseen(measured.site, 4)
+    _warn_of_trends(measured.site, value, error)
     bound = BOUND_OVER_SIGMA * measured.site.sigma
     if scalar:
         return Derivative(value[0], error[0], step, float(bound[0]), nfev)
@@ -286,13 +298,28 @@ def _warn_if_unseen(site: Site, stacklevel: int) -> None:
         )
 
 
-def _scalar_only(steps: Method[T], name: str, remedy: str) -> Method[T]:
+def _warn_of_trends(site: Site, value: Array, error: Array) -> None:
+    """Fine shape on a wide trend has two slopes, and the user may want the other."""
+    apart = [
+        f"x[{k}]"
+        for k, wide in site.trends.items()
+        if (np.abs(wide - value[:, k]) > error[:, k] + 0.1 * np.abs(wide)).any()
+    ]
+    if apart:
+        warnings.warn(
+            f"Along {', '.join(apart[:10])} the function has fine shape on a wide trend, and their "
+            "slopes differ. This is the local slope. For the trend's, give its length as x_scale.",
+            stacklevel=4,
+        )
+
+
+def _scalar_only(steps: Method[T]) -> Method[T]:
     points = next(steps)
     while True:
         values: Array = yield points
         if values.shape[1] != 1:
             raise ValueError(
-                f"{name} needs one output, but the function gave {values.shape[1]}. {remedy}"
+                f"gradient needs one output, but the function gave {values.shape[1]}. Use jacobian."
             )
         try:
             points = steps.send(values)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .notebook import drawn_once
-from .probe import Finding
+from .proof import Kind
 from .table import difference_table
 from .types import Array
-from .verdict import BOUND_OVER_SIGMA, NoiseStatus
+from .verdict import BOUND_OVER_SIGMA, NoiseStatus, Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +27,24 @@ ADVICE = {
     "noise; try a smaller spacing",
     NoiseStatus.FAILED: "no estimate: too many runs failed; try another point, or give bounds",
 }
+_OF_KIND = {
+    Kind.RANDOM: "random noise detected: runs at one point differ",
+    Kind.FINE: "noise detected: it is the same at one point, but differs right beside it",
+    Kind.JUMPS: "jumps detected, as from a new mesh or time step; a tighter tolerance or a fixed "
+    "mesh would lower the level",
+    Kind.DETAIL: "detail detected that is finer than x_scale",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One output's verdict, with the line of values that it rests on."""
+
+    verdict: Verdict
+    values: Array
+    spacing: float
+    kind: Kind = Kind.UNPROVED
+    places: Array | None = None  # in spacings, if the runs are not evenly spaced
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,11 +61,15 @@ class NoiseEstimate:
         The order of difference that gave `sigma`, or 0 if none settled.
     table
         ``table[i, k]`` is the i-th difference of order k, padded with NaN. Column 0 holds the
-        values. Several outputs add a last axis.
+        values. Several outputs add a last axis. Where the runs are not evenly spaced, these are
+        divided differences, scaled to the mean spacing.
     spacing
         The spacing of the line behind `table`, in multiples of its direction.
     nfev
         The runs spent.
+    kind
+        What proves the level to be noise: ``"random"``, ``"digits"``, ``"fine"`` or ``"jumps"``.
+        It is ``"detail"`` for shape under a given `x_scale`, and otherwise ``"unproved"``.
     """
 
     sigma: Any
@@ -56,21 +78,25 @@ class NoiseEstimate:
     table: Array
     spacing: Any
     nfev: int
+    kind: Any = Kind.UNPROVED
 
     @classmethod
     def from_findings(cls, findings: list[Finding], scalar: bool, nfev: int) -> NoiseEstimate:
         """Gather what was found for each output."""
         if scalar:
             one, verdict = findings[0], findings[0].verdict
-            table = difference_table(one.values)
-            return cls(verdict.sigma, verdict.status, verdict.order, table, one.spacing, nfev)
+            table = difference_table(one.values, one.places)
+            return cls(
+                verdict.sigma, verdict.status, verdict.order, table, one.spacing, nfev, one.kind
+            )
         return cls(
             np.array([one.verdict.sigma for one in findings]),
             np.array([one.verdict.status for one in findings], dtype=object),
             np.array([one.verdict.order for one in findings]),
-            difference_table(np.column_stack([one.values for one in findings])),
+            np.stack([difference_table(one.values, one.places) for one in findings], axis=-1),
             np.array([one.spacing for one in findings]),
             nfev,
+            np.array([one.kind for one in findings], dtype=object),
         )
 
     @property
@@ -97,11 +123,11 @@ class NoiseEstimate:
         """A few readable lines, with the difference table if asked."""
         lines = [f"Noise estimate from {self.nfev} runs"]
         sigmas, digits = np.atleast_1d(self.sigma), np.atleast_1d(self.digits)
-        for index, status in enumerate(self._statuses()):
+        for index, advice in enumerate(advice_of(self)):
             label = f"output {index}: " if np.ndim(self.sigma) else ""
             lines.append(
                 f"  {label}sigma {sigmas[index]:.2g}, bound {BOUND_OVER_SIGMA * sigmas[index]:.2g},"
-                f" {digits[index]} trustworthy digits ({ADVICE[status]})"
+                f" {digits[index]} trustworthy digits ({advice})"
             )
             if table:
                 lines += table_lines(np.atleast_3d(self.table)[:, :, index])
@@ -115,7 +141,7 @@ class NoiseEstimate:
         try:
             from matplotlib import pyplot
         except ImportError as error:
-            raise ImportError("Plots need matplotlib: pip install 'dfo-sqp[plot]'") from error
+            raise ImportError('Plots need matplotlib: pip install "dfo-sqp[plot]"') from error
         values = np.atleast_3d(self.table)[:, 0].T
         figure, axes = pyplot.subplots(
             len(values), 2, squeeze=False, figsize=(9, 2.8 * len(values)), layout="constrained"
@@ -137,6 +163,13 @@ class NoiseEstimate:
 
     def _statuses(self) -> list[NoiseStatus]:
         return list(self.status) if np.ndim(self.sigma) else [self.status]
+
+
+def advice_of(estimate: NoiseEstimate) -> list[str]:
+    """For each output, what was found and what to try, in a few words."""
+    statuses = np.atleast_1d(np.array(estimate.status, dtype=object))
+    kinds = np.resize(np.array(estimate.kind, dtype=object), statuses.size)
+    return [_OF_KIND.get(kind, ADVICE[one]) for one, kind in zip(statuses, kinds, strict=True)]
 
 
 def table_lines(table: Array) -> list[str]:

@@ -104,6 +104,48 @@ def positive(value: Any, name: str) -> float:
     return float(number.item())
 
 
+def checked_scale(x_scale: Any, size: int) -> Array | None:
+    """A length for each variable, with NaN for one that is to be measured."""
+    if x_scale is None:
+        return None
+    scale = real_array(x_scale, "x_scale").ravel()
+    if scale.size not in (1, size) or (scale <= 0).any() or np.isinf(scale).any():
+        raise ValueError(
+            f"x_scale must be 1 or {size} finite numbers above 0, with NaN for a length that is to "
+            "be measured."
+        )
+    return np.resize(scale, size)
+
+
+def checked_flag(value: Any, name: str) -> bool:
+    """True or False, and nothing that merely counts as one."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r:.80}.")
+    return bool(value)
+
+
+def checked_catch(catch: Any) -> tuple[type[BaseException], ...]:
+    """The exceptions that count as a failed run."""
+    caught = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in caught):
+        raise TypeError(f"catch must be exception classes, as in (ValueError,), not {catch!r:.80}.")
+    return caught
+
+
+def is_pair(value: Any) -> bool:
+    """Whether a function has returned ``(f, c)``: a number, and the constraints' values."""
+    pair = isinstance(value, tuple | list) and len(value) == 2
+    return pair and not isinstance(value[0], tuple | list) and np.size(value[0]) == 1
+
+
+def outputs_of(value: Any) -> Array:
+    """What a function has returned, as an array. ``(f, c)`` becomes f and then the entries of c."""
+    name = "The function's value"
+    if isinstance(value, tuple | list) and len(value) == 2:  # f may be a fit's residuals
+        return np.concatenate([real_array(part, name).ravel() for part in value])
+    return real_array(value, name)
+
+
 def checked_function(fun: Any, name: str) -> None:
     """Refuse what cannot be called."""
     if not callable(fun):

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .types import Array, Mask
+from .types import Array, Indices, Mask
 
 # A good rung is this share of the length.
 ARM = 0.1
@@ -21,6 +21,8 @@ SEEN, _CLEAR = 5.0, 20.0
 _CURVED = 0.3
 # It passes if its parabola misses the rung below by no more than this share of the change there.
 MISFIT = 0.25
+# Once fine shape has been met, a small share of the slope may be due to it.
+_FINE_MISFIT = 0.01
 # It also passes if each side is straight to this share. Then x is on a kink, which has no length.
 _STRAIGHT = 0.01
 # Among the variables, one whose change is under this share of the median has too short a rung.
@@ -60,6 +62,16 @@ class Prior:
         # Far afield, a variable that does nothing here may overflow the simulator.
         furthest = np.maximum(np.abs(x), 1.0) * np.where(zero, 1e7, 100.0) / guess
         return cls(given, (np.abs(x) > 0.01) | (width < 30 * guess), ARM * unit, furthest, zero)
+
+    def of_axes(self, variables: Indices) -> "Prior":
+        """For axes that follow these variables."""
+        return Prior(
+            self.given[variables],
+            self.plausible[variables],
+            self.usual[variables],
+            self.furthest[variables],
+            self.zero[variables],
+        )
 
 
 @dataclass(frozen=True)
@@ -135,7 +147,7 @@ class Ladder:
         self._tries, self._growths, self._again = 0, 0, ARM
         self._misses = np.zeros(self._value.size)  # of the rung at the ceiling, in each output
         self._kinked = self._hidden = False  # the second says that noise hid the first rung
-        self._first, self._failures = 0.0, [0, 0]
+        self._first, self._failures, self._misfit = 0.0, [0, 0], MISFIT
         self.noise = np.zeros(self._value.size)
 
     @property
@@ -156,22 +168,6 @@ class Ladder:
             return np.zeros(self.noise.size)
         return np.asarray(np.nan_to_num(magnitudes(rung.changes, self._joint).max(axis=0)))
 
-    @property
-    def sound_change(self) -> Array:
-        """For each output, the most that it changes both ways on a rung that is good for it.
-
-        A wall on one side does not raise this, and a jump in another output does not lower it.
-        """
-        rungs = [one for one in self._rungs if one.size < self._barred]
-        changes = np.zeros(self.noise.size)
-        for place, outer in enumerate(rungs):
-            good = np.full(changes.size, outer.size < self._ceiling)
-            for inner in rungs[:place]:
-                good |= self.seen(inner) & (self._misfits(outer, inner)[0] == 0)
-            lesser = np.nan_to_num(magnitudes(outer.changes, self._joint).min(axis=0))
-            changes = np.maximum(changes, good * lesser)
-        return changes
-
     def seen(self, rung: Rung | None) -> Mask:
         return np.asarray(self.effect(rung) > SEEN * self.noise)
 
@@ -181,7 +177,7 @@ class Ladder:
         self._misses, self._kinked = np.zeros(noise.size), False
         for inner, outer in pairwise(one for one in self._rungs if one.size < self._barred):
             curve, sides = self._misfits(outer, inner)
-            self._kinked |= bool(curve.any())
+            self._kinked |= bool((curve > MISFIT * self.effect(inner)).any())
             if (misses := np.minimum(curve, sides)).any():
                 self._ceiling, self._misses, self._kinked = outer.size, misses, False
                 break
@@ -195,22 +191,36 @@ class Ladder:
         """Whether the ceiling would go if a few replicates had understated the noise."""
         return bool(self._misses.any() and (self._misses < 10 * SEEN * self.noise).all())
 
-    def jumps(self, largest: Array) -> Array:
-        """The noise that explains the ceiling, in outputs whose lower rung shows no bend coming.
-
-        A new mesh or a new time step makes an output jump. That is no length, if it is small
-        beside the `largest` sound change along any axis.
-        """
+    @property
+    def sudden(self) -> bool:
+        """Whether the rung below the ceiling shows no bend coming, as before a jump."""
         if not self._misses.any() or (inner := self.top) is None:
-            return np.zeros(self.noise.size)
-        outer = self._rungs[sum(one.size <= inner.size for one in self._rungs)]
+            return False
         slope, bend = magnitudes(inner.slope, self._joint), magnitudes(inner.bend, self._joint)
-        straight = bend < SEEN * inner.gain * self.noise + slope * ARM * inner.size / outer.size
-        jump = magnitudes(outer.changes - inner.predict(outer.offsets), self._joint).max(axis=0)
-        jump = np.minimum(jump, self.effect(outer))
-        # Noise that hides the lower rung hides any bend on it too.
-        straight &= self.seen(inner) | (self.effect(inner) < 1e-3 * np.maximum(self.noise, jump))
-        return np.where((self._misses > 0) & straight & (2 * jump < largest), jump / 2, 0.0)
+        straight = bend < SEEN * inner.gain * self.noise + slope * ARM * inner.size / self._ceiling
+        return bool((straight & (self._misses > 0)).any())
+
+    @property
+    def trend(self) -> Rung | None:
+        """The first rung, if it is straight and yet spans finer shape."""
+        too_long = bool(self._rungs) and self._first >= self._ceiling
+        return self.first if too_long and self._straight(self.first) else None
+
+    @property
+    def kink(self) -> Rung | None:
+        """The shortest rung that shows a change, if x is on a kink."""
+        return next(filter(lambda one: self.seen(one).any(), self._rungs)) if self._kinked else None
+
+    def extent(self) -> float:
+        """The length along which to look for jumps."""
+        return min(3 * self._ceiling / ARM, self._width) if self.sudden else self.length()
+
+    def foot(self, size: float) -> float:
+        """The rung to run for fine shape of this size, or 0. From now on, small misses count."""
+        if self._given or not self._width or not (top := self.top):
+            return 0.0
+        self._misfit, self._tries = _FINE_MISFIT, min(self._tries, MOST_RUNGS // 2)
+        return min(size, top.size / ADJACENT)
 
     def offsets(self, size: float) -> Array:
         """Both ways if there is room, and else both on the roomier side."""
@@ -240,15 +250,15 @@ class Ladder:
                 self._room[side] = 0.2 * size
             self._again = 0.8 * size
 
-    def next_size(self, scene: Scene, doubt: bool) -> float:
-        """The rung to run next, or 0. With `doubt`, even a straight rung is tested."""
+    def next_size(self, scene: Scene) -> float:
+        """The rung to run next, or 0."""
         top, largest = self.top, scene.largest
         if self._tries >= MOST_RUNGS or not self._width or (self._given and top):
             return 0.0
         if self._again or top is None:
             return self._again or self._ceiling * ARM ** min(self._tries, 3)
         if self.seen(top).any():
-            if shorter := self._shorter(top, scene.least, doubt):
+            if shorter := self._shorter(top, scene.least):
                 return shorter
             factor = self._shortfall(top, scene)
         elif self._ceiling < np.inf:
@@ -330,10 +340,10 @@ class Ladder:
         sides = curve
         if np.allclose(inner.offsets, share * outer.offsets, 0.01, 0.0):
             sides = magnitudes(inner.changes - share * outer.changes, self._joint).max(axis=0)
-        curve = np.where(curve > noise + MISFIT * change, curve, 0.0)
+        curve = np.where(curve > noise + self._misfit * change, curve, 0.0)
         return curve, np.where(sides > noise + _STRAIGHT * change, sides, 0.0)
 
-    def _shorter(self, top: Rung, least: Array, doubt: bool) -> float:
+    def _shorter(self, top: Rung, least: Array) -> float:
         """A rung below, if this one swamps the other axes, or may be too long and is untested."""
         slope, bend = magnitudes(top.slope, self._joint), magnitudes(top.bend, self._joint)
         bent = bend > SEEN * top.gain * self.noise
@@ -351,7 +361,7 @@ class Ladder:
         ):
             # From far enough away, a smooth bend looks like a kink too.
             return top.size * max(2 * _CLEAR / clearness, 1e-7)
-        if tested or not (doubt or leapt or (bent & (bend > _CURVED * slope)).any()):
+        if tested or not (leapt or (bent & (bend > _CURVED * slope)).any()):
             return 0.0
         # A change that has not fallen with the rung has levelled off, perhaps far below.
         above = next((one for one in self._rungs if one.size > top.size), None)

@@ -12,6 +12,7 @@ _BREAK_DROP = 12.0
 _KNOWN_NOISE_DROP, _LEAST_BREAK = 2.0, 3e-3
 # The log of the odds against a coincidence, beyond which it is none.
 _BEYOND_CHANCE = 6.0
+_MOST_REDUCTIONS = 12
 
 
 def quantum(values: Array) -> float:
@@ -57,6 +58,35 @@ def step_at(values: Array, value: float) -> float:
     return float(step * min(abs(value) / 10, decades.max()) / np.sqrt(np.mean(decades**2)))
 
 
+def common_step(values: Array, level: Array) -> Array:
+    """For each column, a step near its noise `level` of which all changes are multiples; or 0.
+
+    This finds a last digit that has been scaled or shifted since, as in a fit's residuals.
+    """
+    good = values[np.isfinite(values).all(axis=1)]
+    if len(good) < 6:
+        return np.zeros(level.size)
+    # Changes that are many steps long are reduced by each other, as in Euclid's algorithm.
+    changes = np.abs(np.diff(good, axis=0))
+    rests = changes.copy()
+    for _ in range(_MOST_REDUCTIONS):
+        rests = np.where(rests > 0.1 * level, rests, np.inf)
+        step = rests.min(axis=0)
+        rests = np.nan_to_num(np.abs(rests - step * np.rint(rests / step)), posinf=0.0)
+        if not (rests > 0.1 * level).any():
+            break
+        rests[rests.argmin(axis=0), np.arange(level.size)] = step
+    counts = np.rint(changes / step)
+    step = changes.sum(axis=0) / counts.sum(axis=0)
+    whole = np.abs(changes - step * counts).max(axis=0) < 1e-4 * step
+    # A few levels, or straight pieces, would fit a step of any height.
+    varied = (np.count_nonzero(np.diff(counts, axis=0), axis=0) > 2) & (
+        np.ptp(good, axis=0) > 2.5 * step
+    )
+    varied &= step > 100 * EPSILON * np.abs(good).max(axis=0)
+    return np.where(whole & varied & (step < 10 * level), step, 0.0)
+
+
 def _common_factor(counts: Array) -> int:
     """What all counts share, as on a lattice of 0.25; or 1, if that could be chance."""
     factor = int(np.gcd.reduce(counts.astype(np.int64)))
@@ -72,17 +102,6 @@ def is_lone_step(values: Array) -> bool:
     """Whether the values are flat but for one place, with at most one value on the way."""
     changes = np.flatnonzero(np.diff(values))
     return bool(np.ptp(changes) <= 1 and 1 < changes[0] <= changes[-1] < values.size - 3)
-
-
-def is_jump(values: Array) -> bool:
-    """Whether equally spaced values step once, and keep their slope."""
-    rises = np.diff(values)
-    odd = int(np.abs(rises - np.median(rises)).argmax())
-    if odd in (0, rises.size - 1):  # a kink there looks the same
-        return False
-    places, others = np.delete(np.arange(rises.size), odd), np.delete(rises, odd)
-    trend = np.polynomial.Polynomial.fit(places, others, 1)
-    return bool(np.abs(others - trend(places)).max() < 0.1 * abs(rises[odd] - trend(odd)))
 
 
 def has_break(positions: Array, values: Array, sigma: float | None = None) -> bool:

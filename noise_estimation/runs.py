@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .copies import warn_of_generators
-from .inputs import checked_args, checked_function, checked_parallelism, real_array
+from .inputs import checked_args, checked_catch, checked_function, checked_parallelism, outputs_of
 from .types import Array, Method, T, Workers
 
 PICKLE_REMEDY = (
@@ -40,21 +40,23 @@ def is_pickling_error(error: BaseException) -> bool:
 class _Call:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
+    catch: tuple[type[BaseException], ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
         warn_of_generators((self.fun, self.args))
-        return _Call, (self.fun, self.args)
+        return _Call, (self.fun, self.args, self.catch)
 
-    def __call__(self, x: Array) -> Array | str:
-        """The outputs, or the traceback of a failed run."""
+    def __call__(self, task: tuple[Array, dict[str, int]]) -> Array | str:
+        """The outputs at a point, perhaps on a seed; or the traceback of a failed run."""
+        x, seed = task
         try:
-            value = self.fun(x.copy(), *self.args)
-        except FAILURES:
+            value = self.fun(x.copy(), *self.args, **seed)
+        except FAILURES + self.catch:
             return traceback.format_exc()
         except Exception as error:
             error.add_note(f"The function raised this at x = {x.tolist()}")
             raise
-        return real_array(value, "The function's value")
+        return outputs_of(value)
 
 
 def run_method(
@@ -73,25 +75,34 @@ def run_method(
 
 @contextmanager
 def plain_pool(
-    fun: Callable[..., Any], args: Any, n_jobs: int | None, workers: Workers
+    fun: Callable[..., Any],
+    args: Any,
+    n_jobs: int | None,
+    workers: Workers,
+    catch: Any,
+    seeds: np.random.Generator | None,
 ) -> Iterator[Callable[[Array], list[Array | str]]]:
-    """A function from points to each one's outputs, or to the traceback of its failure."""
+    """A function from points to each one's outputs, or to the traceback of its failure.
+
+    With `seeds`, each run gets a seed of its own from that generator.
+    """
     import joblib  # slow to load, and not needed for `ecnoise`
 
     checked_function(fun, "fun")
-    call = _Call(fun, checked_args(args))
+    call = _Call(fun, checked_args(args), checked_catch(catch))
     n_jobs, mapper = checked_parallelism(n_jobs, workers)
     with ExitStack() as stack:
         if mapper is None and joblib.effective_n_jobs(n_jobs) > 1:
             pool = joblib.Parallel(n_jobs, batch_size=1, pre_dispatch="all", max_nbytes=None)
             stack.enter_context(pool)
 
-            def mapper(call: _Call, points: list[Array]) -> Any:
-                return pool(joblib.delayed(call)(point) for point in points)
+            def mapper(call: _Call, tasks: list[Any]) -> Any:
+                return pool(joblib.delayed(call)(task) for task in tasks)
 
         def run(points: Array) -> list[Array | str]:
+            tasks = [(x, {"seed": int(seeds.integers(2**31))} if seeds else {}) for x in points]
             try:
-                results = list((mapper or map)(call, list(points))) if len(points) else []
+                results = list((mapper or map)(call, tasks)) if len(points) else []
             except Exception as error:
                 if mapper and is_pickling_error(error):
                     raise TypeError(PICKLE_REMEDY) from error

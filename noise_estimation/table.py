@@ -10,12 +10,17 @@ _AGREEMENT = 4.0
 _HIGHEST_ORDER = 12
 
 
-def difference_table(values: Array) -> Array:
-    """Column k holds the k-th differences of `values`, padded with NaN."""
+def difference_table(values: Array, places: Array | None = None) -> Array:
+    """Column k holds the k-th differences of `values`, padded with NaN.
+
+    With `places`, in spacings, they are divided differences, which are the same on even ones.
+    """
     size = len(values)
-    table = np.full((size, min(size, _HIGHEST_ORDER + 1), *values.shape[1:]), np.nan)
-    for order in range(table.shape[1]):
-        table[: size - order, order] = np.diff(values, order, axis=0)
+    table = np.full((size, min(size, _HIGHEST_ORDER + 1)), np.nan)
+    table[:, 0] = values
+    for order in range(1, table.shape[1]):
+        span = 1.0 if places is None else ((places[order:] - places[:-order]) / order).round(12)
+        table[: size - order, order] = np.diff(table[: size - order + 1, order - 1]) / span
     return table
 
 
@@ -51,22 +56,3 @@ def settled_order(columns: list[Array], sigmas: list[float]) -> int:
         if max(trio) <= _AGREEMENT * min(trio) and columns[index].min() < 0 < columns[index].max():
             return index + 1
     return 0
-
-
-def pooled_level(positions: Array, values: Array, order: int) -> float:
-    """The level left by a least-squares polynomial that differences of this order would remove.
-
-    Neighbouring differences share their runs, so a high order's column holds few independent
-    numbers. The residual makes full use of the same runs, and scatters about half as much.
-    """
-    line = 2 * (positions - positions[0]) / np.ptp(positions) - 1
-    basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(line, len(line) - 1))[0]
-    terms = np.abs(basis.T @ (values - values[0]))
-
-    def level(first: int) -> float:
-        return float(np.hypot.reduce(terms[first:]) / np.sqrt(len(terms) - first))
-
-    # The whole line shows a trend that neighbouring differences do not.
-    if len(terms) - order > 3 and terms[order] > _AGREEMENT * level(order + 1):
-        order += 1
-    return level(order)

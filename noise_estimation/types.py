@@ -15,5 +15,7 @@ Workers: TypeAlias = int | Callable[[Callable[[Any], Any], Any], Iterable[Any]] 
 T = TypeVar("T")
 # A method yields points, one to a row, and is sent their outputs, with NaN for a failed run.
 Method: TypeAlias = Generator[Array, Array, T]
+# The same for any driver: what is yielded and sent is the driver's own business.
+Steps: TypeAlias = Generator[Any, Any, T]
 
 EPSILON = float(np.finfo(float).eps)

@@ -6,7 +6,7 @@ from enum import StrEnum
 import numpy as np
 
 from .patterns import has_break, is_lone_step, quantum
-from .table import levels, pooled_level, settled_order, unit_differences
+from .table import levels, settled_order, unit_differences
 from .types import EPSILON, Array
 
 FEWEST_VALUES = 4
@@ -43,12 +43,8 @@ class Verdict:
     order: int = 0
 
 
-def judge(values: Array, reach: float = 0.0, pooled: bool = False) -> Verdict:
-    """Judge equally spaced values. Those that are not finite are left out.
-
-    `reach` is the size of x in spacings. It tells how much rounding in x shows in the values.
-    `pooled` refines the table's level with `pooled_level`.
-    """
+def judge(values: Array) -> Verdict:
+    """Judge equally spaced values. Those that are not finite are left out."""
     positions = np.flatnonzero(np.isfinite(values)).astype(float)
     if positions.size < max(FEWEST_VALUES, len(values) // 2 + 1):
         return Verdict(NoiseStatus.FAILED, np.nan)
@@ -61,8 +57,6 @@ def judge(values: Array, reach: float = 0.0, pooled: bool = False) -> Verdict:
     order = settled_order(columns, sigmas)
     # Where no order settles, the smallest level that rests on a few entries is an upper bound.
     sigma = sigmas[order - 1] if order else min(sigmas[: max(2, len(sigmas) - 2)])
-    if order and pooled:
-        sigma = pooled_level(positions, values, order)
     step = quantum(values)
     if step and sigma <= _LATTICE_MARGIN * step / 12**0.5 and not is_lone_step(values):
         return Verdict(NoiseStatus.ROUNDED, step / 12**0.5, order)
@@ -70,8 +64,7 @@ def judge(values: Array, reach: float = 0.0, pooled: bool = False) -> Verdict:
         if spread <= 4 * EPSILON * size:
             return Verdict(NoiseStatus.CONSTANT, EPSILON * size / 2)
         return Verdict(NoiseStatus.SPACING_TOO_SMALL, sigmas[0])
-    # An offset is rounded once, but rounding piles up in the part that varies.
-    if sigma <= EPSILON * (2 * size + 20 * reach * spread / len(values)):
+    if sigma <= 2 * EPSILON * size:
         return Verdict(NoiseStatus.SMOOTH, max(sigma, EPSILON * size / 4), order)
     if has_break(positions, values):
         return Verdict(NoiseStatus.NOT_SMOOTH, sigma, order)

@@ -1,6 +1,6 @@
 """The work to do, as columns: a variable, the outputs wanted of it, and the runs it can share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,11 +11,22 @@ _NOISE_CLASS = 1e4
 
 
 @dataclass(frozen=True)
+class Tangent:
+    """The outputs' slopes along one direction, from a narrow table, with their error bounds."""
+
+    direction: Array
+    slopes: Array
+    errors: Array
+
+
+@dataclass(frozen=True)
 class Site:
     """A point within bounds, with its outputs, their noise, and their change over `size`.
 
     `size` has each variable's length, and `limit` how far a difference may reach in it. `unseen`
     marks those that showed no change above the noise. `rungs` are pairs of runs already made.
+    `trends` has the slopes of a wide trend, along the variables that have finer shape. `kinks` has
+    how much the slopes on the two sides differ, along those on which x is at a kink.
     """
 
     x: Array
@@ -28,6 +39,9 @@ class Site:
     limit: Array
     unseen: Mask
     rungs: dict[int, tuple[Array, Array]]
+    trends: dict[int, Array] = field(default_factory=dict)
+    kinks: dict[int, Array] = field(default_factory=dict)
+    tangent: Tangent | None = None
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from noise_estimation.types import Array
 
 
@@ -30,3 +32,7 @@ class Derivative:
     step: Array
     noise: Any
     nfev: int
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        """NumPy sees the `value`."""
+        return np.array(self.value, dtype, copy=copy)

@@ -30,6 +30,9 @@ _MOST_SHARED_ROUNDS = 5
 _BLIND_GROWTH = 30.0
 # Slopes at the two intervals that differ by more than this many error bounds expose a false find.
 _DISAGREEMENT = 2.0
+_GROWN = 3.0
+# Noise parts two third differences that share three runs by up to this many of their errors.
+_KINK_NOISE = 6.0
 
 
 def differentiate(site: Site, columns: Columns, order: int) -> Method[tuple[Slopes, Intervals]]:
@@ -64,6 +67,7 @@ class _Search:
         # The latest test of each column in which no run failed.
         self._offsets = fitted_offsets(guess, 2 * order, order, self._room)
         self._changes = np.full((count, 2 * order, outputs), np.nan)
+        self._cancels = np.zeros(count, bool)  # whether the noise grows as the interval shrinks
 
     def run(self) -> Method[None]:
         for _ in range(_MOST_SHARED_ROUNDS if self._columns.shared else _MOST_ROUNDS):
@@ -75,7 +79,14 @@ class _Search:
             )
             failed = np.asarray(np.isnan(changes).any(axis=2))
             good = self._open & ~failed.any(axis=1)
+            before = self._offsets.copy(), self._changes.copy(), self._clearness()
             self._offsets[good], self._changes[good] = offsets[good], changes[good]
+            # No shape is clearer on a shorter interval. Rounding is, in a formula that cancels.
+            shorter = np.abs(offsets[:, 0]) < np.abs(before[0][:, 0])
+            worse = good & shorter & (self._clearness() > _GROWN * before[2])
+            self._offsets[worse], self._changes[worse] = before[0][worse], before[1][worse]
+            self._cancels |= worse
+            self._open, good = self._open & ~worse, good & ~worse
             self._retreat(self._open & ~good, failed, offsets)
             self._adjust(good, np.abs(wanted[:, 0]) < 0.99 * self._trial)
 
@@ -93,7 +104,9 @@ class _Search:
         noise = first_derivative(offsets, self._changes[:, :order])[1]
         left_out = truncation(offsets) * (size / sigma).max(axis=1, initial=0)
         shrink = np.where(
-            self._clearness() < _CLEAR[0], 1.0, balancing_share(noise, left_out, order)
+            (self._clearness() < _CLEAR[0]) | self._cancels,
+            1.0,
+            balancing_share(noise, left_out, order),
         )
         length = np.where(np.isnan(shrink), self._trial, tested * np.minimum(shrink, 1.0))
         length = np.maximum(length, 4 * np.spacing(np.abs(self._site.x[self._columns.variable])))
@@ -112,7 +125,10 @@ class _Search:
         )
         central = (offsets[:, 0] * offsets[:, 1] < 0)[:, None]
         value = np.where(central, (first[0] + second[0]) / 2, first[0])
-        return np.abs(value), np.where(central[:, 0], 2**-1.5, 1.0) * first[1]
+        # A kink at x cancels in that mean. It shows in their difference, which is of fourth order.
+        apart = np.abs(first[0] - second[0]) - _KINK_NOISE * first[1][:, None] * self._site.sigma
+        value = np.maximum(np.abs(value), np.where(central, apart, 0.0))
+        return value, np.where(central[:, 0], 2**-1.5, 1.0) * first[1]
 
     def _clearness(self) -> Array:
         size, gain = self._next_derivative()

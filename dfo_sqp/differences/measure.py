@@ -34,6 +34,19 @@ class Measured:
         column, output = np.nonzero(columns.outputs)
         value[output, columns.variable[column]] = self.slopes.value[column, output]
         error[output, columns.variable[column]] = self.slopes.error[column, output]
+        for variable, gap in site.kinks.items():  # the bound covers the slopes on both sides
+            error[:, variable] += np.where(gap * site.size[variable] > site.sigma, gap, 0.0)
+        if tangent := site.tangent:
+            # Long intervals may agree with each other on a trend, as across the rows of a table.
+            sizes, missed = (
+                np.abs(tangent.direction),
+                np.abs(value @ tangent.direction - tangent.slopes),
+            )
+            belied = missed > error @ sizes + tangent.errors
+            covering = np.outer(
+                belied * (missed + tangent.errors), 1 / np.where(sizes > 0, sizes, np.inf)
+            )
+            error = np.fmax(error, covering * (error > 0))
         step = np.full(site.x.size, np.inf)
         np.minimum.at(step, columns.variable, self.slopes.length)
         return value, error, np.where(np.isinf(step), 0.0, step)
@@ -63,10 +76,9 @@ def measure_again(x: Array, earlier: Measured) -> Method[Measured]:
     (values,) = yield x[None]
     if np.isnan(values).all():
         raise NoValue
-    site, columns = (
-        replace(earlier.site, x=x, values=values, rungs={}, unseen=np.zeros(x.size, bool)),
-        earlier.columns,
-    )
+    columns, unseen = earlier.columns, np.zeros(x.size, bool)
+    site = replace(earlier.site, x=x, values=values, rungs={}, unseen=unseen)
+    site = replace(site, trends={}, kinks={}, tangent=None)
     site = replace(site, sigma=np.maximum(site.sigma, EPSILON * np.abs(values) / 2))
     if earlier.intervals is None:
         slopes = yield from extrapolate(site, columns, RUNS_PER_VARIABLE // 2 - 1)

@@ -160,7 +160,9 @@ class _Series:
         length = np.zeros(self._sigma.size)
         for reach in np.unique(np.abs(self._offsets).astype(np.float32))[1:]:
             near = np.abs(self._offsets) <= 1.001 * reach
-            for slope, bound in _fits(self._offsets[near], self._changes[near], self._sigma, order):
+            # Values far out may be larger than those at x, and so is their rounding.
+            sigma = np.maximum(self._sigma, EPSILON * np.abs(self._changes[near]).max(axis=0))
+            for slope, bound in _fits(self._offsets[near], self._changes[near], sigma, order):
                 # A fit to longer intervals must not contradict the best one from shorter ones.
                 better = (bound < error) & ~(np.abs(slope - value) > bound + 3 * error)
                 value[better], error[better], length[better] = slope[better], bound[better], reach
@@ -190,11 +192,13 @@ def _fits(
     weights, terms = full @ basis / reach**order, basis.T @ changes
     slopes = np.cumsum(weights[:, None] * terms, axis=0)
     gains = np.sqrt(np.cumsum(weights**2))
+    # Runs that crowd near x have large weights, whose rounding stays when they are cut off.
+    rounding = 2 * EPSILON * np.linalg.norm(weights) * np.linalg.norm(changes, axis=0)
     lowest = max(stride, order)
     for degree in range(lowest, min(nodes.size, _HIGHEST_DEGREE * stride + 1), stride):
         noise = SELECTION * BOUND_OVER_SIGMA * gains[degree] * sigma
         if degree + stride < nodes.size or degree > lowest:
-            yield slopes[degree], noise + _left_out(slopes, degree, stride)
+            yield slopes[degree], noise + rounding + _left_out(slopes, degree, stride)
 
 
 def _left_out(estimates: Array, degree: int, stride: int) -> Array:

@@ -29,7 +29,7 @@ _RETRY_SHARE, _RETRIES = 0.3, 3
 
 @dataclass(frozen=True)
 class Curvatures:
-    """Second derivatives at a site, their error bounds, and each variable's longest interval."""
+    """Each output's second derivatives and their error bounds, and the longest intervals used."""
 
     site: Site
     value: Array
@@ -44,18 +44,21 @@ def measure_second(x: Array, known: Known, rng: np.random.Generator) -> Method[C
     free, count = columns.variable, max(columns.variable.size, 1)
     left = _RUNS_PER_ENTRY * count**2 - spent - _CORNERS * count * (count - 1) // 2
     own = yield from extrapolate(site, columns, int(np.clip(left // (2 * count), *_PAIRS)), order=2)
-    (value, error), length = np.zeros((2, x.size, x.size)), np.zeros(x.size)
-    value[free, free], error[free, free], length[free] = own.value.T, own.error.T, own.length
+    (value, error), length = np.zeros((2, site.values.size, x.size, x.size)), np.zeros(x.size)
+    value[:, free, free], error[:, free, free], length[free] = own.value.T, own.error.T, own.length
     sides = length.copy()
     sides[free] *= _SIDE * columns.relative_noise(site) ** _SIDE_POWER
     pairs = free[np.column_stack(np.triu_indices(free.size, 1))]
-    for _ in range(1 + _RETRIES):
+    for attempt in range(1 + _RETRIES):
         if not len(pairs):
             break
-        found, bound = yield from _across(site, pairs, sides)
+        found, bound = yield from _across(_one_sided(site) if attempt else site, pairs, sides)
         for rows, others in (pairs.T, pairs.T[::-1]):
-            value[rows, others], error[rows, others] = found, bound
-        pairs, sides = pairs[np.isnan(found) & sides[pairs].all(axis=1)], _RETRY_SHARE * sides
+            value[:, rows, others], error[:, rows, others] = found, bound
+        pairs, sides = (
+            pairs[np.isnan(found).any(axis=0) & sides[pairs].all(axis=1)],
+            _RETRY_SHARE * sides,
+        )
     return Curvatures(site, value, error, length)
 
 
@@ -78,6 +81,15 @@ def second_over_seeds(x: Array, known: Known, rng: np.random.Generator) -> Metho
     return Curvatures(first.site, *mean_and_error(*tables), first.length)
 
 
+def _one_sided(site: Site) -> Site:
+    """With a bound at x on each side that a variable's ladder has had to avoid."""
+    lower, upper = site.lower.copy(), site.upper.copy()
+    for variable, (offsets, _) in site.rungs.items():
+        if offsets.prod() > 0:
+            (lower if offsets[0] > 0 else upper)[variable] = site.x[variable]
+    return replace(site, lower=lower, upper=upper)
+
+
 def _across(site: Site, pairs: Indices, sides: Array) -> Method[tuple[Array, Array]]:
     """Each pair's cross derivative and its error bound, from rectangles of several sizes."""
     below, above = site.x - site.lower, site.upper - site.x
@@ -87,24 +99,23 @@ def _across(site: Site, pairs: Indices, sides: Array) -> Method[tuple[Array, Arr
     reach, centred = reach[pairs], centred[pairs]
     rungs = np.tile(_FIRST_RUNGS, (len(pairs), 1))
     quotients, noises = yield from _rectangles(site, pairs, reach, centred, rungs)
-    alike = np.ptp(quotients, axis=1) < _DIFFERENT * noises[:, 0]
+    alike = (np.ptp(quotients, axis=2) < _DIFFERENT * noises[:, :, 0]).all(axis=0)
     room = np.where(centred, np.minimum(below, above)[pairs], np.maximum(below, above)[pairs])
     furthest = np.minimum((room / np.abs(reach)).min(axis=1), _BEYOND)
     third = np.where(alike & (furthest > 1 / _BETWEEN), furthest, _BETWEEN)[:, None]
     more = yield from _rectangles(site, pairs, reach, centred, third)
     # The error of a centred rectangle has only even powers of its size.
     sizes = np.hstack([rungs, third]) ** (1 + centred.all(axis=1, keepdims=True))
-    tables = np.stack(
-        [sizes, np.hstack([quotients, more[0]]), np.hstack([noises, more[1]])], axis=1
-    )
-    value, error = np.array([_best_limit(table) for table in tables]).T
-    return value, error
+    quotients, noises = np.dstack([quotients, more[0]]), np.dstack([noises, more[1]])
+    tables = np.stack(np.broadcast_arrays(sizes, quotients, noises), axis=2)
+    limits = np.array([[_best_limit(one) for one in output] for output in tables])
+    return limits[..., 0], limits[..., 1]
 
 
 def _rectangles(
     site: Site, pairs: Indices, reach: Array, centred: Mask, rungs: Array
 ) -> Method[tuple[Array, Array]]:
-    """The cross difference quotients of shape (pairs, rungs), and their noise."""
+    """The cross difference quotients of shape (outputs, pairs, rungs), and their noise."""
     # The two values that each variable of a pair takes at the corners.
     ends = np.stack([reach, -reach * centred], axis=-1)[:, :, None, :] * rungs[:, None, :, None]
     x, lower, upper = (one[pairs][..., None, None] for one in (site.x, site.lower, site.upper))
@@ -113,10 +124,10 @@ def _rectangles(
     points[rows, ..., pairs[:, 0]] = ends[:, 0, :, :, None]
     points[rows, ..., pairs[:, 1]] = ends[:, 1, :, None, :]
     distinct, places = np.unique(points.reshape(-1, site.x.size), axis=0, return_inverse=True)
-    values = (yield distinct)[places.ravel(), 0].reshape(points.shape[:-1])
+    values = (yield distinct)[places.ravel()].T.reshape(-1, *points.shape[:-1])
     areas = (ends[..., 0] - ends[..., 1]).prod(axis=1)
-    crossed = np.diff(np.diff(values, axis=2), axis=3)[..., 0, 0]
-    return crossed / areas, 2 * site.sigma[0] / np.abs(areas)
+    crossed = np.diff(np.diff(values, axis=3), axis=4)[..., 0, 0]
+    return crossed / areas, 2 * site.sigma[:, None, None] / np.abs(areas)
 
 
 def _best_limit(table: Array) -> tuple[float, float]:

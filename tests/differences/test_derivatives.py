@@ -52,12 +52,12 @@ def test_error_is_near_that_of_the_best_fixed_interval(name, method):
 
 def test_richardson_matches_numdifftools_in_fewer_runs():
     rng = np.random.default_rng(0)
-    fun, points = with_noise(np.exp, 1e-5, rng), np.linspace(0.5, 1.5, 30)
+    fun, points = with_noise(np.exp, 1e-5, rng), np.linspace(0.5, 1.5, 300)
     ours = [gradient(lambda y: fun(y[0]), [x], method="richardson") for x in points]
     errors = abs(np.array([one.value[0] for one in ours]) - np.exp(points))
     theirs = abs(np.array([numdifftools.Derivative(fun)(x) for x in points]) - np.exp(points))
     assert np.median(errors) <= np.median(theirs)
-    assert max(one.nfev for one in ours) <= 20
+    assert max(one.nfev for one in ours) <= 26  # numdifftools takes 30
 
 
 @given(
@@ -130,8 +130,12 @@ def test_result_is_the_same_for_any_n_jobs(method):
 def test_later_calls_cost_n_or_2n_runs(method, runs):
     slope = FiniteDifferences(rough, method=method)
     slope(X)
-    np.testing.assert_allclose(slope(X + 0.1), np.exp(X + 0.1) + np.cos(X + 0.1), atol=5e-3)
-    assert slope.last.nfev == runs
+    costs = []
+    for x in X + np.linspace(0.1, 0.2, 10)[:, None]:
+        np.testing.assert_allclose(slope(x), np.exp(x) + np.cos(x), atol=5e-3)
+        costs.append(slope.last.nfev)
+    # Now and then two more runs check that the intervals still hold.
+    assert set(costs) <= {runs, runs + 2} and costs.count(runs) >= 8
 
 
 def test_reusable_gradient_rescues_lbfgsb():
@@ -178,3 +182,19 @@ def test_bad_input_is_refused_before_any_run(options, message):
 def test_unusable_function_is_named(fun, message):
     with pytest.raises(ValueError, match=message):
         gradient(fun, X)
+
+
+def test_jacobian_of_residuals_and_a_constraint():
+    found = jacobian(lambda x: (x**2, [x[1] ** 3]), [1.0, 2.0])
+    np.testing.assert_allclose(found.value, [[2, 0], [0, 4], [0, 12]], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("rows", [61, 601])
+def test_error_covers_the_slope_between_two_rows_of_a_table(method, rows):
+    knots = np.linspace(300, 900, rows)
+    table = np.exp(knots / 300)
+    for x in np.random.default_rng(0).uniform(350, 850, 8):
+        found = gradient(lambda y: np.interp(y[0], knots, table) * y[1], [x, 2], method=method)
+        truth = 2 * (np.diff(table) / np.diff(knots))[np.searchsorted(knots, x) - 1]
+        assert abs(found.value[0] - truth) <= 2 * found.error[0] < 0.1 * truth

@@ -76,3 +76,16 @@ def test_refusals():
 def test_variable_that_a_solve_has_left_a_hair_above_its_bound():
     found = hessian(lambda x: 50 + 3 * (x[0] + 0.5) ** 2, [1e-17], bounds=[(0, 2)])
     assert found.value[0, 0] == pytest.approx(6, rel=1e-3)
+
+
+def test_the_pair_may_be_a_list_as_for_minimize():
+    found = hessian(lambda x: [x[0] ** 3, [x[0] ** 2, x[0]]], [1.0])
+    assert found.value.ravel() == pytest.approx([6, 2, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_cross_term_on_the_edge_of_a_failing_region(side):
+    def fun(x):
+        return np.nan if side * (x[0] - 1) > 0 else round(x[0] ** 2 * x[1], 5)
+
+    assert hessian(fun, [1.0, 2.0]).value == pytest.approx(np.array([[4, 2], [2, 0]]), abs=0.05)

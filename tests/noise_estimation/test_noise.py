@@ -59,7 +59,8 @@ def test_level_is_found_with_no_hint(kind, sigma, value, size):
     off = factor_off([one.sigma for one in found], sigma)
     assert np.mean(off <= 2) >= 0.85
     assert np.mean(off <= 4) >= 0.95
-    assert np.median([one.nfev for one in found]) <= 11  # one more run tells noise from shape
+    # A table of ten, two runs that prove its level, and five that look for jumps.
+    assert np.median([one.nfev for one in found]) <= 17
 
 
 def test_each_output_gets_its_own_level():
