@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from noise_estimation import SimulationFailed
+    from noise_estimation import SimulationFailed, estimate_noise
 
     from .ask_tell import Optimizer
     from .curves import curve_fit
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .reference import reference_sqp
     from .sqp.status import Status
     from .studies.tradeoff import tradeoff
+    from .worst_cases import minimax
 
 # Each name is loaded on first use, so that the command and worker processes start without SciPy.
 _HOMES = {
@@ -34,10 +35,12 @@ _HOMES = {
     "SimulationFailed": "noise_estimation",
     "Status": ".sqp.status",
     "curve_fit": ".curves",
+    "estimate_noise": "noise_estimation",
     "gradient": ".derivatives",
     "hessian": ".derivatives",
     "jacobian": ".derivatives",
     "least_squares": ".fitting",
+    "minimax": ".worst_cases",
     "minimize": ".optimize",
     "read_journal": ".evaluation.journal_runs",
     "reference_sqp": ".reference",
@@ -54,10 +57,12 @@ __all__ = [
     "SimulationFailed",
     "Status",
     "curve_fit",
+    "estimate_noise",
     "gradient",
     "hessian",
     "jacobian",
     "least_squares",
+    "minimax",
     "minimize",
     "read_journal",
     "reference_sqp",

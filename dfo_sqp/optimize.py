@@ -11,15 +11,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from noise_estimation import inputs
+from noise_estimation import NoiseEstimate, inputs
 from noise_estimation.types import Seed, Workers
 
 from .evaluation.backends import Run
 from .evaluation.driver import Method
+from .evaluation.journal import Journal
 from .evaluation.journal_format import header_record
 from .evaluation.pools import Parallelism, Pool, open_pool
 from .evaluation.reuse import open_record
-from .evaluation.simulator import Simulator, Source, Timed, checked_catch, require_seed
+from .evaluation.simulator import Simulator, Source, Timed, checked_catch, require_seed, takes_seed
 from .external.program import ExternalProgram
 from .identity import about, rules
 from .problem.scipy_options import translated
@@ -28,6 +29,8 @@ from .problem.standard import Problem, standard_problem
 from .recording import RecordedSolve
 from .result import Result, iterate_record
 from .search.starts import Starts
+from .studies.twin.cheap_runs import open_cheap_runs
+from .studies.twin.search import with_twin
 
 
 def minimize(
@@ -38,9 +41,10 @@ def minimize(
     bounds: Any = None,
     constraints: Any = (),
     jac: Callable[..., Any] | bool | str | None = None,
-    noise: ArrayLike | None = None,
+    noise: ArrayLike | NoiseEstimate | None = None,
     x_scale: ArrayLike | None = None,
     tol: float | None = None,
+    rtol: float | None = None,
     maxfev: int | None = None,
     maxiter: int | None = None,
     callback: Callable[..., Any] | None = None,
@@ -59,7 +63,9 @@ def minimize(
     integrality: ArrayLike | None = None,
     values: Mapping[int, ArrayLike] | None = None,
     categorical: ArrayLike | None = None,
-    **options: Any,
+    coarse: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    **others: Any,
 ) -> Result:
     """Find a local minimum of a noisy function under constraints, from its values alone.
 
@@ -86,6 +92,8 @@ def minimize(
     tol
         The accuracy wanted in the objective. By default, the noise floor. Below the floor, runs
         are repeated to average random noise down.
+    rtol
+        The accuracy wanted, as a share of the objective's size. The looser of it and `tol` counts.
     maxfev, maxiter
         Hard limits on runs (by default 200 (n + 1) a start) and on iterations.
     callback
@@ -121,13 +129,18 @@ def minimize(
         ``{index: numbers}`` for variables that may take only those numbers.
     categorical
         A 1 for each variable whose whole numbers, within its bounds, are labels with no order.
+    coarse
+        A cheap twin of `fun`, called in the same way and with the same outputs. It does the search,
+        and a few runs of `fun` correct and judge it. `nfev` and `maxfev` count only those.
+    options
+        A dict of further options, as SciPy has it: any of the above, or those of its own methods.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
-        With `x`, `fun`, `fun_error`, `success`, `status`, `message`, `maxcv`, `constr`,
-        `constr_error`, `multipliers`, `noise`, `nfev`, `nfail`, `nit`, `history`, `failures` and
-        `minima`.
+        With `x`, `fun`, `fun_error`, `excess`, `success`, `status`, `message`, `maxcv`, `constr`,
+        `constr_error`, `multipliers`, `noise`, `nfev`, `coarse_nfev`, `nfail`, `nit`, `history`,
+        `failures` and `minima`.
 
     Examples
     --------
@@ -138,23 +151,57 @@ def minimize(
     >>> result.success, result.x.round(2).tolist()
     (True, [0.89, 0.45])
     """
-    return solve_call(minimize, locals(), fit=False)
+    return solve_call(minimize, with_options(minimize, locals()), fit=False)
 
 
-def solve_call(entry: Callable[..., Any], call: dict[str, Any], fit: bool) -> Result:
-    """Check and solve a call of `minimize` or `least_squares`, given its arguments by name."""
-    known = [name for name in inspect.signature(entry).parameters if name != "options"]
-    shared = ("tol", "x_scale", "maxfev", "maxiter", "rng", "seeded", "maxtime", "batch", "starts")
-    names = (*shared, "loss", "f_scale", "absolute_sigma") if fit else shared
-    own = translated(call["options"], {name: call[name] for name in names}, known, fit)
+def with_options(entry: Callable[..., Any], call: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a call by name, with the entries of its `options` taken as keywords."""
+    options = {} if call["options"] is None else call["options"]
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict such as {{'maxfev': 100}}, not {options!r:.80}.")
+    call = call | {"others": dict(call["others"])}
+    parameters = inspect.signature(entry).parameters
+    defaults = {name: one.default for name, one in parameters.items() if name != "options"}
+    for name, value in options.items():
+        own = defaults.get(name, inspect.Parameter.empty) is not inspect.Parameter.empty
+        if own:
+            given, default = call[name], defaults[name]
+            twice = type(given) is not type(default) or given != default
+        else:
+            twice = name in call["others"]
+        if twice:
+            raise TypeError(f"{name} is given both as a keyword and in options. Give it once.")
+        (call if own else call["others"])[str(name)] = value
+    return call
+
+
+def solve_call(
+    entry: Callable[..., Any],
+    call: dict[str, Any],
+    fit: bool,
+    method: Method = Starts,
+    kind: type[Simulator] = Simulator,
+) -> Result:
+    """Check and solve a call of `minimize` or `least_squares`, given its arguments by name.
+
+    `kind` reads the function's values, and `method` searches.
+    """
+    known = [name for name in inspect.signature(entry).parameters if name != "others"]
+    names = ["tol", "rtol", "x_scale", "maxfev", "maxiter", "rng", "seeded", "maxtime", "batch"]
+    names += ["starts", "loss", "f_scale", "absolute_sigma"] if fit else ["starts"]
+    own = translated(call["others"], {name: call[name] for name in names}, known, fit)
     stated = ("x0", "bounds", "constraints", "integrality", "values", "categorical")
     problem = replace(standard_problem(*(call[name] for name in stated)), fit=fit)
     settings = checked_settings(problem, call["noise"], **own)
     simulator = checked_simulator(call["fun"], call["args"], call["jac"], problem, call["catch"])
+    simulator = kind(**vars(simulator))
     parallelism = Parallelism.checked(call["n_jobs"], call["workers"], call["timeout"])
-    watching = (call[key] for key in ("journal", "reuse", "callback", "disp"))
-    result = solve(simulator, problem, settings, parallelism, *watching).result()
-    if call["disp"]:
+    journal, reuse, callback, disp = (call[key] for key in ("journal", "reuse", "callback", "disp"))
+    twin = checked_twin(simulator, call["coarse"])
+    result = solve(
+        simulator, problem, settings, parallelism, journal, reuse, callback, disp, method, twin
+    ).result()
+    if disp:
         print(result)
     return result
 
@@ -169,10 +216,15 @@ def solve(
     callback: Callable[..., Any] | None,
     disp: bool,
     method: Method = Starts,
+    twin: Simulator | None = None,
 ) -> RecordedSolve:
     """Run a checked problem to its end."""
     if settings.seeded:
         require_seed(simulator.fun)
+    if twin:
+        settings = replace(settings, study=settings.study | {"coarse": True})
+        if settings.seeded and not takes_seed(twin.fun, True):
+            raise TypeError("With seeded=True, coarse must take a seed as fun does. Add it.")
     if isinstance(simulator.fun, ExternalProgram):
         problem = simulator.fun.resolving(problem)
     watchers = [] if callback is None else [_scipy_callback(callback)]
@@ -182,6 +234,14 @@ def solve(
         recorded = journal is not None or reuse is not None
         header = header_record(problem, settings, about(simulator)) if recorded else {}
         record = open_record(journal, header, reuse)
+        if isinstance(record, Journal):
+            stack.callback(record.close)
+        if twin:
+            cheap = stack.enter_context(open_pool(timed(twin, settings), parallelism))
+            own = header_record(problem, settings, about(twin)) if recorded else {}
+            method = with_twin(
+                method, stack.enter_context(open_cheap_runs(cheap, problem, journal, own))
+            )
         driver = RecordedSolve(
             problem, settings, record, rules(simulator, parallelism.timeout), method=method
         )
@@ -229,6 +289,14 @@ def checked_simulator(fun: Any, args: Any, jac: Any, problem: Problem, catch: An
         raise ValueError("With an OutputConstraint, fun returns (f, c), so give jac as a function.")
     sources = tuple(Source(one.name, one.fun, one.jac, one.args) for one in problem.blocks)
     return Simulator(fun, args, jac or False, sources, checked_catch(catch), problem.fit)
+
+
+def checked_twin(simulator: Simulator, coarse: Any) -> Simulator | None:
+    """The simulator with `coarse` in place of `fun`."""
+    if coarse is None:
+        return None
+    inputs.checked_function(coarse, "coarse")
+    return replace(simulator, fun=coarse)
 
 
 def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Any], None]:

@@ -12,12 +12,15 @@ from scipy.optimize import OptimizeResult
 from .evaluation.driver import Driver
 from .evaluation.journal_format import Contents
 from .problem.standard import Problem
-from .result import Result, build_result, iterate_record, result_of_runs
+from .result import UNKNOWNS, Result, build_result, iterate_record, result_of_runs
 from .sqp.status import Status
 
 # These have an entry for each residual of a fit, which is too much to store at every iteration.
 _LONG = ("fun", "fun_error")
 _LISTS = ("at_bound", "undetermined")
+# After these the same call goes on, so the journal has no line for a result.
+_CUT_SHORT = (Status.RUNNING, Status.MAXTIME, Status.SIMULATOR_FAILING)
+_INTERIM = "interim"
 
 
 class RecordedSolve(Driver):
@@ -27,6 +30,7 @@ class RecordedSolve(Driver):
     """
 
     names: list[str] | None = None
+    _closed = False
 
     def result(self) -> Result:
         """The result so far; the final one once the solve has finished."""
@@ -35,12 +39,26 @@ class RecordedSolve(Driver):
         else:
             result = build_result(self, self.names)
         result.message = " ".join([result.message, *self.provenance])
+        if self.problem.fit:
+            given = sum(run.jacobian is not None for _, run in self.past.runs)
+            result.njev = given or result.nit
         return result
 
     def replay_history(self, watch: Callable[[Any], None]) -> None:
         """Show the iterations of a solve that had finished before."""
         for record in self.result().history if self.from_record else ():
             watch(record)
+
+    def close(self) -> None:
+        """A study that is cut short records what it has, since no iteration shows that."""
+        news = self.nfev > self._book.on_record
+        cut_short = self.status in _CUT_SHORT and self._book.writable and self.has_good_run
+        try:
+            if self.settings.study and cut_short and news and not self._closed:
+                self._book.write({"findings": {_INTERIM: self._result_line()}})
+        finally:
+            self._closed = True
+            super().close()
 
     def _iteration_line(self) -> dict[str, Any]:
         estimate, nfev, nfail = self.history[-1]
@@ -57,19 +75,21 @@ class RecordedSolve(Driver):
 
 def recorded_result(problem: Problem, contents: Contents) -> Result:
     """The journal's result. If it has none, its last iteration, or else the best of its runs."""
-    history = [_restored(line) for line in contents.iterations]
+    history = [_restored(one) for one in contents.iterations]
     runs = {x.tobytes(): run for x, run in contents.all_runs}
     width = next((run.residuals.size for run in runs.values() if run.residuals is not None), 0)
     for record in history if problem.fit else ():
         run, unknown = runs.get(record.x.tobytes()), np.full(width, np.nan)
         record.fun = unknown if run is None or run.residuals is None else run.residuals
         record.fun_error, record.noise = unknown, np.append(unknown, record.noise)
-    if contents.result is None:
+    interim = contents.findings.get(_INTERIM, {})
+    line = contents.result or (interim if interim.get("nfev") == len(contents.runs) else None)
+    if line is None:
         return result_of_runs(problem, contents, history)
-    result = Result(_restored(contents.result), history=history)
+    result = Result(UNKNOWNS | _restored(line), history=history)
     result.status = Status(result.status)
-    result.minima = [_restored(one) for one in contents.result["minima"]]
-    result.failures = [_restored(one) for one in contents.result["failures"]]
+    result.minima = [_restored(one) for one in line["minima"]]
+    result.failures = [_restored(one) for one in line["failures"]]
     return result
 
 

@@ -17,7 +17,7 @@ from .problem.standard import Problem
 from .sqp.core.comparison import best_run
 from .sqp.core.estimate import Estimate
 from .sqp.core.limits import Limits
-from .sqp.status import MESSAGES, Status
+from .sqp.status import JUMPS, MESSAGES, UNDER_JUMPS, Status
 from .views.labels import Labels, objective_of, with_error
 
 if TYPE_CHECKING:
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # The messages of these say themselves whether the point is feasible.
 _SAY_FEASIBLE = (Status.CONVERGED, Status.INFEASIBLE)
+# Every result has these keys. They keep these values unless the solve has found better ones.
+UNKNOWNS = {"excess": np.nan, "coarse_nfev": 0}
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
@@ -86,6 +88,7 @@ def _point_record(problem: Problem, limits: Limits, estimate: Estimate) -> Any:
         maxcv=max(float(violation), problem.linear_violation(estimate.x)),
         multipliers=estimate.multipliers.copy(),
         noise=BOUND_OVER_SIGMA * estimate.sigma,
+        excess=float(estimate.excess),
     )
 
 
@@ -128,7 +131,20 @@ def result_of_runs(problem: Problem, contents: Contents, history: list[Any]) -> 
         record.update(error_keys(problem, record))
     counts = {"nit": len(history), "nfev": len(contents.runs), "nfail": len(failures)}
     status = {"success": False, "status": Status.RUNNING, "message": MESSAGES[Status.RUNNING]}
-    return Result(record | counts | status, history=history, minima=[], failures=failures)
+    lists = {"history": history, "minima": [], "failures": failures}
+    return Result(UNKNOWNS | record | counts | status | lists)
+
+
+def _status_words(driver: Driver, best: Estimate) -> list[str]:
+    """The status, what may be left to gain, and what limits that."""
+    status, jumping = driver.status, best.limited_by_jumps
+    words = [UNDER_JUMPS[status] if jumping and status in UNDER_JUMPS else MESSAGES[status]]
+    if np.isfinite(best.excess) and status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        subject = "It is" if status == Status.CONVERGED else "This point seems to be"
+        words.append(f"{subject} within {best.excess:.2g} of the best nearby.")
+    if jumping:
+        words.append(JUMPS.format(BOUND_OVER_SIGMA * float(best.weights @ best.sigma)))
+    return words
 
 
 def build_result(driver: Driver, names: list[str] | None = None) -> Result:
@@ -138,13 +154,13 @@ def build_result(driver: Driver, names: list[str] | None = None) -> Result:
         unknown = np.full(1 + driver.limits[0].size, np.nan)
         best = Estimate(driver.problem.start, unknown, unknown, unknown, unknown[1:])
     failures = driver.failures
-    words = [MESSAGES[driver.status], *driver.remarks]
+    words = [*_status_words(driver, best), *driver.remarks]
     problem = driver.problem
     if (
         driver.status == Status.CONVERGED
         and (problem.whole & (problem.lower < problem.upper)).any()
     ):
-        words.insert(1, "Runs at the neighbouring values of the whole variables were no better.")
+        words.append("Runs at the neighbouring values of the whole variables were no better.")
     if driver.status == Status.SIMULATOR_FAILING and failures:
         words.append(f"The last error: {failures[-1][2]}")
     record = iterate_record(driver, best, len(driver.history), driver.nfev, len(failures))
@@ -162,7 +178,7 @@ def build_result(driver: Driver, names: list[str] | None = None) -> Result:
     ):
         words.append(f"This point is not feasible: it misses a limit by {record.maxcv:.2g}.")
     return Result(
-        record | driver.solver.tracker.findings,
+        UNKNOWNS | record | driver.solver.tracker.findings,
         success=driver.status == Status.CONVERGED,
         status=driver.status,
         message=" ".join(words),

@@ -1,5 +1,6 @@
 """Settings that make every test repeatable."""
 
+import gc
 import os
 import signal
 
@@ -20,3 +21,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("repeatable")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # otherwise every full collection of garbage walks all the imported libraries

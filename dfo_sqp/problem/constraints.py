@@ -1,7 +1,6 @@
 """Sort SciPy's constraint forms into exact linear rows and blocks of simulated outputs."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -42,7 +41,10 @@ class OutputConstraint:
 
 @dataclass(frozen=True)
 class Block:
-    """Outputs with limits. Without `fun`, they come from the objective's own run."""
+    """Outputs with limits. Without `fun`, they come from the objective's own run.
+
+    No run may break the limits that are `strict`.
+    """
 
     name: str
     lower: Array
@@ -50,6 +52,7 @@ class Block:
     fun: Callable[..., Any] | None = None
     jac: Callable[..., Any] | None = None
     args: tuple[Any, ...] = ()
+    strict: Mask | None = None
 
 
 @dataclass(frozen=True)
@@ -121,14 +124,14 @@ def _linear(item: Any, size: int, name: str) -> LinearRows:
 
 def _nonlinear(item: Any, name: str) -> Block:
     checked_function(item.fun, f"{name}.fun")
-    if np.any(item.keep_feasible):
-        warnings.warn(
-            f"{name}: keep_feasible cannot hold for a nonlinear constraint, whose value is known "
-            "only after a run. Raise SimulationFailed where the simulator is not defined.",
-            stacklevel=5,
-        )
+    lower, upper = checked_limits(item.lb, item.ub, name)
     jac = item.jac if callable(item.jac) else None
-    return Block(name, *checked_limits(item.lb, item.ub, name), item.fun, jac)
+    # As in SciPy, keep_feasible does nothing to an equality.
+    strict = np.ravel(np.asarray(item.keep_feasible, bool))
+    if 1 not in (strict.size, lower.size) and strict.size != lower.size:
+        raise ValueError(f"{name}.keep_feasible must be one flag, or one for each limit.")
+    strict = strict & (lower < upper)
+    return Block(name, lower, upper, item.fun, jac, strict=strict if strict.any() else None)
 
 
 def _from_dict(item: Mapping[str, Any], name: str) -> Block:

@@ -54,6 +54,9 @@ class Outcome:
     # Of a problem file: every output by name, and the rows that `take` chose each one from.
     outputs: dict[str, Any] | None = None
     rows: dict[str, Any] | None = None
+    # The shape of the text that each was read from, and the column that matches it to data.
+    shapes: dict[str, Any] | None = None
+    against: dict[str, Any] | None = None
 
 
 Runs: TypeAlias = Generator[Request, list[Outcome], T]

@@ -22,6 +22,7 @@ def _huber(z: Array) -> Any:
     return np.where(z <= 1, z, 2 * root - 1), 1 / root, np.where(z <= 1, 0.0, -0.5 / root**3)
 
 
+_SHAPE = "A loss function must return rho and two derivatives, shape (3, m)."
 # Each gives rho and its first two derivatives.
 _LOSSES: dict[str, Callable[[Array], Any]] = {
     "soft_l1": lambda z: (2 * z / (np.sqrt(1 + z) + 1), (1 + z) ** -0.5, -0.5 * (1 + z) ** -1.5),
@@ -45,8 +46,13 @@ class Loss:
         """The numbers that the solver squares, and their derivatives by the residuals."""
         rho, slope, _ = self._terms(residuals)
         roots = np.sign(residuals) * self.scale * np.sqrt(rho)
-        ratios = np.divide(residuals, roots, out=np.ones(roots.size), where=roots != 0)
-        return roots, slope * ratios
+        at_zero = np.sqrt(np.abs(slope))
+        return roots, np.divide(slope * residuals, roots, out=at_zero, where=roots != 0)
+
+    def weights(self, count: int) -> Array:
+        """What a function weighs each small residual by; all 1 if it treats them alike."""
+        slopes: Array = self._terms(np.zeros(count))[1]
+        return slopes if np.isfinite(slopes).all() and np.ptp(slopes) else np.ones(count)
 
     def influence(self, residuals: Array) -> tuple[Array, Array]:
         """The first and the second derivative of the cost by each residual."""
@@ -68,15 +74,23 @@ class Loss:
     def _terms(self, residuals: Array) -> Array:
         rho = _LOSSES[self.rho] if isinstance(self.rho, str) else self.rho
         with np.errstate(over="ignore"):
-            return np.array(rho((residuals / self.scale) ** 2), float)
+            terms = np.array(rho((residuals / self.scale) ** 2), float)
+        if terms.shape != (3, residuals.size):
+            raise ValueError(f"{_SHAPE} For m = {residuals.size} it gave {terms.shape}.")
+        return terms
 
 
 def checked_loss(loss: Any, f_scale: Any) -> Loss | None:
     """None for the plain sum of squares."""
     scale = inputs.positive(f_scale, "f_scale")
     if callable(loss):
-        if np.shape(loss(np.ones(2))) != (3, 2):
-            raise ValueError("A loss function must return rho and two derivatives, shape (3, m).")
+        # One that weighs each residual takes only their own number, which the first run shows.
+        try:
+            shape = np.shape(loss(np.ones(1)))
+        except (ValueError, IndexError):
+            shape = (3, 1)
+        if len(shape) != 2 or shape[0] != 3:
+            raise ValueError(_SHAPE)
     elif not isinstance(loss, str) or loss not in ("linear", *_LOSSES):
         raise ValueError(f"least_squares: {unknown('loss', loss, ['linear', *_LOSSES])}")
     return None if loss == "linear" else Loss(loss, scale)

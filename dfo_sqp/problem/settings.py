@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from noise_estimation import inputs
+from noise_estimation import NoiseEstimate, inputs
+from noise_estimation.inputs import checked_flag as checked_flag
+from noise_estimation.inputs import checked_scale as checked_scale
 from noise_estimation.types import Array
 
 from .losses import Loss, checked_loss
@@ -29,6 +31,7 @@ class Settings:
     maxfev: int
     maxiter: int | None
     seed: int
+    rtol: float = 0.0  # a share of the objective's size; the looser of it and `tol` counts
     seeded: bool = False
     maxtime: float = np.inf
     batch: int = 1
@@ -57,6 +60,7 @@ def checked_settings(
     maxiter: Any,
     rng: Any,
     *,
+    rtol: Any = None,
     seeded: Any = False,
     maxtime: Any = None,
     batch: Any = None,
@@ -90,6 +94,7 @@ def checked_settings(
         budget if maxfev is None else whole_number(maxfev, "maxfev", 1),
         None if maxiter is None else whole_number(maxiter, "maxiter", 0),
         int(inputs.generator(rng).integers(2**53)),
+        _checked_rtol(rtol),
         checked_flag(seeded, "seeded"),
         np.inf if maxtime is None else inputs.positive(maxtime, "maxtime"),
         1 if batch is None else _within(whole_number(batch, "batch", 1), "batch", MOST_IN_BATCH),
@@ -99,6 +104,18 @@ def checked_settings(
         checked_flag(absolute_sigma, "absolute_sigma"),
         restarts=restarts,
     )
+
+
+def _checked_rtol(rtol: Any) -> float:
+    if rtol is None or (np.ndim(rtol) == 0 and rtol == 0):
+        return 0.0
+    share = inputs.positive(rtol, "rtol")
+    if share >= 1:
+        raise ValueError(
+            f"rtol is a share of the objective, so it must be below 1, not {rtol!r:.80}. "
+            "For 1%, give 0.01."
+        )
+    return share
 
 
 def _start_count(starts: int | Array) -> int:
@@ -127,30 +144,12 @@ def _within(count: int, name: str, most: int) -> int:
     return count
 
 
-def checked_scale(x_scale: Any, size: int) -> Array | None:
-    """A length for each variable, with NaN for one that is to be measured."""
-    if x_scale is None:
-        return None
-    scale = inputs.real_array(x_scale, "x_scale").ravel()
-    if scale.size not in (1, size) or (scale <= 0).any() or np.isinf(scale).any():
-        raise ValueError(
-            f"x_scale must be 1 or {size} finite numbers above 0, with NaN for a length that is to "
-            "be measured."
-        )
-    return np.resize(scale, size)
-
-
-def checked_flag(value: Any, name: str) -> bool:
-    """True or False, and nothing that merely counts as one."""
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r:.80}.")
-    return bool(value)
-
-
 def checked_noise(noise: Any) -> Array | None:
     """Noise bounds as a flat array."""
     if noise is None:
         return None
+    if isinstance(noise, NoiseEstimate):
+        noise = noise.bound
     bound = inputs.real_array(noise, "noise").ravel()
     if bound.size == 0 or not ((bound >= 0) & np.isfinite(bound)).all():
         raise ValueError(

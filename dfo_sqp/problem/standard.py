@@ -1,5 +1,6 @@
 """The standard form: a start, bounds, exact linear rows, and limits on simulated outputs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from noise_estimation.types import Array, Mask
 
 from .constraints import MOST_CONSTRAINTS, Block, LinearRows, check_size, sort_constraints
 from .lattice import Lattice, checked_lattice, lattice_bounds, snapped
+from .strict import StrictBlocks
 
 # The algebra is dense: memory grows with the square of this, and time with the cube.
 MOST_VARIABLES = 2000
@@ -28,6 +30,9 @@ class Problem:
     resolution: Array | None = None
     fit: bool = False  # whether runs give residuals, and the objective is half their squares' sum
     lattice: Lattice = field(default_factory=dict)
+    # Names the strict constraint that a point breaks, if any. Such a point is never run.
+    broken: Callable[[Array], str] | None = None
+    epigraph: bool = False  # whether the last variable is a height, which the simulator never sees
 
     @property
     def whole(self) -> Mask:
@@ -51,10 +56,14 @@ class Problem:
         return np.asarray(np.maximum(self.resolution[0], self.resolution[1] * decades))
 
     def admits(self, x: Array) -> bool:
-        """Whether x keeps the bounds, the lattice and, but for rounding, the linear constraints."""
+        """Whether x may be run: it keeps the bounds, the lattice and the strict constraints.
+
+        It keeps the linear ones too, but for rounding.
+        """
         inside = ((self.lower <= x) & (x <= self.upper) & (snapped(self.lattice, x) == x)).all()
         rounding = 1e-12 * (np.abs(self.linear.matrix) @ np.abs(x)).max(initial=0.0)
-        return bool(inside and self.linear_violation(x) <= rounding)
+        inside = inside and self.linear_violation(x) <= rounding
+        return bool(inside and not (self.broken and self.broken(x)))
 
     def limits(self, sizes: tuple[int, ...]) -> tuple[Array, Array]:
         """Limits on the constraint values, once a run has shown how many each block has."""
@@ -85,7 +94,7 @@ def standard_problem(
     values: Any = None,
     categorical: Any = None,
 ) -> Problem:
-    """Check a problem as the user stated it. A start outside the bounds is moved inside."""
+    """Check a problem as the user stated it. A start outside what no run may leave is moved in."""
     start = inputs.checked_point(x0, "x0")
     check_size(start.size, MOST_VARIABLES, "variables")
     lower, upper = inputs.checked_bounds(bounds, start.size)
@@ -94,4 +103,9 @@ def standard_problem(
     check_size(known, MOST_CONSTRAINTS, "constraints")
     lattice = checked_lattice(start.size, integrality, values, categorical)
     names = [f"x[{index}]" for index in range(start.size)]
-    return Problem(start, lower, upper, linear, blocks).on_lattice(lattice, names)
+    problem = Problem(start, lower, upper, linear, blocks).on_lattice(lattice, names)
+    if not (strict := StrictBlocks([one for one in blocks if one.strict is not None])).blocks:
+        return problem
+    held = problem.slice_at(snapped(lattice, problem.start))
+    start = strict.moved_inside(held.start, held.lower, held.upper, linear)
+    return replace(problem, start=start, broken=strict)

@@ -89,22 +89,21 @@ class LatticeSolver(Solver):
         return found
 
     def _solve(self, frame: Frame) -> Runs[Status]:
-        start, history = self._start, self.histories[0]
-        self._accuracy = self._accuracy or Accuracy.of(
-            history.value_at(frame.centre), self._settings
-        )
+        start, verdict = self._start, self._set_out(frame)
         space = unmeasured_space(start.problem, frame.centre, frame.scale, start.given)
         mode = self._mode(space, frame.centre)
         last, beaten, searched = set[bytes](), 0, set[bytes]()
         while True:
             ending = yield from descend(mode, self.tracker)
             if ending.reason in _ENDS:
-                return _ENDS[ending.reason]
+                return (yield from verdict.status(_ENDS[ending.reason]))
             if ending.reason == Reason.STATIONARY:
-                return self._ended(mode, Status.CONVERGED)
+                if (yield from verdict.review_mean(mode, ending.reason)) == Reason.OVERRULED:
+                    continue
+                return (yield from verdict.status(*self._proposal(mode, Status.CONVERGED)))
             x, space = ending.x, mode.model.space
             beaten = (beaten + 1) * (mode.key(x) in last)
-            if beaten > 1:
+            if beaten > 1 and space.steps(x).max(initial=0) < 1 / _ZOOM:
                 mode, last, beaten = self._mode(space.zoomed(x, _ZOOM), x), set(), 0
                 continue
             polled = yield from mode.poll()
@@ -116,9 +115,11 @@ class LatticeSolver(Solver):
                 status = yield from self._finish(mode, unfinished)
             elif (rival := mode.rival_option(searched)) is not None:
                 status = yield from self._search_option(mode, rival)
+            elif (yield from mode.retry_neighbours()):
+                continue
             else:
-                feasible = mode.incumbent.feasible
-                return self._ended(mode, Status.CONVERGED if feasible else Status.INFEASIBLE)
+                status = Status.CONVERGED if mode.incumbent.feasible else Status.INFEASIBLE
+                return (yield from verdict.status(*self._proposal(mode, status)))
             if status in (Status.UNBOUNDED, Status.SIMULATOR_FAILING, Status.MAXITER):
                 return status
 
@@ -194,17 +195,17 @@ class LatticeSolver(Solver):
             self._finished[mode.key(answer.estimate.x)] = status, answer
             mode.finished = self._values()
 
-    def _ended(self, mode: LatticeMode, status: Status) -> Status:
-        """Post the best finished slice, or else the model's incumbent."""
+    def _proposal(self, mode: LatticeMode, status: Status) -> tuple[Status, Incumbent]:
+        """The best finished slice, or else the model's incumbent."""
         incumbent, values = mode.incumbent, self._values()
         if values and mode.light:
             own = mode.key(mode.model.centre.x)
             status, incumbent = self._finished[
                 min(values, key=lambda key: (values[key], key != own))
             ]
-        settled = status == Status.CONVERGED
-        self.tracker.lead(incumbent, Standing.SETTLED if settled else Standing.TENTATIVE)
-        return status
+        if np.isnan(incumbent.estimate.excess):  # runs at all its neighbours were no better
+            incumbent = incumbent.with_estimate(excess=mode.least_better)
+        return status, incumbent
 
 
 def _as_written(problem: Problem, x: Array) -> Array:

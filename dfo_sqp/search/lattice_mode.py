@@ -13,7 +13,7 @@ from ..sqp.core.comparison import Progress
 from ..sqp.core.merit import Merit
 from ..sqp.models.iterate import TOLERATED_SHARE
 from ..sqp.models.posterior import LocalPosterior
-from ..sqp.modes.stochastic import WARY_STEP, Stochastic
+from ..sqp.modes.stochastic import STEP_CAUTION, Stochastic
 from ..sqp.sampling.replicates import sample
 from ..sqp.steps.design import RADIUS, design_around
 from ..sqp.steps.step import Step
@@ -45,6 +45,7 @@ class LatticeMode(Stochastic):
         super().__init__(*arguments)
         self.finished, self.visits = finished, Counter[bytes]()
         self._polled: set[bytes] = set()
+        self._retried: set[bytes] = set()
 
     def key(self, x: Array) -> bytes:
         """The name of a point's slice."""
@@ -75,6 +76,16 @@ class LatticeMode(Stochastic):
         self._progress = Progress()
         yield from sample(model, np.array(points), 1, False, self._rng)
         return set(map(self.key, points))
+
+    def retry_neighbours(self) -> Runs[bool]:
+        """A neighbour's failed run may have been bad luck or an outage. True if one works now."""
+        model = self.model
+        failed = np.reshape(model.history.failures, (-1, model.centre.x.size))
+        keys = set(map(self.key, self.neighbours)) - set(map(self.key, model.pool.points))
+        points = {self.key(x): x for x in failed if self.key(x) in keys - self._retried}
+        self._retried |= set(points)
+        entries = yield from sample(model, np.array(list(points.values())), 1, False, self._rng)
+        return any(entries)
 
     def challenger(self) -> Array | None:
         """A point of an unfinished slice that is better by the model, or too close to call.
@@ -143,14 +154,16 @@ class LatticeMode(Stochastic):
         return max(excess, self._score - rivals.min(initial=np.inf)), weights
 
     @property
+    def least_better(self) -> float:
+        """The least gain for which another slice is preferred."""
+        accuracy, incumbent = self._accuracy, self.incumbent
+        asked = (accuracy.asked(incumbent) or 0.0) / 2
+        return max(incumbent.floor, asked, TOLERATED_SHARE * accuracy.gain(incumbent))
+
+    @property
     def _bar(self) -> float:
         """The merit that a slice must come under to be better."""
-        least = max(
-            self.incumbent.floor,
-            self._accuracy.tol or 0.0,
-            TOLERATED_SHARE * self._accuracy.gain(self.incumbent),
-        )
-        return min(self._score, *self.finished.values(), np.inf) - self.light * least
+        return min(self._score, *self.finished.values(), np.inf) - self.light * self.least_better
 
     def _open(self) -> Mask:
         """The slices at whose points a run could tell something new."""
@@ -162,18 +175,18 @@ class LatticeMode(Stochastic):
         slices, price, fresh = self._slices, self._price, self._open()
         keys = [self.key(x) for x in slices.points]
         visits = np.array([self.visits[key] for key in keys])
-        plain, wary = slices.scores(price, 0.0), slices.scores(price, -WARY_STEP)
+        plain, cautious = slices.scores(price, 0.0), slices.scores(price, -STEP_CAUTION)
         hopeful = slices.scores(price, HOPE / (1 + visits * self.light))
         # Within the centre's slice, differences take the last digits more cheaply.
         plain[0] += AIM * self._accuracy.gain(self.incumbent)
         rows: list[int] = []
         for scores, eligible in (
-            (wary, (plain < self._bar) | (not self.light)),
+            (cautious, (plain < self._bar) | (not self.light)),
             (hopeful, hopeful < self._bar),
         ):
             eligible &= fresh
             eligible[rows] = False
-            eligible[0] &= scores is wary
+            eligible[0] &= scores is cautious
             rows += [int(np.where(eligible, scores, np.inf).argmin())] * bool(eligible.any())
         if not self.light and self._nearly_settled:
             rows += [

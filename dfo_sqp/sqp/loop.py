@@ -24,6 +24,7 @@ class Kind(Enum):
     SMOOTH = auto()
     NONSMOOTH = auto()
     STOCHASTIC = auto()
+    REPLICATED = auto()  # the smooth mode on means of replicates, for many variables
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,8 @@ class Mode(Protocol):
     def step(self) -> Runs[Reason | None]:
         """Try the step, and move if it is accepted. The last step gives a reason to end."""
 
-    def audit(self, reason: Reason) -> Runs[Ending]:
-        """Check the ending against runs, which may overturn it."""
-
-    def answer(self) -> Runs[Incumbent]:
-        """After a success: the point to return, moved inside its limits."""
+    def ending(self, reason: Reason) -> Runs[Ending]:
+        """What the mode proposes at its end. That is no verdict, and runs may yet overturn it."""
 
 
 def descend(mode: Mode, tracker: Tracker) -> Runs[Ending]:
@@ -65,5 +63,5 @@ def descend(mode: Mode, tracker: Tracker) -> Runs[Ending]:
             reason = yield from mode.step()
             tracker.iterated(mode.incumbent)
         if reason is not None:
-            return (yield from mode.audit(reason))
+            return (yield from mode.ending(reason))
     return Ending(Reason.MAXITER, np.empty(0))

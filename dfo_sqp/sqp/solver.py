@@ -1,7 +1,6 @@
 """A solve from one start: the survey, and then descents in one mode after another."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from .core.frame import Frame
 from .core.history import FailingEverywhere, History
 from .core.limits import Limits
 from .core.space import Space, boxed, unmeasured_space
-from .loop import Ending, Kind, Mode, descend
+from .loop import Ending, Kind, descend
 from .models.iterate import Iterate
 from .models.wide import WideModel
 from .modes.nonsmooth import Nonsmooth
@@ -30,12 +29,15 @@ from .termination.accuracy import AIM, Accuracy
 from .termination.averaging import Averaging
 from .termination.selection import bare_estimate, best_so_far
 from .termination.tracker import Standing, Tracker
+from .termination.verdict import Verdict
 
 # The floor is set this far under `tol`, since a model only estimates what is left to gain.
 _TOL_SHARE = 0.3
 # A minimum that is not the lowest is found only to this share of its height above that.
 _GAP_SHARE = 0.002
 _MORE_REPLICATES = 4
+
+Descent = Smooth | Nonsmooth | Stochastic
 
 
 class Solver:
@@ -60,8 +62,9 @@ class Solver:
         self._start = Start(problem, settings, known)
         self.start, self.lengths = problem.start, self._start.guess
         self._pace = Pace.SHORT if self._start.warm and pace == Pace.BOLD else pace
+        self._iterate: Iterate | None = None  # of the latest survey
         self._first_stepper: Stepper | None = None
-        self._opened_too_wide = self._guessed_again = False
+        self._opened_too_wide = self._remeasured = False
         self._last_smooth: Smooth | None = None  # if a smooth descent has ended the solve
         self._lowest, self._accuracy = np.inf, accuracy
 
@@ -85,9 +88,10 @@ class Solver:
             return None
         if status == Status.INFEASIBLE:
             return Pace.FEASIBLE_FIRST
-        averaged = bool(self.tracker.remark)
+        # A user who names an accuracy wants no runs beyond those that it needs.
+        thrifty = self.tracker.averaged or self._settings.tol or self._settings.rtol
         overreached = self._first_stepper.overreached or self._opened_too_wide
-        doubted = status == Status.CONVERGED and overreached and not averaged
+        doubted = status == Status.CONVERGED and overreached and not thrifty
         return Pace.SHORT if doubted else None
 
     def go_on_from(self, earlier: "Solver") -> None:
@@ -129,51 +133,67 @@ class Solver:
         return Limits(*self._start.problem.limits(sizes))
 
     def _solve(self, frame: Frame) -> Runs[Status]:
-        """Descend, audit the ending, and look up what follows, until that is a status."""
-        start, (history,) = self._start, self.histories
-        accuracy = self._accuracy or Accuracy.of(history.value_at(frame.centre), self._settings)
-        self._averaging, self._accuracy = Averaging(self.tracker, accuracy, self._rng), accuracy
-        mode: Mode
-        if self._opens_wide(frame):
-            space = unmeasured_space(start.problem, frame.centre, frame.scale, start.given)
-            mode = self._stochastic(
-                start.wide_model(space, frame.centre), False, not start.other_seeds
-            )
-            iterate = None
-        else:
-            iterate = yield from start.set_up(frame)
-            self.lengths, mode = iterate.frame.units, self._smooth(iterate, self._pace)
-            if (yield from self._averaging.at_once(iterate)) and frame.size <= MOST_FOR_PROCESS:
-                mode = self._averaged(iterate, iterate.frame.centre, for_good=False)
-        visits: Counter[bytes] = Counter()
+        """Descend, have the ending reviewed, and look up what follows, until that is a status."""
+        verdict, visits = self._set_out(frame), Counter[bytes]()
+        mode = yield from self._first_mode(frame)
         while True:
             ending = yield from descend(mode, self.tracker)
-            if ending.reason == Reason.STATIONARY and self._needs_new_guess(mode, ending.x):
-                iterate = yield from start.set_up(start.frame_at(ending.x))
-                mode = self._smooth(iterate, Pace.SHORT)
-                continue
-            if ending.reason == Reason.STATIONARY:
-                ending = yield from self._concluded(mode, iterate, ending)
+            if isinstance(mode, Stochastic):
+                ending = Ending((yield from verdict.review_mean(mode, ending.reason)), ending.x)
+            else:
+                ending = Ending(*(yield from verdict.review(mode, ending.reason, ending.x)))
             following = what_follows(mode.kind, ending, visits, frame.size)
             if isinstance(following, Status):
                 self._last_smooth = mode if isinstance(mode, Smooth) else None
-                return following
-            if iterate is None:
-                self.tracker.remark = ""  # it was about the averaging, which ends here
-                self._opened_too_wide = ending.reason == Reason.WRONG_LENGTHS
-                iterate = yield from start.set_up(start.frame_at(ending.x))
-                mode = self._smooth(iterate, Pace.SHORT)
-            elif following == Kind.SMOOTH and ending.reason == Reason.HEAVY_NOISE:
-                iterate = yield from self._with_more_replicates(iterate, ending.x)
-                mode = self._smooth(iterate, Pace.SHORT)
-            elif following == Kind.SMOOTH:
-                iterate = yield from start.set_up(iterate.frame_at(ending.x), iterate.noise)
-                mode = self._smooth(iterate, Pace.SHORT)
-            elif following == Kind.NONSMOOTH:
-                tracker = self.tracker
-                mode = Nonsmooth(iterate, ending.x, start.guess, self._rng, self._coarsest, tracker)
-            else:
-                mode = self._averaged(iterate, ending.x, for_good=True)
+                return (yield from verdict.status(following))
+            mode = yield from self._next_mode(following, mode, ending)
+
+    def _set_out(self, frame: Frame) -> Verdict:
+        """Fix the accuracy that the solve aims for."""
+        history = self.histories[0]
+        accuracy = self._accuracy or Accuracy.of(history.value_at(frame.centre), self._settings)
+        self._averaging, self._accuracy = Averaging(self.tracker, accuracy, self._rng), accuracy
+        return Verdict(self.tracker, history, self._averaging)
+
+    def _first_mode(self, frame: Frame) -> Runs[Descent]:
+        start = self._start
+        if self._opens_wide(frame):
+            space = unmeasured_space(start.problem, frame.centre, frame.scale, start.given)
+            return self._stochastic(
+                start.wide_model(space, frame.centre), False, not start.other_seeds
+            )
+        iterate = yield from start.set_up(frame)
+        self.lengths = iterate.frame.units
+        if (yield from self._averaging.at_once(iterate)) and frame.size <= MOST_FOR_PROCESS:
+            return self._averaged(iterate, iterate.frame.centre, always_average=False)
+        return self._smooth(iterate, self._pace)
+
+    def _next_mode(self, kind: Kind, last: Descent, ending: Ending) -> Runs[Descent]:
+        start, iterate, x = self._start, self._iterate, ending.x
+        if kind == Kind.STOCHASTIC and isinstance(last, Stochastic):
+            return last
+        if iterate is None:  # the solve has opened with wide runs, which measure no lengths
+            self._opened_too_wide = ending.reason == Reason.WRONG_LENGTHS
+            iterate = yield from start.set_up(start.frame_at(x))
+        elif kind == Kind.STOCHASTIC:
+            return self._averaged(iterate, x, always_average=True)
+        elif kind == Kind.NONSMOOTH:
+            return Nonsmooth(
+                iterate,
+                x,
+                start.guess,
+                self._rng,
+                self._coarsest,
+                self.tracker,
+            )
+        elif kind == Kind.REPLICATED:
+            return self._smooth((yield from self._with_more_replicates(iterate, x)), Pace.SHORT)
+        else:
+            self._remeasured |= ending.reason == Reason.WRONG_LENGTHS
+            iterate = yield from start.set_up(iterate.frame_at(x), iterate.noise)
+        if isinstance(last, Stochastic):
+            self.tracker.remark, self.tracker.averaged = "", False
+        return self._smooth(iterate, Pace.SHORT)
 
     def _opens_wide(self, frame: Frame) -> bool:
         """Wide runs gain most per run in a box.
@@ -187,30 +207,6 @@ class Solver:
         alone = settings.start_count == settings.batch == 1
         return plain and alone and bool(boxed(start.problem).all())
 
-    def _needs_new_guess(self, mode: Mode, x: Array) -> bool:
-        """Whether to measure the lengths afresh at x. If they come out as long again, they hold."""
-        if self._guessed_again or not isinstance(mode, Smooth):
-            return False
-        self._guessed_again = mode.overlong(self._start.frame_at(x).units)
-        return self._guessed_again
-
-    def _concluded(self, mode: Mode, iterate: Iterate | None, ending: Ending) -> Runs[Ending]:
-        """Take a stationary point for the answer, unless its noise is to be averaged down."""
-        if iterate is None or mode.kind == Kind.STOCHASTIC:
-            return ending
-        # A nonsmooth descent only ever follows a smooth one that could not go on.
-        stalled = mode.kind == Kind.NONSMOOTH
-        if (yield from self._averaging.wanted(iterate, mode.incumbent, True, stalled)):
-            return replace(ending, reason=Reason.HEAVY_NOISE)
-        self.tracker.lead((yield from mode.answer()), Standing.SETTLED)
-        flat = np.ptp(iterate.history.values[:, 0]) <= 2 * iterate.noise.bound[0]
-        if flat and not iterate.model.given[0]:
-            self.tracker.note(
-                "But the objective never changed beyond its noise, near or far. If it should, "
-                "check that it uses x, or start elsewhere."
-            )
-        return ending
-
     def _with_more_replicates(self, iterate: Iterate, x: Array) -> Runs[Iterate]:
         """The plain way to average, for many variables: each value becomes a mean of more runs."""
         leader, history = self.tracker.leader, iterate.history
@@ -218,10 +214,11 @@ class Solver:
         settled = (
             leader.feasible
             and not self._averaging.heavy(iterate, leader)
-            and not self._settings.tol
+            and not (self._settings.tol or self._settings.rtol)
         )
         self.tracker.lead(leader, Standing.SETTLED if settled else Standing.REFINED)
         history.average_more(_MORE_REPLICATES)
+        self.tracker.averaged = True
         self.tracker.remark = (
             f"The noise was averaged: each value is a mean of {history.replicates} runs."
         )
@@ -229,19 +226,38 @@ class Solver:
         return (yield from self._start.set_up(iterate.frame_at(x), iterate.noise))
 
     def _smooth(self, iterate: Iterate, pace: Pace) -> Smooth:
-        sampler = Sampler(iterate, self._rng, self._start.batch)
+        self._iterate, sampler = iterate, Sampler(iterate, self._rng, self._start.batch)
         stepper = Stepper(iterate, sampler, pace, self._coarsest)
         self._first_stepper = self._first_stepper or stepper
-        return Smooth(iterate, sampler, stepper, self._averaging, self.tracker, self._rng)
-
-    def _stochastic(self, model: WideModel, for_good: bool, guessed: bool = False) -> Stochastic:
-        assert self._accuracy
-        return Stochastic(
-            model, self._accuracy, self.tracker, self._rng, self._start.batch, for_good, guessed
+        # Lengths that have come out far above their guess twice do hold.
+        guess = None if self._remeasured else self._start.guess_at
+        return Smooth(
+            iterate,
+            sampler,
+            stepper,
+            self._averaging,
+            self.tracker,
+            self._rng,
+            guess,
         )
 
-    def _averaged(self, iterate: Iterate, x: Array, for_good: bool) -> Stochastic:
+    def _stochastic(
+        self, model: WideModel, always_average: bool, guessed: bool = False
+    ) -> Stochastic:
+        assert self._accuracy
+        return Stochastic(
+            model,
+            self._accuracy,
+            self.tracker,
+            self._rng,
+            self._start.batch,
+            always_average,
+            guessed,
+        )
+
+    def _averaged(self, iterate: Iterate, x: Array, always_average: bool) -> Stochastic:
         """The stochastic mode, with the lengths and the noise that differences have found."""
+        self._iterate = iterate
         averaging, frame, noise = self._averaging, iterate.frame_at(x), iterate.noise
         space = Space(frame.problem, x, frame.units, frame.logarithmic)
         model = self._start.wide_model(space, x, averaging.seed_trials)
@@ -255,9 +271,14 @@ class Solver:
         )
         for _ in range(3):  # a table is worth several replicates
             model.note_scatter(np.append(sigma, np.resize(noise.residuals, iterate.history.width)))
-        return self._stochastic(model, for_good or bool(averaging.counts.any()))
+        return self._stochastic(model, always_average or bool(averaging.counts.any()))
 
     def _coarsest(self, objective: float) -> float:
         settings = self._settings
-        tol = max(settings.tol or 0.0, settings.ftol * objective, AIM * settings.extent)
+        tol = max(
+            settings.tol or 0.0,
+            settings.ftol * objective,
+            settings.rtol * abs(objective),
+            AIM * settings.extent,
+        )
         return max(_TOL_SHARE * tol, _GAP_SHARE * (objective - self._lowest))

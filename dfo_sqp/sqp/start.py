@@ -25,14 +25,14 @@ from .models.iterate import Iterate
 from .models.least_squares import BfgsSquares, QuadraticSquares
 from .models.quadratic import QuadraticModel
 from .models.wide import WideModel
+from .sampling.calibration import first_steps, glanced_noise, survey
 from .sampling.speculative import cross_steps
-from .sampling.survey import first_noise, first_steps, survey
 from .status import Status
 from .termination.tracker import Tracker
 
-# Beyond this many variables or outputs, regression costs more time than it saves runs.
-MOST_FOR_REGRESSION = 30
-_MOST_REGRESSED_OUTPUTS = 200
+# Beyond this many variables a regression has fewer runs than its Hessian has entries, and
+# quasi-Newton updates learn faster.
+MOST_FOR_REGRESSION = 20
 # The history holds this many runs in full, and this many more for each variable of a regression.
 _CAPACITY = (300, 30)
 # Another solve's model is of use within this many lengths of its answer.
@@ -62,7 +62,9 @@ class Start:
     def begin(self, tracker: Tracker) -> Runs[Frame | Status]:
         """Move onto the linear constraints, and run the start. A status ends the solve there."""
         problem = self.problem
-        start = Frame(problem, problem.start, self.guess).nearest_feasible()
+        # Whole variables are on their lattice already, so only the others may move.
+        movable = problem.slice_at(problem.start) if problem.lattice else problem
+        start = Frame(movable, problem.start, self.guess).nearest_feasible()
         possible = start is not None
         if start is None:
             tracker.note("The linear constraints and the bounds contradict each other.")
@@ -102,18 +104,19 @@ class Start:
         yield from history.evaluate(start[None], slopes=True)  # another mode may have led here
         slopes, found = history.slopes.get(key_of(start)), None
         if slopes is not None and np.isfinite(slopes).all():
-            noise = yield from first_noise(frame, history, noise, seed)
+            noise = yield from glanced_noise(frame, history, noise, seed)
         else:
             first = frame.points(first_steps(frame, seed))
             spare = spare_places(sum(not history.knows(x) for x in first), self.batch)
             yield from history.evaluate(self._opening(frame, len(first) + spare))
-            if np.isfinite(history.value_at(start)[0]):
-                found = yield from survey(frame, history, noise, self.given, seed)
+            if np.isfinite(objective := history.value_at(start)[0]):
+                wanted = max(self._settings.tol or 0.0, self._settings.rtol * abs(objective))
+                found = yield from survey(frame, history, noise, self.given, seed, wanted=wanted)
         centre = history.value_at(start)
         if np.isnan(centre[0]):  # it has proved to be an outlier or a sentinel value
             best = history.points[best_run(history.values, self.limits)].copy()
             return (yield from self.set_up(frame.moved_to(best), earlier))
-        large = frame.size > MOST_FOR_REGRESSION or centre.size > _MOST_REGRESSED_OUTPUTS
+        large = frame.size > MOST_FOR_REGRESSION
         kinds = (QuadraticSquares, BfgsSquares) if history.width else (QuadraticModel, BfgsModel)
         model = (kinds[1] if large or not found else kinds[0])(centre, frame.size)
         if found:
@@ -152,9 +155,12 @@ class Start:
         return frame.points(steps[:places])
 
     def frame_at(self, start: Array) -> Frame:
-        own = first_scale(replace(self.problem, start=start), self._settings.x_scale)
+        return Frame(self.problem, start, self.guess_at(start))
+
+    def guess_at(self, x: Array) -> Array:
+        own = first_scale(replace(self.problem, start=x), self._settings.x_scale)
         # A point that earlier runs have reached may lie near 0 by chance.
-        return Frame(self.problem, start, np.maximum(own, self.guess))
+        return np.maximum(own, self.guess)
 
     def _open(self) -> tuple[Array, History]:
         """Take in the runs known so far. Returns the best of them, which is the start."""

@@ -13,10 +13,10 @@ class Reason(Enum):
     NOT_SMOOTH = auto()  # runs have shown a kink or a jump
     HEAVY_NOISE = auto()  # random noise hides the way on, or is too large for the answer
     LIGHT_NOISE = auto()  # the noise has proved small beside the gain
+    WRONG_LENGTHS = auto()  # the variables' lengths are out of date
     MAXITER = auto()
-    # The audit gives these in place of the descent's own reason.
+    # The verdict gives these in place of the descent's own reason.
     OVERRULED = auto()  # a run is better than the descent's point
-    WRONG_LENGTHS = auto()  # what passed for noise is the function's own shape
     RETURNED = auto()  # the solve is to go on from a point that it has gone on from before
     CYCLING = auto()  # ...and has now tried every mode there
 
@@ -36,8 +36,18 @@ class Status(IntEnum):
     MAXTIME = 9
 
 
+JUMPS = (
+    "The simulator's outputs jump by about {:.2g} in the objective's unit, as from a new mesh or "
+    "time step, and that limits the accuracy. For more, tighten its tolerance or fix its mesh."
+)
+# In place of their own messages, where jumps are what stands in the way.
+UNDER_JUMPS = {
+    Status.MAXFEV: "The budget of runs is spent, and more runs would gain little.",
+    Status.STALLED: "Stalled: x could not be shown to be a minimum.",
+}
+
 MESSAGES = {
-    Status.CONVERGED: "Converged: feasible, and no run nearby is better beyond the noise, or tol.",
+    Status.CONVERGED: "Converged: found a local minimum that meets every limit.",
     Status.MAXFEV: "The budget of runs is spent. Raise maxfev; with a journal, the solve goes on "
     "from here.",
     Status.MAXTIME: "The time is up. With a journal, the same call goes on from here.",

@@ -15,7 +15,7 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 except ImportError as error:
-    raise ImportError("Plots need matplotlib: pip install 'dfo-sqp[plot]'") from error
+    raise ImportError('Plots need matplotlib: pip install "dfo-sqp[plot]"') from error
 
 Drawing = Callable[[Axes, Any, Labels], None]
 _MOST_NAMED = 12

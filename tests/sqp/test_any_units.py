@@ -36,7 +36,7 @@ def test_derivatives_in_any_units(exponents, origin, seed):
     bend = np.array([[np.cosh(1) + 0.18, 0.6], [0.6, 2]])
     for tool, truth, unit in ((gradient, slope, units), (hessian, bend, np.outer(units, units))):
         found = tool(lambda x: rng.normal(valley(x / units - origin), 1e-6), units * origin)
-        assert (np.abs(found.value * unit - truth) <= 3 * found.error * unit).all()
+        assert (np.abs(found.value * unit - truth) <= 2 * found.error * unit).all()
         assert (found.error * unit < 0.2).all()
 
 

@@ -27,7 +27,7 @@ def wells(x):
 
 
 @pytest.mark.parametrize("batch", [2, 5, 16, 200])
-def test_batch_never_lengthens_the_wait(batch):
+def test_batch_lengthens_the_wait_only_if_it_is_small(batch):
     plain, filled = Rounds(), Rounds()
     minimize(frozen_hs71, HS71_START, workers=plain, **HS71)
     result = minimize(frozen_hs71, HS71_START, workers=filled, batch=batch, **HS71)

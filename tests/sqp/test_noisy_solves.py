@@ -32,17 +32,19 @@ def solve_paper_problem(name, level, seed, **options):
 
 
 @pytest.mark.parametrize("level", [1e-7, 1e-4, 1e-1])
+@pytest.mark.slow
 def test_it_stops_by_itself_at_the_noise_floor(level):
     results = [
-        minimize(noisy_hs71(level, seed), HS71_START, **HS71, maxfev=400) for seed in range(6)
+        minimize(noisy_hs71(level, seed), HS71_START, **HS71, maxfev=400) for seed in range(10)
     ]
-    assert sum(result.success for result in results) >= (6 if level < 0.1 else 4)
-    assert sum(hs71_error(result.x) <= level for result in results) >= 5
+    assert all(result.success for result in results)
+    assert sum(hs71_error(result.x) <= level for result in results) >= 9
     # At 0.1 the floor is a tenth of the gain, so the noise is averaged.
     assert (np.median([result.nfev for result in results]) < 150) == (level < 0.1)
     assert np.median([result.noise for result in results]) == pytest.approx(3**0.5 * level, rel=0.4)
 
 
+@pytest.mark.slow
 def test_error_bar_covers_the_truth_and_is_under_the_noise():
     results = [minimize(noisy_hs71(1e-3, seed), HS71_START, **HS71) for seed in range(30)]
     assert sum(abs(hs71(one.x)[0] - one.fun) <= one.fun_error for one in results) >= 27
@@ -66,6 +68,7 @@ def test_relative_noise_is_measured_again_as_the_objective_falls():
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_wrong_noise_level_is_corrected(name):
     def solves(stated):
         return [solve_paper_problem(name, 1e-4, seed, noise=stated) for seed in range(5)]
@@ -78,13 +81,14 @@ def test_wrong_noise_level_is_corrected(name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_tol_below_the_floor_averages_the_noise_down(name):
     at_floor, below = [], []
     for seed in range(5):
         result, error = solve_paper_problem(name, 1e-3, seed)
         at_floor.append(error)
         below.append(solve_paper_problem(name, 1e-3, seed, tol=1e-7, maxfev=10 * result.nfev)[1])
-    assert np.mean(below) < np.mean(at_floor) / 1.5
+    assert np.median(below) < np.median(at_floor) / 2
 
 
 def test_tol_below_the_floor_gives_up_where_repeats_change_nothing():
@@ -205,6 +209,7 @@ def in_pairs(objective, level, seed):
 
 
 @pytest.mark.parametrize(("level", "seed"), [(1e-2, 0), (1e-4, 1), (1e-6, 2)])
+@pytest.mark.slow
 def test_a_hundred_equalities_do_not_keep_it_from_stopping(level, seed):
     weights = np.linspace(1, 5, 100)
 

@@ -211,7 +211,7 @@ def test_no_ending_leads_round_in_circles(kind, reason, size):
     visits, ending = Counter(), Ending(reason, np.zeros(size))
     last = [what_follows(kind or Kind.SMOOTH, ending, visits, size) for _ in range(3)][-1]
     # Averaging makes new runs each time, so it is no circle.
-    assert isinstance(last, Status) or reason == Reason.HEAVY_NOISE
+    assert isinstance(last, Status) or last in (Kind.STOCHASTIC, Kind.REPLICATED)
     assert (last == Status.CONVERGED) == (reason == Reason.STATIONARY)
 
 
@@ -228,13 +228,13 @@ def test_second_replicate_of_a_run_next_to_a_bound_stays_inside():
         request = next(examination)
         while True:
             asked.extend(request.points)
-            request = examination.send([Outcome(np.array([9.0]))])
+            request = examination.send([Outcome(np.array([9.0 + 1e-6]))])
     assert len(asked) == 2
     assert np.min(asked, axis=0)[0] >= bound
 
 
 def probed(noise, level, value):
-    return noise.with_level(np.array([level]), np.array([value]), np.array([False]), table=True)
+    return noise.with_level(np.array([level]), np.array([value]), np.array([False]), proved=True)
 
 
 def test_rounding_from_a_wild_model_is_not_kept_as_measured_noise():
@@ -245,6 +245,6 @@ def test_rounding_from_a_wild_model_is_not_kept_as_measured_noise():
 
 def test_patches_outlast_a_smooth_line_but_not_a_fall_of_the_values():
     noise = probed(Noise.unknown(np.array([1e10]), None, None), 1e3, 1e10)
-    patchy = noise.with_discretization(np.array([1e3]))
+    patchy = noise.with_level(noise.sigma, noise.values, noise.random, True, jumps=noise.sigma)
     assert probed(patchy, 0.01, 0.9e10).sigma == [1e3]
     assert probed(patchy, 0.01, 1e5).sigma == [0.01]

@@ -134,6 +134,7 @@ def test_other_exceptions_reach_the_user_with_the_point():
     assert "x = [1.5]" in raised.value.__notes__[0]
 
 
+@pytest.mark.slow
 def test_a_kink_is_not_taken_for_noise_that_excuses_stopping():
     def valley(x):
         return 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
@@ -143,6 +144,7 @@ def test_a_kink_is_not_taken_for_noise_that_excuses_stopping():
         assert valley(result.x) < (1e-3 if result.success else 0.1)
 
 
+@pytest.mark.slow
 def test_one_wild_run_is_not_taken_for_noise_that_excuses_stopping():
     def valley(x):
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2

@@ -29,6 +29,7 @@ LEAST = mean_cost(MEANS * np.log(4))
 GAIN = mean_cost(START) - LEAST
 
 
+@pytest.mark.slow
 def test_heavy_noise_is_averaged_untold(capsys):
     rng = np.random.default_rng(0)
     results = [minimize(lambda x: stock(x, rng), START, bounds=BOUNDS, rng=k) for k in range(5)]
@@ -48,12 +49,14 @@ def test_tol_above_the_floor_turns_averaging_off():
     assert minimize(lambda x: stock(x, rng), START, bounds=BOUNDS, tol=30).nfev < 200
 
 
+@pytest.mark.slow
 def test_answer_with_seeds_is_for_the_mean_over_them():
     results = [minimize(stock, START, bounds=BOUNDS, seeded=True, rng=k) for k in range(6)]
     assert np.median([mean_cost(one.x) - LEAST for one in results]) < 0.005 * GAIN
     assert sum(abs(one.fun - mean_cost(one.x)) <= one.fun_error for one in results) >= 5
 
 
+@pytest.mark.slow
 def test_seeds_that_do_not_pair_do_no_harm():
     def shuffled(x, seed):
         return stock(x, [seed, *x.view(np.uint32)])
@@ -90,13 +93,14 @@ def test_estimated_probability_is_met_in_the_mean():
     assert meets_the_probability(lambda x: capacity(x, rng))
 
 
+@pytest.mark.slow
 def test_estimated_probability_is_met_with_shared_seeds():
-    # About one solve in twenty spends its budget first.
-    assert sum(meets_the_probability(capacity, seeded=True, rng=k) for k in range(5)) >= 4
+    assert all(meets_the_probability(capacity, seeded=True, rng=k) for k in range(7))
 
 
 @pytest.mark.parametrize("seeded", [False, True])
 @pytest.mark.parametrize("number", range(4))
+@pytest.mark.slow
 def test_probability_that_starts_at_0_and_ends_at_1_is_met(seeded, number):
     """Neither end has a slope or any noise, and the objective alone falls for ever."""
     rng, law = np.random.default_rng(number), stats.norm(100, 45)
@@ -113,6 +117,7 @@ def test_probability_that_starts_at_0_and_ends_at_1_is_met(seeded, number):
     assert result.x.sum() < 1.05 * 3 * law.ppf(0.95 ** (1 / 3))
 
 
+@pytest.mark.slow
 def test_averaging_returns_no_point_where_the_simulator_fails():
     for number in range(4):
         rng = np.random.default_rng(number)
@@ -167,6 +172,7 @@ def test_generator_that_is_copied_to_workers_gets_a_warning(tool):
         tool(fun, [1.0])
 
 
+@pytest.mark.slow
 def test_limit_is_met_in_the_mean():
     rng, inside = np.random.default_rng(0), 0
     for seed in range(6):

@@ -5,6 +5,7 @@ Feasibility comes first. Among feasible points a difference counts only if it is
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,9 @@ class Incumbent:
     def feasible(self) -> bool:
         return bool(self.merit.limits.met(self.estimate.outputs, self.tolerance))
 
+    def with_estimate(self, **changes: Any) -> "Incumbent":
+        return replace(self, estimate=replace(self.estimate, **changes))
+
     def feasible_runs(self, values: Array) -> Mask:
         """Where averaging has made the tolerance finer than the noise, a run must clear that."""
         sigma = self.estimate.sigma[1:]
@@ -78,7 +82,7 @@ class Incumbent:
     def best_of(self, earlier: Sequence[Estimate], points: Array, values: Array) -> Estimate:
         """This point, unless an earlier estimate or a single run is better beyond doubt."""
         current, limits = self.estimate, self.merit.limits
-        weights = np.append(1.0, np.abs(current.multipliers))
+        weights = current.weights
 
         def rank(one: Estimate) -> tuple[bool, float]:
             doubt = _OLD_CAUTION * (one is not current) * float(weights @ one.errors)
@@ -87,10 +91,11 @@ class Incumbent:
 
         best = min((current, *earlier), key=rank)
         # The noise that counts is that of the point returned.
-        floor = self.floor if best is current else min(self.floor, float(weights @ best.sigma))
+        floor = min(self.floor, float(weights @ best.sigma))
         if (row := replace(self, estimate=best, floor=floor).better_run(values)) is None:
             return best
-        return Estimate(points[row], values[row], current.sigma, current.sigma, current.multipliers)
+        own = points[row], values[row], current.sigma, current.sigma, current.multipliers
+        return Estimate(*own, current.excess, current.jumps)
 
     def suspect(self, x: Array, values: Array) -> Suspect:
         """A run that looks better than this point, for a replicate to confirm."""

@@ -66,9 +66,9 @@ class Frame:
         )
         return Frame(self.problem, self.centre, scale, chosen | self.logarithmic)
 
-    def followed_to(self, x: Array, least: Array) -> "Frame":
-        """A frame at x, with new scales if variables have travelled further than the old ones."""
-        scale = followed_scale(self.problem, x, self.scale, least, self.logarithmic)
+    def followed_to(self, x: Array, least: Array, origin: Array) -> "Frame":
+        """A frame at x, with new scales if it is further than the old ones from their `origin`."""
+        scale = followed_scale(self.problem, x, origin, self.scale, least, self.logarithmic)
         return self.moved_to(x) if scale is None else self.moved_to(x).rescaled(scale)
 
     def moved_to(self, centre: Array) -> "Frame":

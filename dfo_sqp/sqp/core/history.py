@@ -13,16 +13,18 @@ from ...problem.exchange import SEEDS, Outcome, Request, Runs, mean_of
 from .limits import Limits
 from .outliers import AGREEMENT, GROSS, Suspect, Suspicion
 from .pool import row_of
-from .sentinels import Sentinels, could_be_sentinel, dwarfs
+from .sentinels import NINES, Sentinels, could_be_sentinel, dwarfs
 
 _SLOPES_KEPT = 20
 _FAILURES_KEPT = 200
 # A suspect's replicate lies this share of the way to the nearest run: far within any true feature.
 _REPLICATE = 1e-7
 # At this share of the way a true value, however steep and however few its digits, has changed.
-_COUSIN = 0.01
+_NEIGHBOUR = 0.01
 _APART = 1e-9
-_MOST_GROSS = 3
+_MOST_GROSS = _MOST_REPLICATES = 3
+# Runs that agree to this share of an output's usual size differ only by rounding.
+_ROUNDING = 1e-12
 
 
 class FailingEverywhere(Exception):
@@ -37,7 +39,7 @@ class History:
     """
 
     def __init__(self, movable: Mask, limits: Limits, capacity: int, seed: int | None) -> None:
-        self.limited, outputs = limits.limited, 1 + limits.lower.size
+        self.limits, self.limited, outputs = limits, limits.limited, 1 + limits.lower.size
         self._movable, variables = movable, movable.size
         self.seed = seed  # of every run but those of `sample`, if the simulator takes one
         self._points = np.empty((capacity, variables))
@@ -153,7 +155,12 @@ class History:
             return False
         replicates = np.array([self._beside(one.x, _REPLICATE) for one in suspects])
         before = len(self.sentinels.runs)
-        yield from self._run(replicates)
+        values = yield from self._run(replicates)
+        for attempt in range(2, 1 + _MOST_REPLICATES):  # a failed run says nothing of a suspect
+            for row in np.flatnonzero(np.isnan(values[:, 0])).tolist():
+                if self._open_to_doubt(suspects[row].x):
+                    replicates[row] = self._beside(suspects[row].x, attempt * _REPLICATE)
+            values = yield from self._run(replicates)
         for suspect, replicate in zip(suspects, replicates, strict=True):
             yield from self._judge(suspect, replicate)
         return len(self.sentinels.runs) > before or not all(
@@ -167,7 +174,7 @@ class History:
 
         The seeds are used if the simulator takes any. A failed run has NaN.
         """
-        points = self._apart(points, rng)
+        points = self._apart(points, rng) if self.seed is None else points
         request = Request(points, 0, None if self.seed is None else tuple(seeds))
         outcomes = yield request
         rows = np.array([self._row(*run) for run in zip(points, outcomes, strict=True)])
@@ -191,11 +198,24 @@ class History:
         (outcome,) = yield Request(point[None], 0, None if self.seed is None else (self.seed,))
         return self._row(point, outcome)
 
+    @property
+    def failing(self) -> bool:
+        """Whether the last run has failed."""
+        return self._failures_in_a_row > 0
+
     def set_aside(self, point: Array, row: Array) -> None:
         self.outliers.append((point, row[: self._missing.size]))
         if np.array_equal(self.value_at(point), self.outliers[-1][1]):
             self._remove((self.points == point).all(axis=1))
             self._seen[key_of(point)] = self._missing
+
+    def thin(self, point: Array, margin: Array) -> None:
+        """Keep from the models the other runs that are within `margin` of this one in all outputs.
+
+        Between two jumps many runs share one error, and a regression would take them for evidence.
+        """
+        alike = (np.abs(self.values - self.value_at(point)) <= margin).all(axis=1)
+        self._remove(alike & (self.points != point).any(axis=1))
 
     def average_more(self, factor: int) -> None:
         """From now on, make each value the mean of `factor` times as many runs. Forget the old."""
@@ -297,6 +317,7 @@ class History:
             self._largest = np.quantile(known, 0.3, axis=0, method="higher")
         sizes = np.nan_to_num(np.abs(values))
         excess = self.limited * sizes / np.where(self._largest > 0, self._largest, 1.0)
+        excess[self.limited & np.isin(sizes, NINES) & (excess > 1)] += GROSS
         gross = excess.max(axis=1, initial=0.0) > GROSS
         self._largest = np.maximum(self._largest, sizes[~gross].max(axis=0, initial=0.0))
         # Of runs that share a huge value, one speaks for all.
@@ -317,12 +338,14 @@ class History:
             return
         column = self.values[np.argsort(self._distances(x)), output]
         confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
-        if confirmed and len(self.outliers) > 1:  # the replicate may well be an outlier too
+        exact = abs(beside[output] - value) <= _ROUNDING * np.quantile(np.abs(column), 0.8)
+        confirmed |= bool(exact)
+        if confirmed and not exact and len(self.outliers) > 1:  # the replicate may be one too
             # Within the span of the runs, and so within the bounds.
             replicate = np.clip(2 * replicate - x, self.points.min(axis=0), self.points.max(axis=0))
             (beside,) = yield from self._run(replicate[None])
             confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
-        if could_be_sentinel(value, column[column != value][: 2 * x.size + 2]):
+        if could_be_sentinel(value, column[column != value][: 2 * x.size + 2], own):
             # No true value this far out is the same at two points that are well apart.
             apart = np.count_nonzero(column == value) > 1 + (beside[output] == value)
             if self.width and not output:  # different residuals may have the same cost by symmetry
@@ -330,8 +353,8 @@ class History:
                     self.residuals_at(self.points[self.values[:, 0] == value]), axis=0
                 ).any()
             if not apart and beside[output] == value:
-                (cousin,) = yield from self._run(self._beside(x, _COUSIN)[None])
-                apart = cousin[output] == value or dwarfs(value, cousin[output])
+                (neighbour,) = yield from self._run(self._beside(x, _NEIGHBOUR)[None])
+                apart = neighbour[output] == value or dwarfs(value, neighbour[output])
             if apart:
                 self._mark(output, value)
                 return

@@ -8,15 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from noise_estimation.patterns import step_at
+from noise_estimation.calibration import RESIZING_CHANGE, out_of_date, resized
+from noise_estimation.proof import TABLE_ERROR
 from noise_estimation.types import EPSILON, Array, Mask
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
-# A difference table is good to about this factor, and the first few runs to the second.
-TABLE_ERROR, _FIRST_ERROR = 3.0, 10.0
-_DIGITS_READ = 60
-# An output has changed in size if it has moved by this many times its noise, and by this share.
-_TELLING_CHANGE, _TELLING_SHARE = 1e3, 0.3
+# A glance at the noise is good to about this factor.
+_FIRST_ERROR = 10.0
 # A stated bound that is off by more than this factor is reported.
 _CONTRADICTION = 10.0
 
@@ -28,18 +26,18 @@ class Noise:
     sigma: Array
     measured: Array  # the level by the last probe, before any fit refined it
     values: Array  # the outputs where that probe was made
-    # Levels that no probe can lower: of floating point, of printed digits, and of patches.
+    # Levels that no probe can lower: of floating point, of printed digits, and of located jumps.
     rounding: Array
     printed: Array
-    discretization: Array
+    jumps: Array
     random: Mask  # whether runs right beside each other differ by about `sigma`
     # Noise may grow with the value: the least share of it seen, and the highest level seen.
     relative: Array
     largest: Array
     stated: Array | None  # the user's bounds; NaN where there is none
     residuals: Array  # of a fit: the level of each
-    probed: bool = False  # whether a whole difference table has been run
-    current: bool = False  # whether that table still describes the current point
+    probed: bool = False  # whether the levels have ever been proved
+    current: bool = False  # whether that proof still holds at the current point
 
     @classmethod
     def unknown(cls, values: Array, stated: Array | None, residuals: Array | None) -> "Noise":
@@ -57,7 +55,7 @@ class Noise:
 
     @property
     def floor(self) -> Array:
-        return np.maximum(self.rounding, np.maximum(self.printed, self.discretization))
+        return np.maximum(self.rounding, np.maximum(self.printed, self.jumps))
 
     @property
     def least(self) -> Array:
@@ -82,13 +80,13 @@ class Noise:
 
     def bound_at(self, values: Array) -> Array:
         """The bound that may excuse a violation here. Noise seen at far larger values does not."""
-        share = np.abs(values) / np.maximum(np.abs(self.values), _TELLING_CHANGE * self.sigma)
+        share = np.abs(values) / np.maximum(np.abs(self.values), RESIZING_CHANGE * self.sigma)
         return (
             self.bound
             if self.current
             else np.maximum(
                 self.bound
-                * np.minimum(share * 10 + (self.sigma * _TELLING_CHANGE > np.abs(self.values)), 1),
+                * np.minimum(share * 10 + (self.sigma * RESIZING_CHANGE > np.abs(self.values)), 1),
                 self.floor,
             )
         )
@@ -100,10 +98,15 @@ class Noise:
         extra = np.minimum(relative * excess, self.largest[:, None]) + EPSILON * excess
         return np.asarray(1 + (extra / self.sigma[:, None]) ** 2)
 
-    def with_level(self, sigma: Array, values: Array, random: Mask, table: bool) -> "Noise":
-        """Measured anew where the outputs are `values`, by a `table` or by the first few runs."""
-        # Patches that were found at values of another size say nothing of these.
-        new = replace(self, discretization=self.discretization * ~self._resized(values))
+    def jumps_at(self, values: Array) -> Array:
+        """Jumps that were found at values of another size say nothing of these."""
+        return self.jumps * ~resized(self.values, values, self.sigma)
+
+    def with_level(
+        self, sigma: Array, values: Array, random: Mask, proved: bool, jumps: Array | float = 0.0
+    ) -> "Noise":
+        """Measured anew where the outputs are `values`. `jumps` are the levels of located jumps."""
+        new = replace(self, jumps=np.maximum(self.jumps_at(values), jumps))
         # `rounding` comes from the model's slopes. Were it kept as measured, one wild fit would
         # excuse every answer after it.
         rounding = np.fmin(self.rounding, EPSILON * np.abs(values) + 1e-100)
@@ -111,21 +114,10 @@ class Noise:
         relative = np.fmin(self.relative, np.fmin(sigma / np.abs(values), 0.01))
         new = replace(new, sigma=sigma, measured=sigma, values=values, random=random)
         new = replace(new, relative=relative, largest=np.fmax(self.largest, sigma))
-        return replace(new, probed=table, current=table)
+        return replace(new, probed=proved, current=proved)
 
     def with_rounding(self, rounding: Array) -> "Noise":
         return replace(self, rounding=rounding + 1e-100, sigma=np.maximum(self.sigma, rounding))
-
-    def with_digits(self, table: Array, centre: Array) -> "Noise":
-        """Values on a lattice have at least its noise, however flat a probe looks."""
-        columns = table[:: 1 + len(table) // _DIGITS_READ].T
-        steps = [step_at(column, at) for column, at in zip(columns, centre, strict=True)]
-        return replace(self, printed=np.array(steps) / 12**0.5)
-
-    def with_discretization(self, sigma: Array) -> "Noise":
-        """Noise that comes in smooth patches, which a later line may well miss."""
-        levels = np.maximum([self.discretization, self.sigma, self.measured], sigma)
-        return replace(self, discretization=levels[0], sigma=levels[1], measured=levels[2])
 
     def with_cost_level(self, level: float) -> "Noise":
         """A fit's cost has the noise of its residuals, unless it has just been probed itself."""
@@ -133,28 +125,10 @@ class Noise:
             return self
         return replace(self, sigma=np.append(max(level, self.rounding[0]), self.sigma[1:]))
 
-    def followed(self, values: Array, watched: Mask) -> "Noise":
-        """Out of date if an output has changed in size since the probe, as its noise may have."""
-        return replace(self, current=False) if (self._resized(values) & watched).any() else self
-
-    def _resized(self, values: Array) -> Mask:
-        telling = np.maximum(_TELLING_CHANGE * self.sigma, _TELLING_SHARE * np.abs(self.values))
-        return np.asarray(np.abs(values - self.values) > telling)
-
-
-def residual_levels(points: Array, residuals: Array) -> Array | None:
-    """Each residual's noise on a line of runs: what no low polynomial explains."""
-    good = np.isfinite(residuals[:, :1]).any(axis=1)
-    if good.sum() < 3:
-        return None
-    moves = points[good] - points[0]
-    positions = moves[:, np.abs(moves).max(axis=0).argmax()]
-    basis = np.linalg.qr(np.vander(positions / np.abs(positions).max(), increasing=True))[0]
-    terms = (basis.T @ (residuals[good] - residuals[good][0]))[2:] ** 2
-    power = terms.sum(axis=1)
-    while power.size > 1 and power[0] > TABLE_ERROR**2 * power[1:].mean():
-        terms, power = terms[1:], power[1:]
-    return np.asarray(np.sqrt(terms.mean(axis=0)))
+    def followed(self, values: Array, watched: Mask, distance: float) -> "Noise":
+        """At a point with these outputs, so many lengths from where the levels were measured."""
+        stale = out_of_date(self.values, values, self.sigma, distance) & watched
+        return replace(self, current=False) if stale.any() else self
 
 
 def cost_noise(residuals: Array, sigma: Array) -> float:

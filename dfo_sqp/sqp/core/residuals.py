@@ -9,6 +9,9 @@ from noise_estimation.types import Array
 
 from ..core.frame import Frame
 
+# A gain under this share of the cost moves no parameter by a noticeable part of its error.
+NEGLIGIBLE = 1e-8
+
 
 @dataclass(frozen=True)
 class Residuals:
@@ -17,7 +20,8 @@ class Residuals:
     `sigma` is the noise of each in one run, and `leftover` the share of that variance which is
     still in `value`. `blur` is what errors in `slopes` are expected to add to `normal`.
     `covariance` is that of the errors in the cost's gradient. If there are `arms`, those two are
-    for steps along them, since in the frame's own axes rounding would spoil them.
+    for steps along them, since in the frame's own axes rounding would spoil them. So are
+    `arm_slopes`.
     """
 
     frame: Frame
@@ -30,6 +34,7 @@ class Residuals:
     blur: Array
     covariance: Array
     arms: Array | None = None
+    arm_slopes: Array | None = None
 
     @classmethod
     def linear(

@@ -1,6 +1,6 @@
 """The units of a step.
 
-`sampling.survey` measures them; they begin as a guess, and follow the way.
+`sampling.calibration` measures them; they begin as a guess, and follow the way.
 """
 
 import numpy as np
@@ -22,6 +22,10 @@ _SLACK = 2.0
 _LEAST_SHARE = 0.1
 # A logarithm differs from its variable only if the bounds are this many times apart.
 _LOG_RANGE = 4.0
+# Variables this many times their first scale have run away.
+_RUNAWAY = 1e11
+# Nothing runs away between bounds that are less than this far apart.
+_NO_BOUND = 1e8
 
 
 def first_scale(problem: Problem, given: Array | None = None) -> Array:
@@ -41,15 +45,24 @@ def may_be_logarithmic(problem: Problem) -> Mask:
 
 
 def followed_scale(
-    problem: Problem, x: Array, scale: Array, least: Array, logarithmic: Mask
+    problem: Problem, x: Array, origin: Array, scale: Array, least: Array, logarithmic: Mask
 ) -> Array | None:
     """New scales once variables have travelled further than the old ones; else None."""
     width = problem.upper - problem.lower
-    travelled = np.abs(x - problem.start) + np.minimum(np.abs(problem.start), least)
+    travelled = np.abs(x - origin) + np.minimum(np.abs(origin), least)
     wanted = np.maximum(np.minimum(np.minimum(np.abs(x), travelled), width), least)
     if problem.fit:
         own = np.maximum(np.abs(x), _LEAST_SHARE * least)
         wanted = np.where(x * problem.start > 0, np.minimum(wanted, own), wanted)
-    wanted = np.where(logarithmic, scale, wanted)
+    factors = np.abs(np.log(np.where(logarithmic, x / origin, 1.0)))
+    wanted = np.where(logarithmic, np.maximum(scale, np.minimum(factors, 1.0)), wanted)
     ratio = wanted / scale
     return wanted if ratio.max() > _SLACK or ratio.min() < 1 / _SLACK else None
+
+
+def ran_away(problem: Problem, x: Array, lengths: Array, objective: float) -> bool:
+    """Whether the variables or the objective have left all reasonable sizes."""
+    first = np.maximum(np.abs(problem.start), lengths)
+    most = _RUNAWAY ** (3 if problem.fit else 1)  # a sum of squares cannot fall for ever
+    unbounded = problem.upper - problem.lower > _NO_BOUND * np.maximum(first, 1.0)
+    return bool(np.abs(x / first)[unbounded].max(initial=0.0) > most or objective < -1e100)

@@ -17,6 +17,7 @@ from .updates import secant_update, stretched
 _GRADIENT_SHARE = 0.1
 # A run this many standard deviations from the others is left out of a mean.
 _OUTLYING = 20.0
+_MOST_CHANGE = 5.0
 
 
 class BfgsModel(Model):
@@ -39,6 +40,7 @@ class BfgsModel(Model):
         self._second: tuple[Array, Array, Array] | None = None
         # Each constraint's curvature along one rejected step: the second-order correction.
         self._bend_axis, self._bends = np.zeros(size), np.zeros(values.size)
+        self._softened = 0.0
 
     def observe(self, stencil: Stencil, points: Array, centre: Array, history: History) -> None:
         self._pending = stencil, points
@@ -47,8 +49,17 @@ class BfgsModel(Model):
         if np.isfinite(values).all() and step.any():
             missed = values - self.value - self.gradient @ step
             missed *= np.abs(missed) > 3 * self.sigma
-            self._bend_axis = step / (step @ step)
+            turn = self.hessian(self._weights) @ step
+            self._bend_axis, self._softened = turn / (turn @ step), 0.0
+            # The Lagrangian's curvature along the step follows the run too, but stays positive.
+            modelled = step @ self.hessian(self._weights) @ step
+            measured = np.clip(
+                2 * self._weights @ missed, modelled / _MOST_CHANGE, modelled * _MOST_CHANGE
+            )
             self._bends = 2 * np.append(-self._weights[1:] @ missed[1:], missed[1:])
+            if abs(measured - modelled) > 6 * np.linalg.norm(self._weights * self.sigma):
+                self._bends[0] += measured - modelled
+                self._softened = measured - modelled
             self.inner_iterations = Model.inner_iterations if self._bends.any() else 1
 
     def fit(
@@ -122,6 +133,7 @@ class BfgsModel(Model):
     def move(self, step: Array) -> None:
         self._travelled = self._travelled + step
         self._averaged, self._bends, self.inner_iterations = 1, 0 * self._bends, 1
+        self._softened = 0.0
 
     def rescale(self, change: Array) -> None:
         back = np.linalg.inv(change)
@@ -144,6 +156,9 @@ class BfgsModel(Model):
     def hessian(self, weights: Array) -> Array:
         assert self._hessian is not None
         return self._hessian
+
+    def curvature(self, weights: Array, step: Array) -> Array:
+        return self.hessian(weights) + self._softened * np.outer(self._bend_axis, self._bend_axis)
 
     def caution(self, weights: Array, step: Array) -> Array:
         return np.zeros_like(self._unit_covariance)

@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from noise_estimation.proof import TABLE_ERROR
 from noise_estimation.types import EPSILON, Array, Mask
 
 from ...differences.stencil import Stencil
@@ -15,6 +16,7 @@ from ..core.history import History
 from ..core.limits import Limits
 from ..core.noise import Noise
 from ..core.outliers import Suspect
+from ..core.scaling import ran_away
 from .failures import Unrelaxable
 from .model import Model
 
@@ -26,9 +28,6 @@ _FEASIBLE_SHARE = 1e-11
 TOLERATED_SHARE = 1e-9
 # A denoised value stays within this many standard deviations of the run at its point.
 _ANCHOR = 4.0
-# Noise that was measured over this many lengths away is out of date, if an output has changed by
-# this many times that noise on the way.
-_ELSEWHERE, _CHANGED = 0.5, 10.0
 
 
 class Coverage(IntEnum):
@@ -42,8 +41,8 @@ class Coverage(IntEnum):
 class Iterate:
     """The current point, with its frame, its model and its noise. Only its methods change those.
 
-    `given` marks the variables whose lengths the user gave. `unexplained` marks the noise levels
-    that may be the function's own shape.
+    `given` marks the variables whose lengths the user gave. `shaped` says that the last noise
+    table met shape far finer than the lengths, and `distrusted` that runs have contradicted it.
     """
 
     def __init__(
@@ -62,8 +61,9 @@ class Iterate:
         self.least_scale = frame.scale
         self.coverage = Coverage.FORWARD
         self.moves = 0
-        self.unexplained = np.zeros(noise.sigma.size, bool)
-        self._probed_at = frame.centre
+        self.shaped = self.distrusted = False
+        self.stalled = False  # whether a smooth descent could not go on from here
+        self._probed_at = self._origin = frame.centre
 
     @property
     def sigma(self) -> Array:
@@ -97,27 +97,25 @@ class Iterate:
         self.unrelaxable.survey(frame, self.history, self.noise.bound)
         return []
 
-    def probed(self, noise: Noise, unexplained: Mask | None = None) -> None:
-        """Take the noise that a probe has found here."""
-        self.noise, self._probed_at = noise, self.frame.centre
-        self.unexplained = np.zeros(noise.sigma.size, bool) if unexplained is None else unexplained
+    def probed(self, noise: Noise, shaped: bool = False, x: Array | None = None) -> None:
+        """Take the noise that has been proved here, or at x."""
+        if x is None and (noise.jumps > TABLE_ERROR * self.noise.sigma).any():
+            self.history.thin(self.frame.centre, np.where(noise.jumps > 0, noise.bound, np.inf))
+        self.noise, self.shaped, self.distrusted = noise, shaped, False
+        self._probed_at = self.frame.centre if x is None else x
 
-    def expire_noise(self, values: Array, watched: Mask) -> None:
-        """Let the noise expire if a watched one of these outputs has changed in size."""
-        self.noise = self.noise.followed(values, watched)
+    def follow_noise(self, watched: Mask, x: Array, values: Array) -> None:
+        """Let the noise expire if it no longer holds at x, in a watched one of these outputs."""
+        distance = float(np.abs(self.frame.moved_to(x).steps(self._probed_at)).max())
+        self.noise = self.noise.followed(values, watched, distance)
 
-    def follow_noise(self, watched: Mask) -> None:
-        """Noise belongs to a place.
+    def ran_away(self, x: Array, objective: float) -> bool:
+        lengths = np.where(self.frame.logarithmic, 0.0, self.least_scale)
+        return ran_away(self.frame.problem, x, lengths, objective)
 
-        Let it expire if the point or a watched output has moved far.
-        """
-        self.expire_noise(self.model.value, watched)
-        # A walk over level ground changes nothing that the noise could have excused.
-        changed = np.abs(self.model.value - self.noise.values) > _CHANGED * self.noise.sigma
-        if (changed & watched).any() and np.abs(
-            self.frame.steps(self._probed_at)
-        ).max() > _ELSEWHERE:
-            self.noise = replace(self.noise, current=False)
+    def take_lengths(self, frame: Frame) -> None:
+        """Make these the lengths from which the next descent begins."""
+        self.frame, self.least_scale, self._origin = frame, frame.scale, frame.centre
 
     def _input_rounding(self) -> Array | float:
         """A simulator that reads few digits of x has this much noise, so no stencil is finer."""
@@ -143,12 +141,12 @@ class Iterate:
 
     def distrust(self) -> None:
         """Treat the stencil and the noise level here as out of date."""
-        self.coverage = Coverage.NONE
+        self.coverage, self.distrusted = Coverage.NONE, True
         self.noise = replace(self.noise, current=False)
 
-    def frame_at(self, x: Array) -> Frame:
-        """A frame for another descent, with the scales that suit x."""
-        return self.frame.followed_to(x, self.least_scale)
+    def frame_at(self, x: Array, last: Frame | None = None) -> Frame:
+        """A frame with the scales that suit x, which follows this one or the `last`."""
+        return (last or self.frame).followed_to(x, self.least_scale, self._origin)
 
     def move_to(self, x: Array, coverage: Coverage = Coverage.NONE) -> None:
         """Make x the current point, around which a stencil may have been run already."""
@@ -187,9 +185,11 @@ class Iterate:
         return Estimate(
             self.frame.centre,
             model.value.copy(),
-            np.maximum(model.value_error, self.noise.discretization),
+            np.maximum(model.value_error, self.noise.jumps),
             self.noise.sigma.copy(),
             0.0 - weights[1:],
+            jumps=self.noise.jumps,
             residuals=model.residuals,
             normals=normals if model.residuals else None,
+            repeatable=~self.noise.random,
         )

@@ -8,18 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from noise_estimation.proof import TABLE_ERROR
 from noise_estimation.types import EPSILON, Array
 
 from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
 from ..core.frame import Frame
 from ..core.history import History, key_of
-from ..core.noise import TABLE_ERROR, Noise, cost_noise
+from ..core.noise import Noise, cost_noise
 from ..core.outliers import Suspect
-from ..core.residuals import Residuals
+from ..core.residuals import NEGLIGIBLE, Residuals
 from .bfgs import BfgsModel
 from .quadratic import FIRST_REMAINDER, WINDOW, QuadraticModel, curvature_metrics
-from .regression import Posterior, condition
+from .regression import Conditioned, condition
 
 # A line of runs counts as this many of the regression's, in each residual's noise.
 _LINE_WEIGHT = 3.0
@@ -45,7 +46,7 @@ class QuadraticSquares(QuadraticModel):
         self._first: tuple[Stencil, Array] | None = None
         self._bending = np.zeros((size, size))  # the size of the residuals' curvature
         self._own_variances = np.array([1.0, FIRST_REMAINDER, 0.0])
-        self._height, self._shape, self._felt = 1.0, np.eye(size), 0.0
+        self._height, self._shape, self._noise_variance = 1.0, np.eye(size), 0.0
         self._line: Array | None = None
 
     def observe(self, stencil: Stencil, points: Array, centre: Array, history: History) -> None:
@@ -91,11 +92,11 @@ class QuadraticSquares(QuadraticModel):
         # The variances are judged where errors would move the step, however many residuals follow.
         basis = np.linalg.qr(np.vstack([prior.slopes, prior.value]).T)[0]
         probed = float(((line[:, None] * basis) ** 2).sum())
-        if noise.residuals is not self._line or not self._felt:
-            self._line, self._felt = noise.residuals, probed
+        if noise.residuals is not self._line or not self._noise_variance:
+            self._line, self._noise_variance = noise.residuals, probed
         least = float(((_rounding(prior.value, prior.slopes)[:, None] * basis) ** 2).sum())
         lowest = max(least, probed / TABLE_ERROR**2 * noise.current)
-        sizes, level = np.linalg.norm(prior.slopes, axis=1), np.sqrt([self._felt])
+        sizes, level = np.linalg.norm(prior.slopes, axis=1), np.sqrt([self._noise_variance])
         (height,), (root,) = curvature_metrics(self._bending[None], sizes[None], level)
         steps = frame.steps(history.points)
         order = np.argsort(((steps @ root) ** 2).sum(axis=1), kind="stable")
@@ -104,14 +105,14 @@ class QuadraticSquares(QuadraticModel):
         seen = history.residuals_at(points)
         left = seen - seen[0]
         left -= steps @ prior.slopes
-        self._own_variances[2] = self._felt / height**2
+        self._own_variances[2] = self._noise_variance / height**2
         # No quadratic reaches a run beside a pole, so what is beyond all reason counts as noise.
         usual = np.linalg.norm(seen[0]) + np.linalg.norm(sizes) * np.linalg.norm(steps, axis=1)
         absurd = np.maximum(np.linalg.norm(left, axis=1) - _BEYOND_REASON * usual, 0.0)
         known = condition(
             steps @ root,
             left @ basis / height,
-            1 + (EPSILON**2 * history.values[nearest, 0] + absurd**2) / self._felt,
+            1 + (EPSILON**2 * history.values[nearest, 0] + absurd**2) / self._noise_variance,
             self._own_variances,
             np.array([lowest, 30 * probed]) / height**2,
         )
@@ -123,7 +124,7 @@ class QuadraticSquares(QuadraticModel):
             expected = seen[worst] - known.of_miss @ left
             return [Suspect(points[worst], 0, float(expected @ expected) / 2)]
         self._height, self._shape = height, root @ root.T
-        self._own_variances, self._felt = known.variances, known.variances[2] * height**2
+        self._own_variances, self._noise_variance = known.variances, known.variances[2] * height**2
         trusted = (known.trust[:, None] * known.inverse) @ left
         value = seen[0] + known.of_value @ trusted
         slopes = prior.slopes + (root @ known.of_slope.T) @ trusted
@@ -142,8 +143,8 @@ class QuadraticSquares(QuadraticModel):
             steps @ self._shape,
             (known.quadratic_variance / 4 * known.inverse.T) @ trusted,
             sigma,
-            min(error / self._felt, 1.0),
-            max(sigma @ sigma / self._felt, 1.0) * unit,
+            min(error / self._noise_variance, 1.0),
+            max(sigma @ sigma / self._noise_variance, 1.0) * unit,
             (along @ spread @ along) * unit + error * across @ spread @ across.T,
         )
         curvatures = 2 * (fitted.axes.T * (fitted.bends @ basis).T[:, None, :]) @ fitted.axes
@@ -152,7 +153,8 @@ class QuadraticSquares(QuadraticModel):
         return []
 
     def finest(self, sigma: Array) -> Array:
-        return np.append(min(sigma[0], _FLOOR_SHARE * self._felt), sigma[1:])
+        least = max(_FLOOR_SHARE * self._noise_variance, NEGLIGIBLE * self.value[0])
+        return np.append(min(sigma[0], least), sigma[1:])
 
     def move(self, step: Array) -> None:
         super().move(step)
@@ -193,7 +195,7 @@ class QuadraticSquares(QuadraticModel):
 
     def _balanced(self, weights: Array, noise: float) -> Array:
         assert self.residuals
-        level = max(float(np.linalg.norm(self.residuals.sigma)), self._felt**0.5)
+        level = max(float(np.linalg.norm(self.residuals.sigma)), self._noise_variance**0.5)
         own = remainder_metric(np.array(self._height / level), self._own_variances[1])
         return np.asarray(super()._balanced(np.append(0.0, weights[1:]), noise) + own * self._shape)
 
@@ -262,7 +264,7 @@ def _line_noise(noise: Noise, value: Array, slopes: Array) -> Array:
     return np.maximum(noise.residuals, _rounding(value, slopes))
 
 
-def _noise_of_each(known: Posterior, surprises: Array, line: Array) -> Array:
+def _noise_of_each(known: Conditioned, surprises: Array, line: Array) -> Array:
     """From the line, and from the runs whose surprise is mostly noise."""
     seen = known.variances[2] * (known.noisy @ surprises**2)
     return np.asarray(np.sqrt((seen + _LINE_WEIGHT * line**2) / (known.noisy.sum() + _LINE_WEIGHT)))

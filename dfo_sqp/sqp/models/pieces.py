@@ -5,7 +5,7 @@ better than another piece's would be predicted by chance, and is then a regressi
 alone. So it is curved and denoised as a smooth model is, and no run from beyond a kink bends it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +23,9 @@ _STRAY = 0.1
 _KINK = 0.3
 _SURPRISE = 3.5
 _PASSES = 3
+# A plane is lowered by this share of the slope times the square of its distance, since the output
+# may be concave.
+_FAR = 0.01
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,13 @@ class Surface:
     """One output's pieces, the one that holds the centre first; none if no piece holds it.
 
     Heights are counted from the run at the centre. `error` is that of the first piece's value, and
-    `beyond_jump` marks the runs beyond a jump upward.
+    `beyond_jump` marks the runs beyond a jump upward. `cuts` are planes that lie below the output.
     """
 
     pieces: list[Piece]
     error: float
     beyond_jump: Mask
+    cuts: Sequence[Piece] = ()
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,34 @@ def fit_surface(
         for one in pieces[1:]
     ]
     error = cloud.sigma * max(1 - share, 0.0) ** 0.5
-    return Surface([replace(pieces[0], value=top), *lowered], error, beyond_jump)
+    hessians = np.array([piece.hessian for piece in pieces])
+    cuts = [
+        _cut(cloud, number, seed_of(number), reach, hessians)
+        for number, cluster in enumerate(clusters)
+        if not beyond_jump[cluster[0]]
+    ]
+    return Surface([replace(pieces[0], value=top), *lowered], error, beyond_jump, cuts)
+
+
+def _cut(cloud: Cloud, number: int, seed: Seed, reach: float, hessians: Array) -> Piece:
+    """The plane through a cluster, lowered by its own error and until it lies above no run near.
+
+    Where an output has very many pieces, neighbours are so alike that regression blurs them. Their
+    planes still bound it from below, as in a bundle method, unless the pieces' `hessians` show that
+    they bend down on the way.
+    """
+    plane, anchor = seed.to_plane @ cloud.rises[seed.cluster], cloud.steps[seed.cluster[0]]
+    distance = float(np.linalg.norm(anchor))
+    heights = plane[0] + (cloud.steps - anchor) @ plane[1:]
+    near = np.linalg.norm(cloud.steps, axis=1) <= max(distance, reach * anchor.size**0.5)
+    error = cloud.sigma * np.linalg.norm(np.append(1.0, -anchor) @ seed.to_plane)
+    drop = (
+        (heights - cloud.rises)[near].max(initial=0.0)
+        + 2 * error
+        + max(_FAR * cloud.slope * distance**2, -float((hessians @ anchor @ anchor).min()))
+    )
+    flat, none = np.zeros((anchor.size,) * 2), np.empty(0)
+    return Piece(float(heights[0] - drop), plane[1:], flat, number, none > 0, none, none, 0.0)
 
 
 class _Growth:

@@ -18,6 +18,10 @@ MOST_VARIABLES = 50
 RESOLUTION = 1e-8
 # A piece may grow over this many of the nearest runs, and this many more for each variable.
 _WINDOW = (30, 6)
+# The clusters that are kept, for each variable and two more.
+_CLUSTERS = 3
+# A rise is a jump if it is this many times steeper than those to runs `_FAR` or more away.
+_JUMP_STEEPNESS, _FAR = 10.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,9 @@ def fit_piecewise(
     steps, values = frame.steps(points), history.values_at(points)
     distances = np.linalg.norm(steps, axis=1)
     rises = np.abs(values - seen)
-    slopes = np.quantile(rises[window[1:]] / distances[window[1:], None], 0.75, axis=0)
+    across_jump = rises > _steepest(frame, history) * distances[:, None] + 10 * noise
+    ratios = np.where(across_jump, 0.0, rises)[window[1:]] / distances[window[1:], None]
+    slopes = np.quantile(ratios, 0.75, axis=0)
     slopes *= frame.size**0.5
     signs = np.append(1.0, np.where(seen[1:] - limits.lower < limits.upper - seen[1:], -1.0, 1.0))
     binary = history.binary
@@ -68,8 +74,8 @@ def fit_piecewise(
     sigma = np.maximum(noise, RESOLUTION * slopes)
     exact = np.maximum(noise, RESOLUTION**1.5 * slopes)
     violations = limits.violation(values)
-    barred = (violations > violations[0])[:, binary[1:]].any(axis=1)
-    barred |= binary[0] & (values[:, 0] > seen[0])
+    worse = np.column_stack([values[:, 0] > seen[0], violations > violations[0]])
+    barred = (worse & (binary | across_jump)).any(axis=1)
     within_reach = 3 * slopes * max(radius, 0.1) * frame.size**0.5
     wanted = ~binary & np.append(True, limits.slack(seen) <= within_reach[1:])
     pieces: list[list[Piece]] = [[] for _ in seen]
@@ -81,7 +87,7 @@ def fit_piecewise(
             steps, signs[output] * (values - seen)[:, output], slopes[output], exact[output]
         )
         surface = fit_surface(cloud, members, seed_of, 2 * radius)
-        pieces[output] = surface.pieces
+        pieces[output] = [*surface.pieces, *surface.cuts]
         used |= {piece.seed for piece in surface.pieces}
         barred |= surface.beyond_jump & (
             output == 0 or violations[:, output - 1] > 3 * sigma[output]
@@ -102,8 +108,18 @@ def fit_piecewise(
         np.vstack([failed, steps[barred]]),
         steps[~barred],
     )
-    kept = sorted(range(len(clusters)), key=lambda seed: seed not in used)[: 2 * frame.size + 6]
+    kept = sorted(range(len(clusters)), key=lambda seed: seed not in used)[
+        : _CLUSTERS * (frame.size + 2)
+    ]
     return model, [clusters[seed] for seed in kept]
+
+
+def _steepest(frame: Frame, history: History) -> Array:
+    """The slope in each output beyond which a change is a jump, by the runs that lie far off."""
+    distances = np.linalg.norm(frame.steps(history.points), axis=1)
+    far = distances >= min(_FAR, distances.max())
+    rises = np.abs(history.values[far] - history.value_at(frame.centre))
+    return np.asarray(_JUMP_STEEPNESS * np.quantile(rises / distances[far, None], 0.75, axis=0))
 
 
 def _neighbourhood(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from noise_estimation.types import Array, Indices
+from noise_estimation.types import Array, Indices, Mask
 
 from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
@@ -11,7 +11,7 @@ from ..core.history import History, key_of
 from ..core.noise import Noise
 from ..core.outliers import Suspect
 from .model import Model
-from .regression import Fit, regress
+from .regression import Fit, regress, regress_together
 
 # Curvature not yet seen in a direction is expected to be these shares of the largest curvature
 # seen and of the gradient.
@@ -25,6 +25,8 @@ _LEAST_OWN = 1e-3
 WINDOW = (15, 12)
 # The remainder's variance, relative to the curvature, before any run has shown it.
 FIRST_REMAINDER = 0.1
+# A regression takes time, so no more outputs than this have one of their own.
+_MOST_OWN = 8
 
 
 class QuadraticModel(Model):
@@ -62,25 +64,30 @@ class QuadraticModel(Model):
         self, frame: Frame, history: History, noise: Noise, weights: Array, threshold: float
     ) -> list[Suspect]:
         self._fitted = True
-        self._heights, roots = curvature_metrics(self._hessians, self.gradient, noise.sigma)
-        self._shapes = roots @ roots.transpose(0, 2, 1)
+        own = self._own_kernels(weights)
+        roots = self._set_metrics(own, noise.sigma)
         steps = frame.steps(history.points)
         metric = _combined(np.abs(weights) * self._heights, self._shapes)
         nearest = np.argsort(((steps @ metric) * steps).sum(axis=1), kind="stable")[: self._window]
         steps, values = steps[nearest], history.values[nearest].T
-        bends = ((steps @ self._hessians) * steps).sum(axis=2) / 2
-        residuals = values - values[:, :1] - self.gradient @ steps.T - bends
+        bends = np.einsum("krj,rj->kr", steps @ self._hessians, steps) / 2
+        left = (values - values[:, :1] - self.gradient @ steps.T - bends) / self._heights[:, None]
         noise_shapes = noise.variances(values)
         ranges = (noise.range().T / self._heights[:, None]) ** 2
         self._variances[:, 2] = (noise.sigma / self._heights) ** 2
-        fits = [
-            regress(steps @ root, residual / height, shape, variances, noise_range)
-            for root, residual, height, shape, variances, noise_range in zip(
-                roots, residuals, self._heights, noise_shapes, self._variances, ranges, strict=True
+        fits: list[Fit | None] = [None] * own.size
+        for k in np.flatnonzero(own).tolist():
+            fits[k] = regress(
+                steps @ roots[k], left[k], noise_shapes[k], self._variances[k], ranges[k]
             )
-        ]
         if suspects := self._suspects(fits, history, nearest, weights, threshold):
             return suspects
+        if (shared := np.flatnonzero(~own)).size:
+            together = regress_together(
+                steps @ roots[shared[0]], left[shared], self._variances[shared]
+            )
+            for k, one in zip(shared.tolist(), together, strict=False):
+                fits[k] = one
         self.value = values[:, 0].copy()
         for output, (fit, root, height) in enumerate(zip(fits, roots, self._heights, strict=True)):
             if fit is None:
@@ -99,6 +106,38 @@ class QuadraticModel(Model):
             self.gradient[self.given] = frame.slopes(slopes[self.given])
             self._covariances[self.given] = 0.0
         return []
+
+    def _own_kernels(self, weights: Array) -> Mask:
+        """The outputs that matter most get a regression each. The rest share one."""
+        if weights.size <= _MOST_OWN:
+            return np.ones(weights.size, bool)
+        pulls = np.append(np.inf, (np.abs(weights) * self.sizes())[1:])
+        return np.asarray((pulls > 0) & (pulls >= np.sort(pulls)[-_MOST_OWN]))
+
+    def _set_metrics(self, own: Mask, sigma: Array) -> Array:
+        """Set each output's height and shape, and return the roots of the shapes."""
+        roots = np.empty(self._hessians.shape)
+        self._heights[own], roots[own] = curvature_metrics(
+            self._hessians[own], self.gradient[own], sigma[own]
+        )
+        if not own.all():
+            hessians, slopes = self._hessians[~own], np.abs(self.gradient[~own])
+            heights = (
+                np.linalg.norm(hessians, axis=(1, 2))
+                + _GRADIENT_SHARE * np.linalg.norm(slopes, axis=1)
+                + sigma[~own]
+            )
+            # The root mean square of their Hessians follows the curvature of them all.
+            scaled = (hessians / heights[:, None, None]).reshape(-1, hessians.shape[1])
+            levels, axes = np.linalg.eigh(scaled.T @ scaled / len(hessians))
+            mean = (
+                (axes * np.sqrt(np.abs(levels))) @ axes.T,
+                (slopes / heights[:, None]).mean(axis=0),
+            )
+            height, roots[~own] = curvature_metrics(mean[0][None], mean[1][None], np.array([1e-3]))
+            self._heights[~own] = height * heights
+        self._shapes = roots @ roots.transpose(0, 2, 1)
+        return roots
 
     def _suspects(
         self, fits: list[Fit | None], history: History, rows: Indices, weights: Array, least: float

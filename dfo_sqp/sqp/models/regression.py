@@ -53,7 +53,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class Conditioned:
     """What the runs imply for columns of values that share one kernel.
 
     `inverse` turns a column into each run's surprise given the nearer ones, as in `whitened`.
@@ -95,9 +95,28 @@ def regress(
     return fit if np.isfinite(fit.hessian.sum()) else None
 
 
+def regress_together(steps: Array, residuals: Array, variances: Array) -> list[Fit]:
+    """Fit rows of residuals with one kernel, at their typical variances. Their noise is kept.
+
+    The list is empty if the algebra broke down.
+    """
+    count, typical = len(residuals), np.median(variances, axis=0)
+    columns, noise = residuals.T / count**0.5, np.full(2, typical[2])
+    if (known := condition(steps, columns, np.ones(len(steps)), typical, noise)) is None:
+        return []
+    trusted = (known.whitened * known.trust[:, None]).T * count**0.5
+    hessians = (steps.T * (known.quadratic_variance / 2 * trusted @ known.inverse)[:, None]) @ steps
+    parts = trusted @ known.of_value, trusted @ known.of_slope, hessians, variances[:, 2]
+    errors = known.value_variance, known.covariance
+    return [
+        Fit(value, slope, hessian, *errors, np.append(known.variances[:2], own), known.scores, 0.0)
+        for value, slope, hessian, own in zip(*parts, strict=True)
+    ]
+
+
 def condition(
     steps: Array, columns: Array, noise_shape: Array, variances: Array, noise_range: Array
-) -> Posterior | None:
+) -> Conditioned | None:
     """In these coordinates the Hessian is of size 1. Variances are sums over the columns.
 
     A run's noise variance is its `noise_shape` times the last of `variances`, which is kept within
@@ -156,7 +175,7 @@ def condition(
     covariance.flat[:: size + 1] += slope_prior * (1 + 1e-14)
     if not (doubts and np.isfinite(covariance.sum() + surprise.sum())):
         return None
-    return Posterior(
+    return Conditioned(
         inverse,
         whitened,
         np.fmin(capped / surprise, 1.0),

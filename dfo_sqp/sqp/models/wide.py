@@ -105,6 +105,10 @@ class WideModel:
         counts = np.array([[entry.count] for entry in pool.entries])
         self.sigma = np.where(self.noisy, posterior.noise(rows), self.own_noise)
         self.values = np.where(self.noisy, rows[:, :outputs], means[:, :outputs])
+        # A poor fit must not make a point look feasible that its own runs show to be far outside.
+        room = np.where(self.heavy_tailed[:outputs], np.inf, _ANCHOR * self.sigma)[:, 1:]
+        own = means[:, 1:outputs]
+        self.values[:, 1:] = np.clip(self.values[:, 1:], own - room, own + room)
         self.errors = np.where(
             self.noisy, posterior.errors(self.points, rows), self.sigma / counts**0.5
         )
@@ -140,7 +144,7 @@ class WideModel:
         local.anchor(self.values[row], self.errors[row])
         return local
 
-    def wary(self, errors: Array) -> Array:
+    def robust_errors(self, errors: Array) -> Array:
         """Under heavy tails a few rare events shape the model, so its errors are too small."""
         least = self.heavy_tailed[: self.outputs] * self.misfit / _FAINT
         return np.asarray(np.maximum(errors, least))
@@ -154,7 +158,7 @@ class WideModel:
         points = space.moved(x, np.vstack([np.zeros(space.size), arms, -arms]))
         rows = self.posterior.rows(points := space.coordinates(points))
         changes = np.abs(rows[1:] - rows[0])[:, : self.outputs]
-        faint = changes <= _FAINT * self.wary(self.posterior.errors(points[1:], rows[1:]))
+        faint = changes <= _FAINT * self.robust_errors(self.posterior.errors(points[1:], rows[1:]))
         region = space.region(x)
         roomy = np.maximum(region.high, -region.low) > _ROOMY * self.lengths
         return bool((faint.all(axis=1).reshape(2, -1).all(axis=0) & roomy).any())

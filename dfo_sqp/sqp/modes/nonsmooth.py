@@ -10,28 +10,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from noise_estimation.types import Array, Mask
+from noise_estimation.types import EPSILON, Array, Mask
 
 from ...problem.exchange import Runs
-from ..core.comparison import Coarsest, Incumbent, Progress
-from ..core.estimate import Estimate
+from ..core.comparison import BEYOND_LUCK, Coarsest, Incumbent, Progress
+from ..core.estimate import EXCESS_MARGIN, Estimate
 from ..core.frame import Frame
 from ..core.limits import Limits
 from ..core.outliers import Suspect
 from ..core.qp import Region
+from ..core.space import boxed
 from ..loop import Ending, Kind
 from ..models.failures import hidden_constraint
 from ..models.iterate import Iterate
 from ..models.piecewise import PiecewiseModel, fit_piecewise
 from ..sampling.across import residuals_across
-from ..sampling.noise_probe import measure_aside
-from ..sampling.poll import confirmed_better, poll, poll_steps
+from ..sampling.calibration import proved_noise, table_places
+from ..sampling.lines import line_along, random_direction
+from ..sampling.poll import poll, poll_steps
 from ..sampling.stencils import build_stencil, cluster_steps
 from ..status import Reason
+from ..steps.curvature import split_space
 from ..steps.piecewise_step import PiecewiseStep, piecewise_restoring, piecewise_step
-from ..termination.audit import NO_ROOM, inside_limits
-from ..termination.selection import trusted_runs
-from ..termination.stop_test import ran_away
 from ..termination.tracker import Tracker
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
@@ -45,12 +45,17 @@ _NARROW = 1e-4
 # Polls, each at another distance, that must leave the model with nothing to gain.
 _QUIET_POLLS = 3
 _PATIENCE = 12
+# The distances of the polls that check a minimum on the edge of a jump or of a failing region.
+_ON_LEVEL = (0.1, 0.02, 0.004)
+# A descent that has run out of patience is at a minimum if no more than so many floors are left.
+_MOST_LEFT = 3.0
 _MOST_UNRUN = 40
 _UNPOLLED = 100.0
 # The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
 _SWEEPS, _BETWEEN_SWEEPS = (0.7, 2.0, 0.3, 0.12), 4
-# A miss that teaches a new piece shortens the radius only so much.
-_NULL_STEP = 0.85
+# A miss that teaches a new piece shortens the radius only so much, and only if the merit has risen
+# by so many times the predicted fall.
+_NULL_STEP, _MUCH_WORSE = 0.85, 3.0
 # A step that gains this many times its prediction may have met an outlier.
 _TOO_GOOD = 3.0
 
@@ -74,7 +79,11 @@ class Nonsmooth:
         tracker: Tracker,
     ) -> None:
         self.iterate, self._guess, self._rng, self._coarsest = iterate, guess, rng, coarsest
-        self._frame, self._tracker = iterate.frame_at(start), tracker
+        own, iterate.stalled = iterate.frame_at(start), True
+        # Kinks have cut the lengths. In a box, the guess shows how far there is to go.
+        uncut = np.where(own.logarithmic, 1.0, guess) * boxed(own.problem)
+        iterate.take_lengths(own.rescaled(np.maximum(uncut, own.scale)))
+        self._frame, self._tracker = iterate.frame, tracker
         self._radius = self._polled = _FIRST_RADIUS
         # Steps since a gain or a poll; polls that confirm; polls in vain.
         self._tries = self._quiet = self._idle = 0
@@ -86,10 +95,8 @@ class Nonsmooth:
         self._runs = deque[int](maxlen=_MOST_UNRUN)
 
     def plan(self) -> Runs[None]:
-        iterate = self.iterate
-        if not (self._runs and iterate.noise.current):
-            noise = yield from measure_aside(self._frame, iterate.history, iterate.noise, self._rng)
-            iterate.probed(noise)
+        if not (self._runs and self.iterate.noise.current):
+            yield from self._prove_noise()
         model = self._model = yield from self._surveyed()
         self._allowed, self._blocked = self._region(model)
         self._planned = self._step(model, self._allowed, self._radius)
@@ -101,7 +108,7 @@ class Nonsmooth:
         yield from ()
         if self._runs.count(self._runs[-1]) == _MOST_UNRUN:  # floating point allows no new point
             return Reason.STALLED
-        gone = ran_away(self._frame, self.iterate.least_scale, self._model.values)
+        gone = self.iterate.ran_away(self._frame.centre, self._model.values[0])
         return Reason.RAN_AWAY if gone else None
 
     def step(self) -> Runs[Reason | None]:
@@ -118,41 +125,34 @@ class Nonsmooth:
             yield from self._test(model, step, incumbent, self._allowed, self._blocked)
         ):
             # Noise that was measured at values of another size cannot end the descent.
-            self.iterate.expire_noise(model.values, np.append(True, self._penalties > 0))
+            self.iterate.follow_noise(
+                np.append(True, self._penalties > 0), self._frame.centre, model.values
+            )
             if self.iterate.noise.current:
                 return reason if incumbent.feasible else Reason.INFEASIBLE
         return None
 
-    def audit(self, reason: Reason) -> Runs[Ending]:
-        history, x = self.iterate.history, self.incumbent.estimate.x
-        rivals = self._tracker.rivals(history)[0]
-        better = yield from confirmed_better(history, rivals, self.incumbent, feasible_only=True)
-        if better is None or reason == Reason.RAN_AWAY:
-            return Ending(reason, x)
-        return Ending(Reason.OVERRULED, better)
+    def ending(self, reason: Reason) -> Runs[Ending]:
+        if reason == Reason.STATIONARY and self.iterate.frame.problem.fit:
+            # The pieces are of the cost, and give no Jacobian.
+            fitted = yield from residuals_across(self._frame, self.iterate.history)
+            self.incumbent = self.incumbent.with_estimate(residuals=fitted)
+        return Ending(reason, self.incumbent.estimate.x)
 
-    def answer(self) -> Runs[Incumbent]:
-        iterate, frame, model, incumbent = self.iterate, self._frame, self._model, self.incumbent
-        seen = iterate.history.value_at(frame.centre)
+    def restoring(self, limits: Limits) -> tuple[Array, Array] | None:
+        model, seen = self._model, self.iterate.history.value_at(self._frame.centre)
+        move = piecewise_restoring(model, seen, limits, self._allowed)
+        return None if move is None else (self._frame.points(move), model.predict(move, seen))
 
-        def restoring(limits: Limits) -> tuple[Array, Array] | None:
-            move = piecewise_restoring(model, seen, limits, self._allowed)
-            return None if move is None else (frame.points(move), model.predict(move, seen))
-
-        found, room = yield from inside_limits(iterate, incumbent.estimate, restoring)
-        # Pieces resolve less than runs may, so a run that meets the limits can still be better.
-        noise = float(np.append(1.0, np.abs(found.multipliers)) @ found.sigma)
-        tolerance = np.where(iterate.limits.lower < iterate.limits.upper, 0.0, incumbent.tolerance)
-        strict = replace(incumbent, floor=min(incumbent.floor, noise))
-        points, values = trusted_runs(self._tracker, iterate.history)
-        met = iterate.limits.met(values, tolerance)
-        best = replace(strict, estimate=found).best_of([], points[met], values[met])
-        if best is found and not room:
-            self._tracker.note(NO_ROOM)
-        if iterate.frame.problem.fit:  # the pieces are of the cost, and give no Jacobian
-            fitted = yield from residuals_across(frame.moved_to(best.x), iterate.history)
-            best = replace(best, residuals=fitted)
-        return replace(incumbent, estimate=best)
+    def _prove_noise(self) -> Runs[None]:
+        """On a line that leads away from the centre, and so from any kink there."""
+        frame, history, noise = self._frame, self.iterate.history, self.iterate.noise
+        direction = random_direction(frame, self._rng)
+        line, values = line_along(frame, history, direction, False), history.value_at(frame.centre)
+        places = table_places(line, direction[:0], 11)[3:]
+        noise = noise.with_rounding(EPSILON * np.abs(values))
+        noise, _ = yield from proved_noise(frame, history, noise, line, places, 0 * values)
+        self.iterate.probed(replace(noise, current=True), x=frame.centre)
 
     @property
     def _poll_due(self) -> bool:
@@ -175,8 +175,13 @@ class Nonsmooth:
         proven = (
             settled and self._quiet >= _QUIET_POLLS
         ) or self._polled < 3 * incumbent.floor / model.slopes[0]
-        if proven or self._idle > _PATIENCE:
-            return Reason.STATIONARY if proven or left <= 3 else Reason.STALLED
+        ending = proven or self._idle > _PATIENCE
+        if blocked and (
+            yield from self._poll_on_level(model, _ON_LEVEL if ending else (self._radius,))
+        ):
+            return None
+        if ending:
+            return self._finding(incumbent, left if left <= _MOST_LEFT else 0 if proven else np.nan)
         self._quiet, self._tries = self._quiet + 1 if settled else 0, 0
         distance = self._polled = self._radius
         if settled:
@@ -194,6 +199,17 @@ class Nonsmooth:
             self._radius = min(self._radius * (3 if held_back else 1 / 3), _LARGEST_RADIUS)
         return None
 
+    def _finding(self, incumbent: Incumbent, left: float) -> Reason:
+        """The end of a descent that has so many floors `left`; NaN if that is unknown."""
+        noise = float(incumbent.estimate.weights @ incumbent.estimate.sigma)
+        # No cluster lies nearer than its clearance, so a kink may be misplaced by that much.
+        excess = max(EXCESS_MARGIN * incumbent.floor * (1 + left), _SIGNAL * _CLEARANCE * noise)
+        self.incumbent = incumbent.with_estimate(excess=excess)
+        # Along a kink, neither pieces nor polls can see past a simulator's jumps.
+        loud = noise > self._coarsest(self._model.values[0]) / 3
+        blind = self.incumbent.estimate.limited_by_jumps and loud
+        return Reason.STALLED if blind or np.isnan(left) else Reason.STATIONARY
+
     def _surveyed(self) -> Runs[PiecewiseModel]:
         """The model, with a new cluster beside the centre if no piece holds that."""
         model = self._fitted()
@@ -207,7 +223,7 @@ class Nonsmooth:
         return model
 
     def _moved(self, x: Array) -> Frame:
-        return self._frame.followed_to(x, self.iterate.least_scale)
+        return self.iterate.frame_at(x, self._frame)
 
     def _fitted(self) -> PiecewiseModel:
         iterate = self.iterate
@@ -253,7 +269,13 @@ class Nonsmooth:
     def _incumbent(self, model: PiecewiseModel, step: PiecewiseStep) -> Incumbent:
         sigma = self.iterate.noise.sigma.copy()
         estimate = Estimate(
-            self._frame.centre, model.values, model.errors, sigma, -step.weights[1:]
+            self._frame.centre,
+            model.values,
+            model.errors,
+            sigma,
+            -step.weights[1:],
+            jumps=self.iterate.noise.jumps,
+            repeatable=~self.iterate.noise.random,
         )
         # Where pieces nearly oppose each other, a single step's multipliers can be far too large.
         self._floors = [*self._floors[-4:], float(np.abs(step.weights) @ model.sigma)]
@@ -291,7 +313,8 @@ class Nonsmooth:
         wrong &= [bool(own) for own in model.pieces] | np.append(False, violations[0] > 0)
         if wrong.any() and history.runs > before:
             yield from self._cluster(step.move, model, wrong)
-            self._radius = max(_NULL_STEP * min(self._radius, 3 * length), self._radius / 3)
+            kept = 1.0 if share > -_MUCH_WORSE else _NULL_STEP
+            self._radius = max(kept * min(self._radius, 3 * length), self._radius / 3)
         else:
             self._radius = max(length, self._radius / 5) / 2
 
@@ -306,9 +329,31 @@ class Nonsmooth:
             pause = _BETWEEN_SWEEPS * frame.size * 2 ** (self._failed_sweeps // len(_SWEEPS))
             self._next_sweep = self.iterate.history.runs + pause
 
+    def _poll_on_level(self, model: PiecewiseModel, distances: tuple[float, ...]) -> Runs[bool]:
+        """Poll just under the objective's level set. True if that has led to a better point.
+
+        The level set touches an edge at a minimum. Elsewhere it crosses the edge, so
+        one run lands on the good side.
+        This needs no knowledge of the edge's direction, which failed runs give only roughly.
+        """
+        if not model.pieces[0] or not (slope := np.linalg.norm(model.pieces[0][0].gradient)):
+            return False
+        piece, frame = model.pieces[0][0], self._frame
+        tangents = split_space(piece.gradient[None] / slope)[0].T
+        for distance in distances:
+            arms = distance * np.vstack([tangents, -tangents])
+            fall = max(slope * distance**2 / 4, 2 * BEYOND_LUCK * self.incumbent.floor)
+            arms -= np.outer(piece.at(arms) - piece.value + fall, piece.gradient / slope**2)
+            steps = arms[frame.region().room(arms) >= 1]
+            if (yield from self._try_steps(frame, steps, 2 * distance)):
+                return True
+        return False
+
     def _poll(self, frame: Frame, arms: Array, radius: float) -> Runs[bool]:
-        """Move to the best point of a poll and go on at `radius`, if that point is better."""
-        steps = poll_steps(arms, frame.region())
+        return (yield from self._try_steps(frame, poll_steps(arms, frame.region()), radius))
+
+    def _try_steps(self, frame: Frame, steps: Array, radius: float) -> Runs[bool]:
+        """Move to the best of these runs and go on at `radius`, if that point is better."""
         if (x := (yield from poll(self.iterate.history, frame, steps, self.incumbent))) is None:
             return False
         self._frame, self._quiet = self._moved(x), 0

@@ -1,5 +1,6 @@
 """The smooth mode: finite differences, a quadratic model, and SQP steps with a line search."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,22 +9,23 @@ from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
 from ..core.comparison import Incumbent, Progress
+from ..core.estimate import EXCESS_MARGIN
 from ..core.gather import gather
 from ..core.limits import Limits
 from ..core.scaling import LOOSE
 from ..loop import Ending, Kind
-from ..models.iterate import FINEST, Iterate
-from ..sampling.poll import confirmed_better, poll, poll_steps
+from ..models.iterate import Iterate
+from ..sampling.calibration import survey
+from ..sampling.poll import poll, poll_steps
 from ..sampling.sampler import Sampler
-from ..sampling.survey import survey
 from ..status import Reason
 from ..steps.plan import Plan
 from ..steps.restoration import restore, run_inside
 from ..steps.stepper import Stepper
 from ..steps.subproblem import restoring_move
-from ..termination.audit import NO_ROOM, final_poll, inside_limits
 from ..termination.averaging import Averaging
-from ..termination.gauss_newton import audited_fit
+from ..termination.final_poll import bracket, final_poll
+from ..termination.gauss_newton import polished_fit
 from ..termination.saddle import way_off_saddle
 from ..termination.smoothness import SmoothnessTest
 from ..termination.stop_test import StopTest
@@ -37,6 +39,9 @@ _OFF = 3.0
 # A variable is faint if it changes the outputs by under this many times their noise over its
 # length.
 _FLAT = 30.0
+# One that changes them by this many times may set the noise itself: the runs of a narrow table
+# then have far larger values than x, and fewer of their digits are printed.
+_STEEP = 1e8
 # A minimum is isolated if its curvature is also over this share of the objective's size.
 _LEAST_CURVATURE = 1e-3
 # A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
@@ -48,7 +53,10 @@ _BETWEEN_INSIDE = 1.1
 
 
 class Smooth:
-    """Calls on the sampler, the stepper and the tests in turn, and acts on what the tests find."""
+    """Calls on the sampler, the stepper and the tests in turn, and acts on what the tests find.
+
+    `guess` gives the first guess at the lengths for any point, if that is still of use.
+    """
 
     kind = Kind.SMOOTH
     incumbent: Incumbent
@@ -61,11 +69,13 @@ class Smooth:
         averaging: Averaging,
         tracker: Tracker,
         rng: np.random.Generator,
+        guess: Callable[[Array], Array] | None,
     ) -> None:
+        self._guess = guess
         self.iterate, self._sampler, self._stepper = iterate, sampler, stepper
         self._averaging, self._tracker, self._rng = averaging, tracker, rng
         self._stop = StopTest(iterate, sampler, stepper)
-        self._smoothness = SmoothnessTest(iterate, rng)
+        self._smoothness = SmoothnessTest(iterate, sampler)
         self._begun = self._last_step = self._remeasured = False
         self._may_average = True
         self._progress = Progress()
@@ -83,7 +93,7 @@ class Smooth:
 
     def test(self) -> Runs[Reason | None]:
         iterate, plan, misses = self.iterate, self._plan, self._stepper.misses
-        if iterate.unexplained.any() and not (yield from self._lengths_hold()):
+        if iterate.shaped and not (yield from self._lengths_hold()):
             return Reason.WRONG_LENGTHS
         # Under one seed a kink may be that seed's alone, and not the mean's.
         seeded = iterate.history.seed is not None
@@ -93,15 +103,15 @@ class Smooth:
                 return Reason.NOT_SMOOTH
             if (yield from self._averaging.wanted(iterate, plan.incumbent)):
                 return Reason.HEAVY_NOISE
-        verdict = self._stop.judge(plan)
-        if verdict.reason == Reason.STATIONARY and not (yield from self._none_too_short()):
+        found = self._stop.judge(plan)
+        if found.reason == Reason.STATIONARY and not (yield from self._lengths_hold()):
             return Reason.WRONG_LENGTHS
-        if verdict.stuck:
+        if found.stuck:
             self._stepper.planner.raise_penalty()
-        if (yield from self._smoothness.found(misses, plan, verdict.reason is not None)):
+        if (yield from self._smoothness.found(misses, plan, found.reason is not None)):
             return Reason.NOT_SMOOTH
-        self._last_step = verdict.reason == Reason.STATIONARY
-        return None if self._last_step else verdict.reason
+        self._last_step = found.reason == Reason.STATIONARY
+        return None if self._last_step else found.reason
 
     def step(self) -> Runs[Reason | None]:
         iterate, stepper, plan = self.iterate, self._stepper, self._plan
@@ -110,74 +120,57 @@ class Smooth:
             if (x := (yield from leap)) is not None:
                 iterate.move_to(x)
                 yield from self.replan()
-                return Reason.WRONG_LENGTHS
+                return Reason.OVERRULED
             yield from stepper.search(plan, last=False)
             yield from self.replan()
             runs = iterate.history.runs
-            if runs >= self._next_inside and not (self.incumbent.feasible or self._sampler.lavish):
+            if runs >= self._next_inside and not (
+                self.incumbent.feasible or self._sampler.batches_stencils
+            ):
                 self._next_inside = _BETWEEN_INSIDE * runs + iterate.frame.size / 2
                 yield from run_inside(iterate)
             return None
-        yield from gather(stepper.search(plan, last=True), final_poll(iterate, self._sampler, plan))
+        checks = final_poll(iterate, self._sampler, plan), bracket(iterate, plan)
+        yield from gather(*checks, stepper.search(plan, last=True))
         yield from self.replan()
         plan, feasible = yield from restore(iterate, stepper, self._plan)
         self._adopt(plan)
-        overturned = plan.step.left > _OVERTURNED * plan.floor and iterate.model.remembers
-        return Reason.STATIONARY if feasible and iterate.noise.current and not overturned else None
+        left = plan.step.left + plan.doubt * plan.quiet
+        overturned = left > _OVERTURNED * plan.floor or (plan.quiet and not plan.at_floor)
+        overturned &= iterate.model.remembers
+        if plan.quiet and not feasible:
+            iterate.distrust()  # there may be more noise than a glance has shown
+        known = iterate.noise.current or plan.quiet
+        return Reason.STATIONARY if feasible and known and not overturned else None
 
-    def audit(self, reason: Reason) -> Runs[Ending]:
+    def ending(self, reason: Reason) -> Runs[Ending]:
         iterate, history = self.iterate, self.iterate.history
         if reason == Reason.RAN_AWAY:
             self._adopt((yield from restore(iterate, self._stepper, self._plan))[0])
-            if self.incumbent.feasible:
-                return Ending(reason, self.incumbent.estimate.x)
-            reason = Reason.NOT_SMOOTH
+            reason = reason if self.incumbent.feasible else Reason.NOT_SMOOTH
         if history.width and reason in (Reason.STATIONARY, Reason.STALLED, Reason.NOT_SMOOTH):
             least = self._stepper.coarsest(self.incumbent.estimate.outputs[0])
-            if found := (yield from audited_fit(history, self.incumbent, least)):
+            if found := (yield from polished_fit(history, self.incumbent, least)):
                 if not found.stationary:
                     return Ending(Reason.OVERRULED, found.estimate.x)
                 floor = min(
                     self.incumbent.floor, float(self._plan.importance @ found.estimate.sigma)
                 )
-                self.incumbent = replace(
-                    self.incumbent, estimate=found.estimate, floor=max(floor, least)
-                )
+                estimate = replace(found.estimate, excess=EXCESS_MARGIN * max(floor, least))
+                self.incumbent = replace(self.incumbent, estimate=estimate, floor=max(floor, least))
                 # Where a constraint is active, only the subproblem can say that it should be.
                 if not self._plan.step.normals.size and self.incumbent.feasible:
                     reason = Reason.STATIONARY
-        plan, x = self._plan, self.incumbent.estimate.x
-        # Under heavy noise, neither a stall nor a jump is a sign of a nonsmooth mean.
-        stuck = reason in (Reason.STALLED, Reason.NOT_SMOOTH)
-        if stuck and (
-            yield from self._averaging.wanted(
-                iterate, self.incumbent, stalled=reason == Reason.STALLED
-            )
-        ):
-            reason = Reason.HEAVY_NOISE
-        if reason in (Reason.HEAVY_NOISE, Reason.WRONG_LENGTHS):
-            return Ending(reason, x)
-        # Only a feasible run overturns a verdict, but any better one is a better place to go on
-        # from.
-        rivals = self._tracker.rivals(history)[0]
-        better = yield from confirmed_better(history, rivals, self.incumbent, not stuck)
-        if better is None and reason == Reason.STATIONARY and not iterate.model.remembers:
-            better = yield from way_off_saddle(iterate, plan, self._rng)
-        if better is None:
-            return Ending(reason, x)
-        return Ending(reason if stuck else Reason.OVERRULED, better)
+        # A quasi-Newton matrix has no negative curvature, so it would rest on a saddle.
+        blind = reason == Reason.STATIONARY and not iterate.model.remembers
+        if blind and (x := (yield from way_off_saddle(iterate, self._plan, self._rng))) is not None:
+            return Ending(Reason.OVERRULED, x)
+        return Ending(reason, self.incumbent.estimate.x)
 
-    def answer(self) -> Runs[Incumbent]:
+    def restoring(self, limits: Limits) -> tuple[Array, Array] | None:
         iterate, model = self.iterate, self.iterate.model
-
-        def restoring(limits: Limits) -> tuple[Array, Array] | None:
-            move = restoring_move(model, limits, iterate.region)
-            return None if move is None else (iterate.frame.points(move), model.predict(move)[0])
-
-        found, room = yield from inside_limits(iterate, self.incumbent.estimate, restoring)
-        if not room:
-            self._tracker.note(NO_ROOM)
-        return replace(self.incumbent, estimate=found)
+        move = restoring_move(model, limits, iterate.region)
+        return None if move is None else (iterate.frame.points(move), model.predict(move)[0])
 
     @property
     def isolated(self) -> bool:
@@ -186,14 +179,6 @@ class Smooth:
         least = max(_FLAT * self._plan.floor, _LEAST_CURVATURE * self.iterate.model.sizes()[0])
         # A point may rest on a bound that does not hold it.
         return bool((np.append(levels, np.abs(self._plan.step.multipliers)) > least).all())
-
-    def overlong(self, guess: Array) -> bool:
-        """Whether a length far above its guess sets the floor, in place of the noise.
-
-        On a steep wall a variable shows only over a vast length, which at the bottom is too long.
-        """
-        stretched = self.iterate.frame.units > LOOSE * guess
-        return bool((stretched & (FINEST * self._effects() > 1)).any())
 
     def _effects(self) -> Array:
         """How much each variable changes the outputs over its length, in units of their noise."""
@@ -204,23 +189,32 @@ class Smooth:
         return np.asarray(effects / (weights @ iterate.sigma))
 
     def _lengths_hold(self) -> Runs[bool]:
-        """Measure the lengths again. If none is shorter, the unexplained noise comes in patches."""
-        iterate, noise = self.iterate, self.iterate.noise
-        found = yield from survey(iterate.frame, iterate.history, noise, iterate.given, 0)
-        if (_OFF * found.frame.scale < iterate.frame.scale).any():
-            return False
-        iterate.probed(noise.with_discretization(noise.measured * iterate.unexplained))
-        return True
+        """Measure again the lengths that are in doubt, and take them if any is far off.
 
-    def _none_too_short(self) -> Runs[bool]:
-        """A variable that does next to nothing over its length may have too short a length."""
-        iterate, frame = self.iterate, self.iterate.frame
-        faint = (self._effects() < _FLAT) & frame.free & ~iterate.given
-        if self._remeasured or not faint.any() or iterate.model.given.all():
+        A variable that does next to nothing over its length may have too short a one. One that
+        does so much that rounding in it sets the floor may have too long a one, as may any where a
+        noise table has met fine shape.
+        """
+        iterate, frame, effects = self.iterate, self.iterate.frame, self._effects()
+        guess = self._guess(frame.centre) if self._guess else frame.scale
+        guess = np.where(frame.logarithmic, frame.scale, guess)
+        long = (frame.scale > LOOSE * guess) & (effects > _STEEP)
+        doubted = (long | (effects < _FLAT) | iterate.shaped) & frame.free & ~iterate.given
+        shaped, iterate.shaped = iterate.shaped, False
+        iterate.probed(replace(iterate.noise, current=iterate.noise.current or shaped))
+        if not doubted.any() or iterate.model.given.all() or (self._remeasured and not shaped):
             return True
-        self._remeasured = True
-        found = yield from survey(frame, iterate.history, iterate.noise, ~faint, 0, faint)
-        return not (found.frame.scale > _OFF * frame.scale).any()
+        self._remeasured = not shaped
+        tried = frame.rescaled(np.where(long, guess, frame.scale))
+        found = yield from survey(
+            tried, iterate.history, iterate.noise, ~doubted, 0, doubted, shaped
+        )
+        ratios = found.frame.scale / frame.scale
+        if ((ratios > _OFF) | ((ratios < 1 / _OFF) & (long | shaped))).any():
+            iterate.take_lengths(found.frame)
+            iterate.probed(found.noise)
+            return False
+        return True
 
     def _wide_poll(self) -> Runs[Array | None]:
         """Now and then, poll far out: a long descent may be crawling along ripples."""
@@ -243,11 +237,11 @@ class Smooth:
         self._progress.note(outputs, plan.step.merit, margin)
         if self._progress.idle != _CRAWL_PATIENCE:
             return None
-        found = yield from audited_fit(history, self.incumbent, margin)
+        found = yield from polished_fit(history, self.incumbent, margin)
         return (
             found.estimate.x if found and found.estimate.outputs[0] < outputs[0] - margin else None
         )
 
     def _adopt(self, plan: Plan) -> None:
-        self._plan, self.incumbent = plan, plan.incumbent
-        self._tracker.planned(self.iterate, plan.incumbent)
+        self._plan, self.incumbent = plan, plan.incumbent.with_estimate(excess=plan.excess)
+        self._tracker.planned(self.iterate, self.incumbent)

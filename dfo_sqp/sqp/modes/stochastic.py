@@ -13,9 +13,10 @@ from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
 from ..core.comparison import Incumbent, Progress, best_run
-from ..core.estimate import Estimate
+from ..core.estimate import EXCESS_MARGIN, Estimate
 from ..core.merit import Merit
 from ..core.pool import Entry
+from ..core.scaling import ran_away
 from ..loop import Ending, Kind
 from ..models.iterate import TOLERATED_SHARE
 from ..models.posterior import LocalPosterior
@@ -33,7 +34,7 @@ from ..steps.design import (
 from ..steps.step import Step
 from ..steps.subproblem import Planner, restoring_move
 from ..termination.accuracy import AIM, Accuracy
-from ..termination.audit import MEAN_MARGIN
+from ..termination.inside import MEAN_MARGIN
 from ..termination.tracker import Standing, Tracker
 
 # An iteration makes this share of the runs so far, so that the time per run stays level.
@@ -43,20 +44,27 @@ _BETWEEN_REPLICATES = 1.5
 # The parts of a step among which one is chosen.
 _SHARES = np.array([1.0, 0.6, 0.3, 0.12])
 # How many standard errors count against a step's end, and against a candidate for the incumbent.
-WARY_STEP, _WARY_ANSWER = 0.3, 1.0
+STEP_CAUTION, _ANSWER_CAUTION = 0.3, 1.0
 # Steps aim for the whole margin to a limit, and this share of it will do for a success.
 _SHARE_OF_MARGIN = 0.9
 _MOST_CORRECTIONS, _MOST_EXAMINED = 3, 4
 # An opening makes at most this many runs for each variable and one more.
 _LONGEST_OPENING = 12
 _MOST_FAILED_ROUNDS = 12
+# A limit cannot be met if it is missed by this many standard errors, and so many iterations, and
+# one for each variable, have brought it no nearer.
+_CLEARLY, _PATIENCE = 10.0, 10
 # Bounds have said nothing of a length that proves to be under this share of the unit that they
 # gave.
 _MISJUDGED = 0.05
+# Lengths are out of date so many of them from where they were measured.
+_OUTRUN = 30.0
+# The runs that check the slopes lie where the model rises by this many times the noise.
+_NEAR_RISE = 0.5
 
 
 class Stochastic:
-    """Owns the model of wide runs. With `for_good`, it never hands over to another mode.
+    """Owns the model of wide runs. With `always_average`, it never hands over to another mode.
 
     `guessed` says that the units of its space come from the bounds, and have not been measured.
     """
@@ -71,11 +79,11 @@ class Stochastic:
         tracker: Tracker,
         rng: np.random.Generator,
         batch: int,
-        for_good: bool,
+        always_average: bool,
         guessed: bool = False,
     ) -> None:
         self.model, self._accuracy, self._tracker = model, accuracy, tracker
-        self._rng, self._batch, self._for_good = rng, batch, for_good
+        self._rng, self._batch, self._always_average = rng, batch, always_average
         self._guessed = guessed
         self._planner = Planner(np.eye(1, model.outputs)[0])
         self._progress = Progress()
@@ -112,19 +120,28 @@ class Stochastic:
 
     def test(self) -> Runs[Reason | None]:
         yield from ()
-        incumbent = self.incumbent
-        if np.abs(self._local.point).max() > 1e11 and incumbent.feasible:
+        incumbent, model = self.incumbent, self.model
+        space, value = model.space, self._local.value[0]
+        if ran_away(space.problem, model.centre.x, space.units, value) and incumbent.feasible:
             return Reason.RAN_AWAY
-        if self._guessed and (self.model.lengths < _MISJUDGED).any():
+        outrun = np.abs(self._local.point).max() > _OUTRUN and not model.space.problem.lattice
+        if outrun or (self._guessed and (model.lengths < _MISJUDGED).any()):
             return Reason.WRONG_LENGTHS
         if self.light:
             return Reason.LIGHT_NOISE if self._spent() else None
         if self._failed > _MOST_FAILED_ROUNDS:
             return Reason.STALLED
+        lacking = model.limits.violation(self._local.value) > _CLEARLY * self._local.value_error[1:]
+        if (
+            self._step.elastic
+            and lacking.any()
+            and self._progress.idle > _PATIENCE + model.space.size
+        ):
+            return Reason.INFEASIBLE
         # A few rare events say little of how often they come, so only tol or the budget ends that.
-        if self.model.heavy_tailed.any() and self._accuracy.tol is None:
+        if self.model.heavy_tailed.any() and self._accuracy.asked(incumbent) is None:
             return None
-        done = self._accuracy.reached(incumbent, incumbent.estimate.excess, self._draws)
+        done = self._accuracy.reached(incumbent, self._expected_excess, self._draws)
         return Reason.STATIONARY if done and self._tracker.standing == Standing.SETTLED else None
 
     def step(self) -> Runs[Reason | None]:
@@ -149,26 +166,59 @@ class Stochastic:
             yield from replicate(model, model.centre.x[None][:0], self._rng)
         return None
 
-    def audit(self, reason: Reason) -> Runs[Ending]:
+    def ending(self, reason: Reason) -> Runs[Ending]:
         yield from ()
-        if reason == Reason.WRONG_LENGTHS:  # a model on those lengths is no judge of its runs
+        if (
+            reason == Reason.WRONG_LENGTHS and self._guessed
+        ):  # a model on those lengths is no judge of its runs
             history = self.model.history
             best = best_run(history.values, self.model.limits)
             return Ending(reason, history.points[best].copy())
         return Ending(reason, self.model.centre.x if self.light else self.incumbent.estimate.x)
 
-    def answer(self) -> Runs[Incumbent]:
-        yield from ()
-        return self.incumbent
+    def replicated(self, count: int) -> Runs[Array]:
+        x = self.incumbent.estimate.x
+        (entry,) = yield from sample(self.model, x[None], count, False, self._rng)
+        runs = entry.runs if entry else []
+        return np.array([values[: self.model.outputs] for _, _, values in runs])
+
+    def slope_misses(self) -> Runs[Array]:
+        """Central differences along the principal axes, less the model's, in standard errors."""
+        model, step, x = self.model, self._step, self.incumbent.estimate.x
+        noise = float(np.abs(step.weights) @ np.maximum(self._local.sigma, model.misfit))
+        axes, levels, _ = step.free_curvature(self._local.covariance(step.weights))
+        arms = (axes * np.minimum(np.sqrt(2 * _NEAR_RISE * noise / levels), RADIUS)).T
+        ends = model.space.moved(x, np.vstack([arms, -arms]) * model.lengths)
+        if not len(arms) or len(points := model.space.admitted(ends)) < len(ends):
+            return np.empty(0)
+        expected = model.posterior.rows(model.space.coordinates(points))[:, : model.outputs]
+        # So many repeats resolve a gain of the claimed excess. They at most double the runs.
+        claimed = max(self.incumbent.estimate.excess, self._accuracy.asked(self.incumbent) or 0.0)
+        enough = len(arms) * noise / (8 * _NEAR_RISE * claimed + 1e-300)
+        repeats = max(int(np.fmin(enough, model.pool.runs / len(points))), 3)
+        entries = yield from sample(model, points, repeats, True, self._rng)
+        model.posterior.search_again()
+        misses = np.full((len(points), repeats), np.nan)
+        for row, entry in enumerate(entries):
+            if entry and entry.count == repeats:
+                seen = np.array([values[: model.outputs] for _, _, values in entry.runs])
+                misses[row] = (seen - expected[row]) @ step.weights
+        slopes = np.nan_to_num(misses[: len(arms)] - misses[len(arms) :])
+        # Runs that share a seed differ far less than others, and show finer slopes.
+        scatter = max(slopes.var(axis=1, ddof=1).mean() ** 0.5, noise / 4)
+        return np.asarray(slopes.mean(axis=1) * repeats**0.5 / scatter)
 
     def _run_opening(self) -> Runs[None]:
         """Runs all round the centre, if the pool has too few to fit a model to."""
         model = self.model
-        if not self._for_good or len(model.pool.entries) <= model.space.width:
+        if not self._always_average or len(model.pool.entries) <= model.space.width:
             lacking = model.space.width + 1 - len(model.pool.entries)
             count = max(lacking, self._batch - 1) if lacking > 0 else 0
             points = opening_design(model, count, self._rng)
             yield from replicate(model, points, self._rng)
+            # One replicate may be close by chance, and the luckiest old run would pass for exact.
+            for _ in range(2 * (lacking <= 0 and model.history.seed is not None)):
+                yield from replicate(model, points, self._rng)
         self._replicated = model.pool.runs
 
     @property
@@ -177,10 +227,15 @@ class Stochastic:
         matters = self.model.misfit > AIM * self._local.sizes()
         return bool((matters & self.model.history.limited).any())
 
+    @property
+    def _expected_excess(self) -> float:
+        return self.incumbent.estimate.excess / EXCESS_MARGIN
+
     def _spent(self) -> bool:
         """Whether an opening has little more to give."""
         incumbent, model = self.incumbent, self.model
-        near = incumbent.estimate.excess <= AIM * self._accuracy.gain(incumbent)
+        enough = max(AIM * self._accuracy.gain(incumbent), self._accuracy.asked(incumbent) or 0.0)
+        near = self._expected_excess <= enough
         long = model.pool.runs + self._failed >= _LONGEST_OPENING * (model.space.size + 1)
         return near or long or self._progress.idle > model.space.size + 2
 
@@ -219,7 +274,9 @@ class Stochastic:
         model = self.model
         slack = model.limits.slack(model.values)
         lacking = np.maximum(-self._tolerances(model.errors, model.sigma, 1.0) - slack, 0.0)
-        scores = model.values[:, 0] + _WARY_ANSWER * model.errors[:, 0] + lacking @ merit.penalties
+        scores = (
+            model.values[:, 0] + _ANSWER_CAUTION * model.errors[:, 0] + lacking @ merit.penalties
+        )
         return np.asarray(scores)
 
     def _targets(self) -> Array:
@@ -230,7 +287,7 @@ class Stochastic:
         rows = model.posterior.rows(points)
         errors = model.posterior.errors(points, rows)
         merits = np.array([step.merit(one) for one in rows[:, : model.outputs] + local.offset])
-        merits += WARY_STEP * errors @ np.abs(step.weights)
+        merits += STEP_CAUTION * errors @ np.abs(step.weights)
         best = int(np.lexsort((merits, ~model.promising(ends)))[0])
         x, there = ends[best], model.local(ends[best])
         there.anchor(there.value + local.offset, there.value_error)
@@ -294,10 +351,14 @@ class Stochastic:
         # A model that has seen nothing rise beyond its errors knows no minimum. The gain counts
         # only beyond the noise, since it is from a single run at the start.
         seen = max(size, self._accuracy.gain_to(model.values[row]) - 3 * sigma[0])
-        blind = seen < 6 * model.wary(errors)[0] and not weights[1:].any()
+        blind = seen < 6 * model.robust_errors(errors)[0] and not weights[1:].any()
         excess = np.nan if model.noisy[0] and (blind or model.unexplored(x)) else excess
+        # Where runs are exact, the model cannot vouch for a gain under its own misfit.
+        excess += 0.0 if self.light or model.noisy[0] else float(model.misfit[0])
         bars = np.where(model.noisy, errors, np.maximum(errors, model.misfit))
-        estimate = Estimate(x, model.values[row], bars, sigma, 0.0 - weights[1:], excess)
+        estimate = Estimate(
+            x, model.values[row], bars, sigma, 0.0 - weights[1:], EXCESS_MARGIN * excess
+        )
         estimate = model.with_residuals(estimate, self._step.weights)
         self.incumbent = incumbent = Incumbent(
             estimate,
@@ -307,9 +368,9 @@ class Stochastic:
         )
         centre = model.values[model.pool.entries.index(model.centre)]
         seeded = model.history.seed is not None
-        seeds_matter = seeded and model.scatter.any() and self._accuracy.tol is None
+        seeds_matter = seeded and model.scatter.any() and self._accuracy.asked(incumbent) is None
         light = self._accuracy.light(incumbent, size) or not model.scatter.any()
-        self.light = light and not (self._for_good or seeds_matter)
+        self.light = light and not (self._always_average or seeds_matter)
         self._progress.note(centre, merit, self._least_gain())
         # The margin decides a success. A point is feasible without it.
         shown = replace(incumbent, tolerance=np.maximum(incumbent.tolerance, 0.0))
@@ -320,13 +381,11 @@ class Stochastic:
             self._nearly_settled = self._accuracy.enough(incumbent, excess, self._draws)
             settled = self._nearly_settled and incumbent.feasible and self._checked()
             tracker.lead(shown, Standing.SETTLED if settled else Standing.REFINED)
+        tracker.averaged = not self.light
         tracker.remark = "" if self.light else _remark(np.minimum(excess, size), model.pool.runs)
 
 
 def _remark(excess: float, runs: int) -> str:
     if np.isnan(excess):
         return "The noise is heavy, and no run has yet shown how far off the minimum is."
-    return (
-        f"The noise was averaged: the objective may still be about {excess:.2g} above its minimum, "
-        f"and about {runs} more runs would halve that."
-    )
+    return f"The noise was averaged, and about {runs} more runs would halve that."

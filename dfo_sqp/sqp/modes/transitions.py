@@ -25,6 +25,7 @@ TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
     (Kind.SMOOTH, Reason.WRONG_LENGTHS): Kind.SMOOTH,
     (Kind.STOCHASTIC, Reason.LIGHT_NOISE): Kind.SMOOTH,
     (Kind.STOCHASTIC, Reason.WRONG_LENGTHS): Kind.SMOOTH,
+    (Kind.STOCHASTIC, Reason.OVERRULED): Kind.STOCHASTIC,
     (Kind.NONSMOOTH, Reason.OVERRULED): Kind.NONSMOOTH,
     # Only the smooth mode restores feasibility, without which nothing is called unbounded.
     (Kind.NONSMOOTH, Reason.RAN_AWAY): Kind.SMOOTH,
@@ -35,7 +36,7 @@ def what_follows(kind: Kind, ending: Ending, visits: Counter[bytes], size: int) 
     """Look up the table. `visits` counts the descents begun at each point, so that none cycles."""
     following = _looked_up(kind, ending.reason)
     if following == Kind.STOCHASTIC and size > MOST_FOR_PROCESS:
-        return Kind.SMOOTH  # on means of replicates
+        return Kind.REPLICATED
     if following in (Kind.SMOOTH, Kind.NONSMOOTH):
         visits[ending.x.tobytes()] += 1
         if (count := visits[ending.x.tobytes()]) > 1:

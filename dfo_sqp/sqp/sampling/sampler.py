@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from noise_estimation.probe import Line
+from noise_estimation.line import Line
 from noise_estimation.types import Array
 
 from ...differences.stencil import RETRY_SHARE, Stencil
@@ -15,8 +15,9 @@ from ..core.frame import Frame
 from ..core.gather import spare_places
 from ..core.qp import Region
 from ..models.iterate import FINEST, Coverage, Iterate
+from .calibration import TABLE, opening_steps, proved_noise, table_places
+from .lines import line_along, random_direction
 from .need import Need
-from .noise_probe import measure_noise, probe_line, probe_steps
 from .stencils import build_stencil
 
 # No difference interval is longer than this, in units of the variables' scales.
@@ -32,8 +33,13 @@ _TOLERABLE_DOUBT = 0.3
 # A forward difference is biased by as much as it is noisy, and the doubt counts only the noise.
 _FORWARD_BIAS = 2.0
 _CLOUD_PAIRS = 18
+_OUTGROWN = 10.0
+# Intervals allow for noise of this share of the accuracy that will do, which may go unseen.
+_UNSEEN_NOISE = 0.003
 # With no more variables and outputs than this, a long noise probe is not worth its runs.
-_FEW = 30
+_FEW, _LONG_TABLE = 30, 32
+# A level under this share of an output's distance to its limit needs no proof.
+_HARMLESS = 0.03
 
 
 N = TypeVar("N", bound=Need)
@@ -45,16 +51,16 @@ class Sampler:
     def __init__(self, iterate: Iterate, rng: np.random.Generator, batch: int) -> None:
         self._iterate, self._rng, self.batch = iterate, rng, batch
         self._credit = _FIRST_CREDIT
-        self._ahead: tuple[Frame, Line] | None = None  # a probe whose first runs are made
+        self._ahead: tuple[Frame, Line, Array] | None = None  # a table that has been run
         self._forward_doubt = 0.0  # the merit that plain forward differences last put in doubt
 
     @property
-    def wary(self) -> bool:
+    def needs_stencils(self) -> bool:
         """Whether the next step will need a stencil, which may as well go with this one."""
         return self._credit < _LEAST_CREDIT and self._iterate.model.remembers
 
     @property
-    def lavish(self) -> bool:
+    def batches_stencils(self) -> bool:
         """Whether every trial has a stencil beside it, so that none need wait for one."""
         return self.batch > self._iterate.frame.size and self._iterate.model.remembers
 
@@ -68,14 +74,19 @@ class Sampler:
         iterate = self._iterate
         remembers = iterate.model.remembers
         for _ in range(2):  # new runs may show that the floor is nearer than it seemed
-            coarse = self._forward_doubt > _TOLERABLE_DOUBT * plan.gain
-            fine = plan.at_floor if remembers else plan.near_floor or coarse
+            # Noise that is far under the accuracy asks for no central stencil and no proof.
+            at_floor = plan.at_floor and not plan.quiet
+            scale = max(plan.gain, plan.aim * plan.quiet)
+            coarse = self._forward_doubt > _TOLERABLE_DOUBT * scale
+            fine = at_floor if remembers else (plan.near_floor and not plan.quiet) or coarse
+            fine |= plan.quiet and plan.at_floor and plan.doubt > plan.aim and iterate.coverage > 0
             wanted = Coverage.CENTRAL if fine else Coverage.FORWARD
             # Constraints that seem to conflict may only be out of date.
             doubted = plan.doubt > self._credit * plan.gain or plan.elastic
-            doubted = not remembers or (doubted and not self.lavish)
-            arms = iterate.coverage < wanted and (plan.at_floor or doubted)
-            probe = plan.at_floor and not iterate.noise.current
+            doubted &= plan.doubt > plan.aim / 2 or not (plan.quiet and plan.at_floor)
+            doubted = not remembers or (doubted and not self.batches_stencils)
+            arms = iterate.coverage < wanted and (at_floor or doubted or (fine and plan.quiet))
+            probe = at_floor and not iterate.noise.current
             if iterate.model.given.all():
                 arms &= plan.at_floor
             if not (arms or probe):
@@ -93,29 +104,16 @@ class Sampler:
         if coverage and spare_places(frame.size, self.batch) >= frame.size:
             coverage = Coverage.CENTRAL
         stencil = self.design(plan, iterate.region, coverage != Coverage.FORWARD, move)
-        line = probe_line(stencil.arms, iterate.region, self._rng) if probe else None
-        if probe and self._ahead and self._ahead[0].coincides(frame):
-            line, self._ahead = self._ahead[1], None
-        if line and iterate.unrelaxable.detected:
-            (inward,) = iterate.unrelaxable.mirrored(line.direction[None], iterate.region)
-            line = Line(line.x, inward, 0.0, float(iterate.region.room(inward[None])[0]))
         points = iterate.points(stencil.steps())
         # With every derivative given, only the runs that average the value are of use.
         skipped = len(points) - 2 * stencil.cloud if iterate.model.given.all() else 0
         needed = points[skipped:] if coverage else points[:0]
-        if line is not None:
-            long = not iterate.model.remembers and frame.size + plan.watched.size > _FEW
-            # With given derivatives the noise only says when to stop, so one line will do.
-            lines = 1 if iterate.model.given.all() else 3
-            harmless = FINEST * iterate.model.sizes()
-            found = yield from measure_noise(
-                frame, history, iterate.noise, line, needed, long, lines, harmless
-            )
-            iterate.probed(*found)
-        else:
-            yield from history.evaluate(needed)
-            if probe:  # there is no room for a line
-                iterate.probed(replace(iterate.noise, probed=True, current=True))
+        if probe:
+            before = iterate.noise.jumps
+            yield from self.prove_noise(plan, stencil.arms, needed)
+            if (iterate.noise.jumps > before).any() and not iterate.coverage:
+                return (yield from self.sample(plan, coverage, False))
+        yield from history.evaluate(needed)
         if coverage and (skipped or iterate.unrelaxable.detected):
             iterate.observe(stencil, points, coverage)
         elif coverage:
@@ -130,21 +128,49 @@ class Sampler:
             stencil, points = yield from self._completed(stencil, points)
         iterate.observe(*(yield from self._mended(stencil, points)), coverage)
 
-    def probe_ahead(
-        self, plan: Need, there: Frame, region: Region, arms: Array, room: int
-    ) -> Array:
-        """The steps of the probe that a trial's point will need, if there is room for them."""
-        due = room and plan.near_floor and not self._iterate.noise.current
-        line = probe_line(arms, region, self._rng) if due else None
-        if line is None or len(steps := probe_steps(there, line)) > room:
+    def prove_noise(self, plan: Need, arms: Array, others: Array) -> Runs[None]:
+        """Prove the noise at the current point. The `others` share the first batch."""
+        iterate, frame, model = self._iterate, self._iterate.frame, self._iterate.model
+        ahead, self._ahead = self._ahead, None
+        line, places = (
+            ahead[1:] if ahead and ahead[0].coincides(frame) else self._table(frame, arms)
+        )
+        first = frame.points(opening_steps(line, places, 1))
+        yield from iterate.history.evaluate(np.vstack([others, first]))
+        slack = np.minimum(iterate.limits.slack(model.value), 1e100) * ~plan.watched[1:]
+        harmless = FINEST * model.sizes() + _HARMLESS * np.append(plan.wanted, np.maximum(slack, 0))
+        found = yield from proved_noise(
+            frame, iterate.history, iterate.noise, line, places, harmless
+        )
+        before = iterate.sigma
+        iterate.probed(*found)
+        if (iterate.noise.jumps > _OUTGROWN * before)[plan.watched].any():
+            iterate.coverage = Coverage.NONE  # its intervals lie between two jumps
+
+    def probe_ahead(self, plan: Need, there: Frame, arms: Array, room: int) -> Array:
+        """The steps of the table that a trial's point will need, if there is room for them."""
+        if room < TABLE or plan.quiet or not plan.near_floor or self._iterate.noise.current:
             return arms[:0]
-        self._ahead = there, line
-        return steps
+        self._ahead = there, *self._table(there, arms)
+        return opening_steps(*self._ahead[1:], 1)[:room]
+
+    def _table(self, frame: Frame, arms: Array) -> tuple[Line, Array]:
+        iterate, region = self._iterate, frame.region()
+        direction = random_direction(frame, self._rng)
+        edge = iterate.unrelaxable.detected
+        if edge:
+            direction = 10 * iterate.unrelaxable.mirrored(direction[None] / 10, region)[0]
+        line = line_along(frame, iterate.history, direction, back=not edge)
+        # Of many outputs, a short table is bound to understate a few severalfold, and those could
+        # never be shown feasible. A model that cannot refine the levels needs a long one.
+        long = not iterate.model.remembers and frame.size + iterate.sigma.size > _FEW
+        return line, table_places(line, arms, _LONG_TABLE if long else TABLE)
 
     def design(self, plan: Need, region: Region, central: bool, move: Array) -> Stencil:
         """A stencil whose intervals balance noise and curvature in the Lagrangian."""
         iterate, model = self._iterate, self._iterate.model
         noise = float(np.linalg.norm(plan.importance * iterate.sigma) + FINEST * model.sizes()[0])
+        noise = max(noise, _UNSEEN_NOISE * plan.wanted)
         metric = model.stencil_metric(plan.importance, noise, central, move)
         metric.flat[:: len(metric) + 1] += _LONGEST_ARM**-2
         stencil = build_stencil(
@@ -157,6 +183,7 @@ class Sampler:
         if (
             central
             and plan.at_floor
+            and not plan.quiet
             and noisy
             and wanted
             and not model.remembers

@@ -61,7 +61,7 @@ def speculative_runs(
     # One place stays free for a second descent.
     room = max(room - len(shares) - 1, 0)
     if stencil is not None and iterate.model.remembers:
-        line = sampler.probe_ahead(plan, there, region, stencil.arms, room)
+        line = sampler.probe_ahead(plan, there, stencil.arms, room)
         extra = np.vstack([extra, line, cross_steps(stencil.arms, region, room - len(line))])
     others = iterate.frame.points(np.outer(shares, move)), there.points(extra)
     if iterate.unrelaxable.detected:

@@ -9,6 +9,9 @@ from ..core.limits import Limits
 from ..core.qp import Region, solve_qp
 from ..models.model import Surrogate
 
+# Each row that may be missed adds a variable to a dense program, so beyond so many, few may.
+_MANY = 100
+
 
 def widened(limits: Limits, model: Surrogate, radius: float) -> Limits:
     """The limits, with slack for equalities that repeat others to within their errors.
@@ -36,6 +39,8 @@ def solve_elastic(
     size, total = gradient.size, len(region.rows)
     last = np.arange(total - penalties.size, total)
     short, over = last[np.isfinite(region.lower[last])], last[np.isfinite(region.upper[last])]
+    if penalties.size > _MANY:  # the rows that the centre meets can all be kept
+        short, over = short[region.lower[short] > 0], over[region.upper[over] < 0]
     missable = np.append(short, over)
     slacks, costs = missable.size, penalties[missable - total]
     columns = np.zeros((total, slacks))

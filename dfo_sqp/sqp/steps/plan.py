@@ -8,7 +8,7 @@ import numpy as np
 from noise_estimation.types import Array, Mask
 
 from ..core.comparison import Incumbent
-from ..core.estimate import Estimate
+from ..core.estimate import EXCESS_MARGIN, Estimate
 from .step import Step
 
 # A predicted gain of this many times the floor calls for central differences, and of this many
@@ -23,8 +23,9 @@ class Plan:
 
     `importance` is how much an error in each output matters, in units of the objective, and
     `covariance` is that of the gradients so weighed. `watched` marks the outputs whose noise
-    matters here. `aim` is the floor, or less if
-    the model sees finer changes than single runs show.
+    matters here. `aim` is the floor, or less if the model sees finer changes than single runs
+    show. `wanted` is the accuracy that will do. The noise is `quiet` if even a rough bound on it
+    is far under that, so that it needs no proof.
     """
 
     incumbent: Incumbent
@@ -34,6 +35,8 @@ class Plan:
     covariance: Array
     watched: Mask
     aim: float
+    wanted: float
+    quiet: bool
 
     @property
     def origin(self) -> Estimate:
@@ -66,6 +69,15 @@ class Plan:
     @property
     def at_floor(self) -> bool:
         return self.gain <= _AT_FLOOR * self.aim
+
+    @property
+    def excess(self) -> float:
+        """A bound on how far above the minimum the point is; NaN while the model cannot tell."""
+        if self.elastic or (self.length > 0.9 * self.radius and not self.at_floor):
+            return np.nan
+        own = float(self.origin.weights @ self.origin.sigma)
+        noise = self.floor if self.floor > self.wanted else own + self.wanted / 4
+        return EXCESS_MARGIN * (max(self.step.left, 0.0) + self.doubt + noise)
 
     @cached_property
     def doubt(self) -> float:

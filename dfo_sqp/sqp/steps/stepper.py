@@ -27,10 +27,18 @@ _FLATTEST = 2.0
 # The share of the predicted gain that a step must win to be taken, to count as fair, to keep the
 # model's credit, and to count as good.
 _ARMIJO, _FAIR, _EXPECTED, _GOOD = 0.01, 0.2, 0.4, 0.6
-_MOST_TRIALS, _MOST_SUSPECTS = 5, 4
+_MOST_TRIALS, _MOST_SUSPECTS, _MOST_REFINEMENTS = 5, 4, 3
 # The parts of a step that are tried with a margin to the limits, which grows with its length.
 _STEP_SHARES = (1.0, 0.5, 0.25, 0.1)
 _TOO_GOOD = 5.0
+# Noise needs only a bound while its floor is under this share of the accuracy that will do.
+_QUIET = 0.2
+# A curvature that no run has tested may be far too high, and then hides nearly all of a gain. So
+# where the noise allows, the predicted gain must fall to this share of that accuracy.
+_UNSEEN_GAIN = 0.05
+# On a plateau every gain is under the accuracy, however far the slope leads. So no accuracy is
+# coarser than this share of the objective's change over a length.
+_OF_SIZE = 0.1
 # What the move limit becomes, over the step's length, after a miss and after a good step.
 _BACKTRACK, _GROWTH = 0.4, 2.5
 # One failed run may be bad luck, so the step is tried again at nearly its length.
@@ -94,8 +102,10 @@ class Stepper:
         least = watched * _LEAST_IMPORTANCE * sizes[0] / sizes
         self._importance = np.maximum(np.abs(step.weights), least)
         floor = float(np.abs(step.weights) @ iterate.sigma + FINEST * sizes[0])
-        coarsest = self.coarsest(model.value[0])
-        iterate.follow_noise(watched)
+        coarsest = min(self.coarsest(model.value[0]), _OF_SIZE * float(sizes[0]))
+        quiet = floor < _QUIET * coarsest and not iterate.distrusted
+        aim = min(max(_UNSEEN_GAIN * coarsest, floor / _QUIET), coarsest)
+        iterate.follow_noise(watched, iterate.frame.centre, model.value)
         _log.debug(
             "gain %.1e, floor %.1e, step %.1e of %.1e, %s%s",
             *(step.gain, floor, np.abs(step.move).max(), self._radius),
@@ -113,7 +123,9 @@ class Stepper:
             self._importance,
             model.covariance(self._importance),
             watched,
-            max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), coarsest),
+            max(float(np.abs(step.weights) @ finest + FINEST * sizes[0]), aim),
+            coarsest,
+            quiet,
         )
 
     def _fit(self, weights: Array) -> Runs[None]:
@@ -150,7 +162,7 @@ class Stepper:
         """Move to an acceptable point if one is found, and set the move limit by how it went."""
         # While steps succeed, the next stencil shares the trial's batch and saves a round.
         iterate, sampler = self._iterate, self._sampler
-        look_ahead = self._on_track and sampler.wary
+        look_ahead = self._on_track and sampler.needs_stencils
         tried: list[_Tried] = []
 
         def attempt(number: int) -> Runs[Trial[_Tried]]:
@@ -162,6 +174,8 @@ class Stepper:
 
         trial = yield from backtrack(attempt, _ARMIJO, _MOST_TRIALS)
         self._on_track = trial is not None and len(tried) == 1
+        if trial and not (last or iterate.model.remembers or iterate.model.given.all()):
+            trial = yield from self._refined(trial)
         sampler.stepped(well=bool(trial and self._on_track and trial.acceptable(_EXPECTED)))
         if trial is None:
             self._radius *= _BACKTRACK
@@ -184,6 +198,31 @@ class Stepper:
             and iterate.frame.scale is scale
         ):
             yield from sampler.take(around.stencil, around.coverage)
+
+    def _refined(self, best: Trial[_Tried]) -> Runs[Trial[_Tried]]:
+        """Plan again with the curvature that the trial has shown, while that promises more.
+
+        A trial costs one run and the next stencil many, so each step should gain all that it can.
+        """
+        iterate, latest = self._iterate, best
+        for _ in range(
+            _MOST_REFINEMENTS
+            * (iterate.frame.size > 4 and not best.point.around.stencil if best.point.around else 0)
+        ):
+            iterate.reject(latest.point.plan.move, latest.point.values)
+            if latest.acceptable(_GOOD):
+                self._radius = min(
+                    max(self._radius, _GROWTH * latest.point.plan.length), self._largest_radius
+                )
+            plan = yield from self.plan()
+            if plan.gain < (1 + _FAIR) * max(best.decrease, 0.0) + plan.floor:
+                break
+            runs = speculative_runs(iterate, self._sampler, plan, False, True)
+            latest = yield from self._try(plan, runs)
+            if np.isnan(latest.decrease):
+                break
+            best = max(best, latest, key=lambda one: one.decrease)
+        return best
 
     def _try(self, plan: Plan, runs: Speculation) -> Runs[Trial[_Tried]]:
         """Run the step. Another length of it takes its place if that does clearly better."""
@@ -226,7 +265,7 @@ class Stepper:
         probe = again and not failed and not iterate.noise.current
         informed = iterate.coverage or failed or iterate.model.given.all()
         # The miss itself mends a model that remembers it, if it was the first.
-        mended = not again and iterate.model.remembers and self._sampler.lavish
+        mended = not again and iterate.model.remembers and self._sampler.batches_stencils
         if probe or not (informed or mended):
             coverage = Coverage.CENTRAL if plan.near_floor or again else Coverage.FORWARD
             yield from self._sampler.sample(plan, coverage, probe)

@@ -1,4 +1,4 @@
-"""The audit of a fit: exact Gauss-Newton steps, on differences in coordinates that suit the data.
+"""The polish of a fit: exact Gauss-Newton steps, on differences in coordinates that suit the data.
 
 Where parameters are nearly dependent, or differ widely in effect, the Jacobian in their own
 coordinates is so ill-conditioned that noise and rounding hide its weak directions. So the stencil
@@ -18,7 +18,7 @@ from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.noise import cost_noise
-from ..core.residuals import Residuals
+from ..core.residuals import NEGLIGIBLE, Residuals
 from ..sampling.stencils import fit_arms
 from .uncertainty import clarity, free_directions
 
@@ -33,15 +33,19 @@ _FIRST_ARM, _GROWTH = 0.1, 100.0
 _FURTHEST = 1e8
 # An arm within this factor of its best length is left as it is.
 _NEAR_ENOUGH = 4.0
-_MOST_ROUNDS, _MOST_STEPS = 7, 6
-# A gain under this share of the cost moves no parameter by a noticeable part of its error.
-_NEGLIGIBLE = 1e-8
+_MOST_ROUNDS, _MOST_STEPS = 7, 40
+# Noise under this share of the residuals' change over a length is that of floating point.
+_FLOATING = 1e-13
+# A second difference is a tie if it is under this many times the rounding.
+_TIED = 10.0
 # The noise is measured again once the cost has fallen to this share.
 _SAME_NOISE = 0.01
+# A parameter is also tried by factors where a step changes it by between these shares of itself.
+_BY_FACTORS = (0.3, 50.0)
 
 
 @dataclass(frozen=True)
-class Audited:
+class Polished:
     """The best point found, with its Jacobian, and whether Gauss-Newton gains nothing there."""
 
     estimate: Estimate
@@ -65,7 +69,7 @@ class _Differences:
         return np.hypot(self.noise, _STRAIGHT * self.bends)
 
 
-def audited_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Audited | None]:
+def polished_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Polished | None]:
     """Step until no gain is over `least` or the noise. None if there is no stencil to be had."""
     estimate, fitted = incumbent.estimate, incumbent.estimate.residuals
     if fitted is None or not (free := free_directions(fitted, estimate.x, estimate.normals)).size:
@@ -74,38 +78,39 @@ def audited_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Au
     guess = _Differences(free.T, free.T @ fitted.slopes, np.zeros(free.shape[1]), noise)
     arms = _better_arms(guess, fitted.value, frame, _FIRST_ARM)[0]
     first = history.value_at(frame.centre)[0]
+    floating = bool(noise < _FLOATING * np.linalg.norm(fitted.slopes))
     for _ in range(_MOST_STEPS):
         (value,) = history.residuals_at(frame.centre[None])
-        if (found := (yield from _whitened(history, frame, arms, value, noise))) is None:
-            return None if estimate is incumbent.estimate else Audited(estimate, False)
+        if (found := (yield from _whitened(history, frame, arms, value, noise, floating))) is None:
+            return None if estimate is incumbent.estimate else Polished(estimate, False)
         arms, noise = found.arms, found.noise
         measured = _residuals(fitted, frame, found, value)
         step, gain, by_chance = _gauss_newton(found, value)
-        worthwhile = gain > max(BEYOND_LUCK * by_chance, _NEGLIGIBLE * cost_of(value), least)
+        worthwhile = gain > max(BEYOND_LUCK * by_chance, NEGLIGIBLE * cost_of(value), least)
         # No run could show a gain that is under the noise in the cost.
         visible = gain > cost_noise(value, _each(fitted, noise))
         # Under heavy noise no single stencil is both clear and straight. The model has more runs.
         blurred = clarity(measured, free) < min(_AIMED, clarity(fitted, free))
         if blurred and not (worthwhile and visible):
-            return None if estimate is incumbent.estimate else Audited(estimate, False)
+            return None if estimate is incumbent.estimate else Polished(estimate, False)
         estimate = replace(estimate, residuals=measured)
         if not worthwhile:
             break
         if (x := (yield from _line_search(history, incumbent, frame, arms, step, gain))) is None:
             if visible:
-                return Audited(estimate, False) if estimate.x is not incumbent.estimate.x else None
+                return Polished(estimate, False) if estimate.x is not incumbent.estimate.x else None
             break
         frame, (value,) = frame.moved_to(x), history.residuals_at(x[None])
         sigma = np.append(cost_noise(value, _each(fitted, noise)), estimate.sigma[1:])
         estimate = replace(estimate, x=x, outputs=history.value_at(x), errors=sigma, sigma=sigma)
     else:
-        return Audited(estimate, False)
+        return Polished(estimate, False)
     # The noise was measured at the first point. It says little where the residuals are far smaller.
-    return Audited(estimate, bool(cost_of(value) >= _SAME_NOISE * first))
+    return Polished(estimate, bool(cost_of(value) >= _SAME_NOISE * first))
 
 
 def _whitened(
-    history: History, frame: Frame, arms: Array, value: Array, noise: float
+    history: History, frame: Frame, arms: Array, value: Array, noise: float, floating: bool
 ) -> Runs[_Differences | None]:
     """Run central stencils, each on better arms than the last, until none can be much better."""
     found = None
@@ -123,7 +128,10 @@ def _whitened(
         # Rounding in x and in the model's terms shows as noise, however exact the simulator is.
         sizes = np.abs(frame.centre) @ np.abs(frame.per_unit())
         rounding = EPSILON * np.linalg.norm(sizes @ np.abs(np.linalg.pinv(stencil.arms) @ slopes))
-        noise = max(min(noise, bends.min()), rounding, EPSILON * np.linalg.norm(value), 1e-150)
+        rounding = max(rounding, EPSILON * np.linalg.norm(value), 1e-150)
+        # Printed values may tie. A second difference of 0 then says nothing of their noise.
+        telling = (bends > _TIED * rounding) | floating
+        noise = max(min(noise, bends[telling].min(initial=noise)), rounding)
         found = _Differences(stencil.arms, slopes, bends, float(noise))
         cramped = np.linalg.norm(stencil.arms, axis=1) < np.linalg.norm(arms, axis=1) / 2
         arms, settled = _better_arms(found, value, frame, np.inf)
@@ -136,6 +144,16 @@ def _better_arms(
     found: _Differences, value: Array, frame: Frame, longest: float
 ) -> tuple[Array, bool]:
     """Arms along the singular vectors, at their best lengths; and whether the old ones will do."""
+    # An arm that bends more than it rises has a slope that is mostly error. Turned in with the
+    # others at its full length, it would crowd out their directions.
+    shares = np.minimum(np.linalg.norm(found.slopes, axis=1) / found.bends, 1.0)
+    shares = np.where(found.bends > _SEEN * found.noise, np.maximum(shares, 1 / _GROWTH), 1.0)
+    found = _Differences(
+        found.arms * shares[:, None],
+        found.slopes * shares[:, None],
+        found.bends * shares**2,
+        found.noise,
+    )
     turn, strengths, _ = np.linalg.svd(found.slopes, full_matrices=len(found.slopes) > value.size)
     strengths = np.pad(strengths, (0, len(turn) - strengths.size)) + 1e-300
     arms, bends = turn.T @ found.arms, turn.T**2 @ found.bends
@@ -174,11 +192,29 @@ def _line_search(
     share = min(1.0, float(frame.region().room(move[None])[0]))
     shortest = min(0.1, 1 / np.abs(step).max())  # over one arm the residuals are known to be linear
     while share >= shortest / 2:
-        (values,) = yield from history.evaluate(points := frame.points(share * move[None]))
-        if values[0] < here[0] - 0.2 * share * gain and limits.met(values, allowed):
-            return np.asarray(points[0])
+        for x in _ends(frame, share * move):
+            (values,) = yield from history.evaluate(x[None])
+            if values[0] < here[0] - 0.2 * share * gain and limits.met(values, allowed):
+                return x
         share /= _NEAR_ENOUGH
     return None
+
+
+def _ends(frame: Frame, move: Array) -> list[Array]:
+    """The end of a move, and another with the parameter that it changes most moved by a factor.
+
+    An amplitude that makes up for a rate follows a valley that is straight only in its logarithm.
+    """
+    x, centre = frame.points(move), frame.centre
+    growths = np.nan_to_num((x - centre) / centre, posinf=0.0, neginf=0.0) * ~frame.logarithmic
+    index, other = int(np.abs(growths).argmax()), x.copy()
+    other[index] = centre[index] * np.exp(growths[index])
+    differs = _BY_FACTORS[0] < abs(growths[index]) < _BY_FACTORS[1]
+    return (
+        [x, other]
+        if differs and frame.problem.admits(other) and not len(frame.problem.linear.matrix)
+        else [x]
+    )
 
 
 def _each(fitted: Residuals, noise: float) -> Array:
@@ -192,7 +228,7 @@ def _residuals(fitted: Residuals, frame: Frame, found: _Differences, value: Arra
     own = Residuals.linear(frame, value, found.slopes, _each(fitted, found.noise), 1.0, unit)
     basis, triangle = np.linalg.qr(found.arms.T)
     across = fitted.slopes - basis @ (basis.T @ fitted.slopes)
-    own = replace(own, slopes=across + basis @ np.linalg.solve(triangle.T, found.slopes))
+    own = replace(own, slopes=across + basis @ np.linalg.lstsq(triangle.T, found.slopes, 1e-300)[0])
     if (frame.centre == fitted.frame.centre).all():  # the model has averaged the noise there
         own = replace(own, value=fitted.value, leftover=fitted.leftover)
-    return replace(own, arms=found.arms)
+    return replace(own, arms=found.arms, arm_slopes=found.slopes)

@@ -1,6 +1,7 @@
 """Which point a solve returns if it is cut short."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,8 +29,16 @@ def best_so_far(
     if tracker.standing != Standing.TENTATIVE:  # it is a mean, which no single run can beat
         return tracker.leader.estimate
     outliers = {x.tobytes() for x, _ in history.outliers}
-    earlier = [one for one in tracker.iterates if one.x.tobytes() not in outliers]
-    return tracker.leader.best_of(earlier, points, values)
+    earlier = [_as_run(one, history) for one in tracker.iterates if one.x.tobytes() not in outliers]
+    leader = replace(tracker.leader, estimate=_as_run(tracker.leader.estimate, history))
+    return leader.best_of(earlier, points, values)
+
+
+def _as_run(estimate: Estimate, history: History) -> Estimate:
+    seen = history.value_at(estimate.x)
+    if estimate.repeatable is None or np.isnan(seen[0]):
+        return estimate
+    return estimate.as_run(seen, estimate.repeatable)
 
 
 def bare_estimate(points: Array, values: Array, limits: Limits) -> Estimate:

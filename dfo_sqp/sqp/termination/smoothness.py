@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from noise_estimation.patterns import has_break, is_jump
-from noise_estimation.types import Array, Mask
-from noise_estimation.verdict import NoiseStatus, judge
+from noise_estimation.patterns import has_break
+from noise_estimation.trend import Table
+from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..models.iterate import Iterate
 from ..models.piecewise import MOST_VARIABLES
-from ..sampling.noise_probe import probe_line, screened_line
+from ..sampling.lines import screened_line
+from ..sampling.sampler import Sampler
 from ..sampling.stencils import fit_arms
 from ..steps.plan import Plan
 
@@ -18,11 +19,13 @@ from ..steps.plan import Plan
 _FIRST_LOOK = 3
 # While the move limit is above this, the smooth model gains more than a nonsmooth descent would.
 # That sees only the sum of a fit, so it waits longer.
-_HELD_BACK, _FIT_HELD_BACK = 0.05, 1e-3
+_HELD_BACK, _FIT_HELD_BACK = 0.01, 1e-3
 _RUNS = 10
 # The line must reach out both ways, so it moves no variable that is this near a bound.
 _AT_BOUND = 1e-3
-_LONG_SPACING = 0.04
+# A line is rough if its level is this many times the noise.
+_ROUGH = 5.0
+_CROWDED = 1e-3
 # A line across a minimum is so long that curvature should lift its ends by this many floors. It is
 # worth its runs only if that is within this share of the variables' scales.
 _LIFT, _SHARP = 3000.0, 0.3
@@ -33,8 +36,8 @@ _TELLING, _OVERBENT = 100.0, 0.3
 class SmoothnessTest:
     """Runs a line along the step that missed worst, once misses have piled up."""
 
-    def __init__(self, iterate: Iterate, rng: np.random.Generator) -> None:
-        self._rng = rng
+    def __init__(self, iterate: Iterate, sampler: Sampler) -> None:
+        self._sampler = sampler
         self._iterate, self._due = iterate, _FIRST_LOOK
         self._looked_at = self._overbends = 0
 
@@ -55,7 +58,7 @@ class SmoothnessTest:
                 # A break spoils the model, so most misses lie beside it. The steepest crosses it.
                 _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
                 self._looked_at, frame = len(misses), iterate.frame.moved_to(start)
-                return (yield from self._broken(frame, frame.steps(end), 0.5, plan.watched))
+                return (yield from self._broken(frame, frame.steps(end), 0.5, plan))
         elif not (last and signs):
             return False
         # A model that has settled on a kink takes it for sharp curvature across it.
@@ -68,9 +71,7 @@ class SmoothnessTest:
             return False
         step = length * axes[:, np.abs(levels).argmax()]
         inside = fit_arms(step[None], iterate.region, central=False).arms
-        return bool(len(inside)) and (
-            yield from self._broken(iterate.frame, inside[0], 0.8, plan.watched)
-        )
+        return bool(len(inside)) and (yield from self._broken(iterate.frame, inside[0], 0.8, plan))
 
     def _overbent(self, plan: Plan) -> bool:
         """Whether the curvature overstates runs a little way off, as it does across a kink."""
@@ -84,7 +85,8 @@ class SmoothnessTest:
         shares = np.abs(rises) / bends[telling]
         return bool(shares.size > iterate.frame.size and np.median(shares) < _OVERBENT)
 
-    def _broken(self, frame: Frame, step: Array, behind: float, watched: Mask) -> Runs[bool]:
+    def _broken(self, frame: Frame, step: Array, behind: float, plan: Plan) -> Runs[bool]:
+        iterate = self._iterate
         behind = min(float(frame.region().room(-step[None])[0]), behind)
         shares = np.linspace(-behind, 1.0, _RUNS).round(12)
         values = yield from screened_line(
@@ -95,36 +97,21 @@ class SmoothnessTest:
             return False
         # The first, rough level may be far too low.
         sigma = self._iterate.noise.least * (1 if self._iterate.noise.probed else 2)
-        watched = watched | np.append(
+        watched = plan.watched | np.append(
             True, self._iterate.limits.violation(values[good]).any(axis=0)
         )
         changing = np.flatnonzero(watched & (np.ptp(values[good], axis=0) > 10 * sigma)).tolist()
         broken = [k for k in changing if has_break(shares[good], values[good, k], sigma[k])]
-        jumps = all(is_jump(values[good, output]) for output in broken)
-        return bool(broken) and not (jumps and (yield from self._is_discretization(broken, values)))
-
-    def _is_discretization(self, broken: list[int], values: Array) -> Runs[bool]:
-        """Whether a long line shows jumps of this size everywhere. Then they are noise."""
-        iterate = self._iterate
-        if (line := probe_line(np.eye(iterate.frame.size), iterate.region, self._rng)) is None:
-            return False
-        offsets = line.offsets(_LONG_SPACING / np.abs(line.direction).max(), _RUNS, centred=False)
-        points = iterate.frame.points(np.outer(offsets, line.direction))
-        wide, discretization = (
-            (yield from screened_line(iterate.history, points)),
-            np.zeros(values.shape[1]),
+        level = Table.of(shares, values).level
+        rough = level > _ROUGH * sigma
+        if (broken or rough[changing].any()) and not iterate.noise.current:
+            # The runs contradict the noise level, so that is out of date. Jumps may explain them.
+            before = iterate.noise.jumps
+            yield from self._sampler.prove_noise(plan, step[None][:0], frame.centre[None][:0])
+            jumps = iterate.noise.jumps * (iterate.noise.jumps > before)
+            broken = [k for k in broken if level[k] > _ROUGH * jumps[k]]
+        # Where kinks crowd, no single one stands out, but they leave more than the proved noise.
+        crowded = level > np.maximum(
+            _ROUGH * iterate.noise.bound, _CROWDED * np.ptp(values[good], axis=0)
         )
-        for output, column in enumerate(wide.T):
-            if (verdict := judge(column, pooled=True)).status == NoiseStatus.DETECTED:
-                discretization[output] = verdict.sigma
-        # A lone jump shows no noise at all on the long line.
-        heights = np.array([judge(values[:, output]).sigma for output in broken])
-        patchy = bool(
-            ((discretization[broken] < 20 * heights) & (heights < 3 * discretization[broken])).all()
-        )
-        patchy &= bool((discretization > 3 * iterate.noise.least)[broken].all())
-        if patchy:
-            # What makes one output jump, such as a new mesh, is likely to make the others jump.
-            levels = discretization * (discretization > 3 * iterate.noise.least)
-            iterate.probed(iterate.noise.with_discretization(levels))
-        return patchy
+        return bool(broken) or (iterate.noise.current and bool(crowded[changing].any()))

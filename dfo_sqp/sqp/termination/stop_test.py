@@ -4,10 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from noise_estimation.types import Array
-
 from ..core.comparison import Progress
-from ..core.frame import Frame
 from ..models.iterate import Coverage, Iterate
 from ..sampling.sampler import Sampler
 from ..status import Reason
@@ -25,22 +22,15 @@ _MENDABLE = 1.0
 _MOST_JITTER = 3.0
 # A step held back by a move limit below this says nothing of stationarity.
 _FREE_RADIUS = 0.1
-_SMALLEST_RADIUS = 1e-11
+_MOST_MOVES = 30
+# Steps that fail however short they are have met an edge, which only the nonsmooth mode can follow.
+_SMALLEST_RADIUS, _SMALLEST_WHILE_FAILING = 1e-11, 1e-4
 _CONFIRMATIONS = 3
-# Variables this many times their first scale have run away.
-_RUNAWAY = 1e11
 _PATIENCE = 20
 
 
-def ran_away(frame: Frame, first_scale: Array, values: Array) -> bool:
-    """Whether the variables or the objective have left all reasonable sizes."""
-    first = np.maximum(np.abs(frame.problem.start), np.where(frame.logarithmic, 0.0, first_scale))
-    most = _RUNAWAY ** (3 if frame.problem.fit else 1)  # a sum of squares cannot fall for ever
-    return bool(np.abs(frame.centre / first)[frame.free].max() > most or values[0] < -1e100)
-
-
 @dataclass(frozen=True)
-class Verdict:
+class Finding:
     """The reason to end, if there is one; otherwise what the next iteration should change.
 
     `stuck` asks for a higher penalty on violation.
@@ -59,40 +49,48 @@ class StopTest:
         self._progress = Progress()
         self._last, self._level_moves = iterate.frame.centre, 0
 
-    def judge(self, plan: Plan) -> Verdict:
+    def judge(self, plan: Plan) -> Finding:
         iterate, step = self._iterate, plan.step
-        held_back = plan.length > 0.9 * plan.radius and plan.radius < _FREE_RADIUS
+        # A gain that is sure, though under the accuracy, may go on for many more move limits.
+        goes_on = plan.quiet and plan.gain > max(plan.doubt, plan.aim / _MOST_MOVES)
+        held_back = plan.length > 0.9 * plan.radius and (plan.radius < _FREE_RADIUS or goes_on)
         informed = iterate.coverage == Coverage.CENTRAL and iterate.noise.current
+        if plan.quiet:  # the model's own errors then say whether it has enough runs
+            informed = plan.doubt <= plan.aim and (iterate.coverage > 0 or iterate.model.remembers)
         feasible = iterate.feasible(step.weights)
 
         # A violation that costs under a floor to mend is left to the restoration phase.
         cost = float(np.abs(step.weights[1:]) @ iterate.limits.violation(iterate.model.value))
-        jitter = self._jitter(plan) if informed else 0.0
+        jitter = self._jitter(plan) if informed and not plan.quiet else 0.0
         mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
         passed = informed and mendable and not held_back
         passed = passed and step.left <= _STATIONARY * plan.aim + jitter
         self._passes = self._passes + 1 if passed else 0
-        sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim
+        sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim or plan.quiet
         # A fit's error bars need the second stencil in any case, and so does a hard descent.
         by_check = (
-            iterate.model.remembers and not iterate.model.residuals and not self._sampler.wary
+            iterate.model.remembers
+            and not iterate.model.residuals
+            and not self._sampler.needs_stencils
         )
+        by_check |= plan.quiet and iterate.model.remembers and not iterate.model.residuals
         enough = self._passes and self._passes + by_check >= _PASSES
         if self._passes >= _PASSES_IN_DOUBT or (enough and sure):
-            return Verdict(Reason.STATIONARY)
+            return Finding(Reason.STATIONARY)
 
         violation = step.merit(iterate.model.value) - iterate.model.value[0]
         no_way_out = step.elastic and step.gain <= plan.floor + 1e-6 * violation
         self._stuck = self._stuck + 1 if no_way_out and not feasible and not held_back else 0
         confirmed = self._stuck >= _CONFIRMATIONS and iterate.coverage
         if (confirmed and self._stepper.planner.at_top_penalty) or self._stranded():
-            return Verdict(Reason.INFEASIBLE)
-        if ran_away(iterate.frame, iterate.least_scale, iterate.model.value):
-            return Verdict(Reason.RAN_AWAY)
+            return Finding(Reason.INFEASIBLE)
+        if iterate.ran_away(iterate.frame.centre, iterate.model.value[0]):
+            return Finding(Reason.RAN_AWAY)
         self._progress.note(plan.origin.outputs, step.merit, plan.aim)
-        if plan.radius < _SMALLEST_RADIUS or self._progress.idle > _PATIENCE:
-            return Verdict(Reason.INFEASIBLE if step.elastic and not feasible else Reason.STALLED)
-        return Verdict(None, bool(self._stuck))
+        smallest = _SMALLEST_WHILE_FAILING if iterate.history.failing else _SMALLEST_RADIUS
+        if plan.radius < smallest or self._progress.idle > _PATIENCE:
+            return Finding(Reason.INFEASIBLE if step.elastic and not feasible else Reason.STALLED)
+        return Finding(None, bool(self._stuck))
 
     def _stranded(self) -> bool:
         """Whether long steps keep leaving the violations as they are, as at a probability of 1.

@@ -36,6 +36,7 @@ class Tracker:
         self.iterates: list[Estimate] = []
         self.notes: list[str] = []
         self.remark = ""  # on the point in the lead
+        self.averaged = False  # whether that point rests on means of many runs
         self.findings: dict[str, Any] = {}  # of a study, as further keys of the result
         self.leader: Incumbent | None = None
         self.standing = Standing.TENTATIVE

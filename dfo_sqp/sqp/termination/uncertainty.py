@@ -12,9 +12,9 @@ from ..steps.curvature import split_space
 # The residuals depend on a direction only if they change along it by this many times the error of
 # that change. No slope is taken to be more exact than this share of its variable's own.
 _CLEAR, _FINEST_SLOPE = 2.0, 1e-7
-# Errors in the slopes leak the undetermined directions into every variable, but no further than
-# to about double its variance.
-_LEAK = 4.0
+# Errors in the slopes leak the undetermined directions into every variable, by about its own
+# variance. A variable is part of such a direction only if it has this many times that.
+_LEAK = 9.0
 _ON_BOUND = 1e-9
 
 
@@ -40,8 +40,8 @@ def uncertainty(
     """
     axes, basis = fitted.frame.axes(), free_directions(fitted, x, normals)
     held = np.linalg.norm(axes.T @ basis, axis=1) <= 1e-6 * fitted.frame.units
-    free, blur, doubt = _along(fitted, basis)
-    strengths, directions = _directions(free @ fitted.slopes, blur)
+    free, slopes, blur, doubt = _along(fitted, basis)
+    strengths, directions = _directions(slopes, blur)
     clear, moves = strengths > _CLEAR, (free @ axes).T @ directions
     # Errors in the slopes add 1 to each of these, on average.
     normal = strengths[clear] ** 2 - 1
@@ -55,8 +55,6 @@ def uncertainty(
         )
         scatter = scatter if variance is None else variance
         response = (moves[:, clear] / normal) @ directions[:, clear].T
-        # An unclear direction is at best just too weak to be seen.
-        inverse = inverse + moves[:, ~clear] @ moves[:, ~clear].T / _CLEAR**2
         covariance = max(scatter, 0.0) * inverse + response @ doubt @ response.T
     else:
         covariance = np.full(inverse.shape, np.inf)
@@ -75,15 +73,19 @@ def free_directions(fitted: Residuals, x: Array, normals: Array | None) -> Array
 
 def clarity(fitted: Residuals, basis: Array) -> float:
     """The Jacobian over its error, in the direction where that is least."""
-    free, blur, _ = _along(fitted, basis)
-    return float(_directions(free @ fitted.slopes, blur)[0].min())
+    return float(_directions(*_along(fitted, basis)[1:3])[0].min())
 
 
-def _along(fitted: Residuals, basis: Array) -> tuple[Array, Array, Array]:
-    """Rows that span the basis, with the blur and the covariance for steps along them."""
-    if fitted.arms is not None:
-        return fitted.arms, fitted.blur, fitted.covariance
-    return basis.T, basis.T @ fitted.blur @ basis, basis.T @ fitted.covariance @ basis
+def _along(fitted: Residuals, basis: Array) -> tuple[Array, Array, Array, Array]:
+    """Rows that span the basis, with the slopes, blur and the covariance for steps along them."""
+    if fitted.arms is not None and fitted.arm_slopes is not None:
+        return fitted.arms, fitted.arm_slopes, fitted.blur, fitted.covariance
+    return (
+        basis.T,
+        basis.T @ fitted.slopes,
+        basis.T @ fitted.blur @ basis,
+        basis.T @ fitted.covariance @ basis,
+    )
 
 
 def _directions(slopes: Array, blur: Array) -> tuple[Array, Array]:
