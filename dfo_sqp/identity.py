@@ -25,7 +25,7 @@ _DEEPEST = 12
 def about(simulator: Simulator | PlainSimulator) -> dict[str, Any]:
     """A digest of its numbers, as the first journals have it, and one of each of its parts."""
     if program := _program(simulator):
-        return {"simulator": program.fingerprint(), "parts": program.parts()}
+        return program.identity()
     numbers = [
         np.asarray(value, float).tobytes()
         for value in _arguments(simulator).values()

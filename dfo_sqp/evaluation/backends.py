@@ -1,7 +1,7 @@
 """Batches on a joblib backend other than local processes: threads, or a Dask cluster."""
 
-import logging
 import secrets
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome, Request
 from .processes import POLL_SECONDS, end_owned, owner
+from .terminal import announce
 from .worker import Raised
 
 Run: TypeAlias = Callable[[Array, bool, int | None], Outcome]
@@ -20,8 +21,7 @@ Run: TypeAlias = Callable[[Array, bool, int | None], Outcome]
 Record: TypeAlias = Callable[[int, Outcome], None]
 _Job: TypeAlias = tuple[int, Array, bool, int | None]
 _Reply: TypeAlias = tuple[int, Outcome | Raised]
-
-_log = logging.getLogger("dfo_sqp")
+_SECONDS_BETWEEN_LOOKS = 2.0
 
 
 def is_dask(backend: Any) -> bool:
@@ -77,13 +77,25 @@ class OnDask:
     run: Run
     isolate: Callable[[], Run] | None  # None once the runs are in processes of their own
     most_at_once: float
+    _empty: bool = False
+    _next_look: float = 0.0
 
     def __call__(self, request: Request, record: Record) -> None:
-        if not self.backend.client.nthreads():
-            _log.warning("The Dask cluster has no workers. Waiting for one.")
         # Inside a task, this gives up the task's place to the runs that it waits for.
         with self.backend.retrieval_context():
             _record_all(self._replies(jobs_of(request)), record)
+
+    def _look_for_workers(self) -> None:
+        """Say so each time that the cluster is left with none, as at the end of their walltime."""
+        if time.monotonic() < self._next_look:
+            return
+        self._next_look = time.monotonic() + _SECONDS_BETWEEN_LOOKS
+        was_empty, self._empty = self._empty, not self.backend.client.nthreads()
+        if self._empty and not was_empty:
+            announce(
+                "The Dask cluster has no workers. Waiting for one. If they have reached their "
+                "walltime, cluster.adapt() replaces them and cluster.scale() does not."
+            )
 
     def _replies(self, jobs: list[_Job]) -> Iterator[_Reply]:
         from distributed import KilledWorker, wait
@@ -97,6 +109,7 @@ class OnDask:
                 while waiting and len(sent) < self.most_at_once:
                     job = waiting.pop()
                     sent[client.submit(_owned, name, self.run, job, **options)] = job
+                self._look_for_workers()
                 with suppress(TimeoutError):
                     wait(list(sent), timeout=5 * POLL_SECONDS, return_when="FIRST_COMPLETED")
                 for future in [future for future in sent if future.done()]:

@@ -31,6 +31,8 @@ _DIVERGED = (
     "The journal could not be replayed step by step, so the solve went on from the best of its "
     "runs."
 )
+_OTHER_STUDY = "Another study was asked for."
+_TOLD = "Runs that were not asked for were added."
 _CHANGED = "{} has changed since the journal was written. If the results differ, use a new journal."
 
 
@@ -82,12 +84,13 @@ class Driver:
         self.notes: list[str] = []
         # Each iterate, with the runs and the failures up to it.
         self.history: list[tuple[Estimate, int, int]] = []
-        self._book = Logbook(journal, rules or Rules())
+        self._book = Logbook(journal, replace(rules or Rules(), broken=problem.broken))
         self.deadline = time.time() + settings.maxtime
         self.past = past = self._book.past
         if past.settings:
             settings = replace(settings, seed=past.settings["seed"])
         self.settings = settings
+        self._other_study = settings.study != (past.settings or {}).get("study", {})
         if past.settings and settings_record(stored_settings(past.settings)) != settings_record(
             settings
         ):
@@ -134,6 +137,7 @@ class Driver:
     def remarks(self) -> list[str]:
         """What the user should know beside the status."""
         histories, remarks = self.solver.histories, [*self.solver.tracker.notes, *self.notes]
+        remarks += self._book.notes
         remarks += filter(None, [self.solver.tracker.remark])
         if marked := [cause for _, cause in self._sentinel_runs]:
             remarks.append(
@@ -174,10 +178,13 @@ class Driver:
             self._begin(self.past.restart)
         while self.status == Status.RUNNING:
             missing = (self._book.owed if self._book.replaying else None) or self._book.missing
-            if not missing:
+            # Runs that were handed out may be under way elsewhere, so a restart waits for them.
+            if self.past.restart_due and not (self.patient and missing):
+                self._restart(_TOLD, remark=False)
+            elif not missing:
                 self._advance(on_iteration)
             elif self._book.replaying and not self._book.owed:
-                self._restart(_DIVERGED)
+                self._leave_record()
             elif self.nfev >= self.settings.maxfev:
                 self._finish(Status.CONVERGED if self.solver.converged else Status.MAXFEV)
             elif time.time() >= self.deadline and not (self.patient and self._book.answered()):
@@ -209,6 +216,13 @@ class Driver:
         self._book.open(Request(x[None]))
         self._open_rows, self.from_record = [0], True
         self.tell(0, outcome)
+
+    def tell_unasked(self, x: Array, outcome: Outcome) -> None:
+        """Record a run that was made for some other reason."""
+        if outcome.values is not None:
+            self.check_sizes(outcome.sizes)
+            self._sizes = outcome.sizes
+        self._book.record_unasked(x, outcome, self.problem)
 
     def has_run(self, x: Array) -> bool:
         return self._book.number_of(x) > 0
@@ -262,9 +276,14 @@ class Driver:
         loss = self.settings.loss
         return [(x, loss.applied(run)) for x, run in runs] if loss else runs
 
-    def _restart(self, reason: str) -> None:
-        _log.warning(reason)
-        self.notes.append(reason)
+    def _leave_record(self) -> None:
+        """Replay cannot go on. Of another study's path that is to be expected, so it is no news."""
+        self._restart(_OTHER_STUDY if self._other_study else _DIVERGED, not self._other_study)
+
+    def _restart(self, reason: str, remark: bool = True) -> None:
+        if remark:
+            _log.warning(reason)
+            self.notes.append(reason)
         self._book.write({"restart": reason})
         self.past.mark_restart()
         self._begin(self.past.restart)
@@ -281,7 +300,7 @@ class Driver:
         """Record the points if another process may be the one to tell their values."""
         if self.patient and self._book.writable and not self.past.pending:
             self._book.write({"asked": request.points.tolist(), "seeds": request.seeds})
-            self.past.pending = [(x, request.seed(row)) for row, x in enumerate(request.points)]
+            self.past.add_asked([(x, request.seed(row)) for row, x in enumerate(request.points)])
         return request
 
     def _iteration_line(self) -> dict[str, Any] | None:
@@ -302,20 +321,20 @@ class Driver:
             status = end.value
             book.open(Request(book.request.points[:0]))
         stopped = self._report(on_iteration)
-        replayed_only = bool(answered) and self.nfev == book.on_record
+        replayed_only = bool(answered) and self.nfev == book.on_record > self.past.restart
         if status == Status.SIMULATOR_FAILING and replayed_only and book.writable:
             self._restart("The journal ended in failed runs, so the simulator was tried again.")
         elif status != Status.RUNNING and self._book.replaying:
             if status == Status.MAXITER:
                 self._finish(status)
             else:
-                self._restart(_DIVERGED)
+                self._leave_record()
         elif stopped or status != Status.RUNNING:
             self._finish(Status.CALLBACK if stopped else status, final=not stopped)
 
     def _report(self, on_iteration: Callable[[], None] | None) -> bool:
         """Pass on the new iterates. True if the callback asks to stop."""
-        runs = self._book.taken - len(self._book.answered())
+        runs = self._book.taken - len(self._book.answered()) + self._book.refused
         for estimate in self.solver.tracker.iterates[self._reported :]:
             self._reported += 1
             failed = bisect_right(self.failures, runs, key=lambda failure: failure[0])
@@ -344,7 +363,8 @@ class Driver:
             start = [
                 failure for failure in self.failures if (failure[1] == self.problem.start).all()
             ]
-            _, x, error = (start or self.failures)[-1]
+            unrun = (0, self.problem.start, "it breaks a strict constraint")
+            _, x, error = (start or self.failures or [unrun])[-1]
             raise StartFailed(
                 f"The simulator failed at the start, x0 = {x.tolist()}. Give a start at which it "
                 f"works, or mend the cause: {error}"

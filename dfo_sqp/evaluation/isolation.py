@@ -193,7 +193,7 @@ class Isolated:
                 _SPARES.keep(self._idle)
                 self._all -= set(self._idle)
             workers = list(self._all)
-        for worker in workers:
+        for worker in workers if sys.platform != "win32" else ():  # there it would kill
             worker.process.terminate()
         for worker in workers:
             self._discard(worker)

@@ -3,7 +3,6 @@
 import errno
 import os
 import re
-import shlex
 import sys
 from contextlib import closing, suppress
 from itertools import count
@@ -13,6 +12,8 @@ from weakref import WeakSet
 
 from .journal_format import Contents, JournalError, encode, identity_of, is_solve, job_of, parse
 from .journal_runs import load
+from .names import Variables, program_of
+from .terminal import quoted
 
 _WHAT_DIFFERS = {
     "x0": "start",
@@ -25,10 +26,11 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
 CODE = "the function's code"
 # So may an interpreter, which changes whenever another environment is activated.
 _INTERPRETER = re.compile(
-    r"(?:python|pypy|perl|ruby|node|julia|Rscript|octave|java|(?:ba|da|z)?sh)[\d.]*(?:\.exe)?"
+    r"(?:pythonw?|py|pypy|perl|ruby|node|julia|Rscript|octave|java|(?:ba|da|z)?sh)[\d.]*(?:\.exe)?",
+    re.IGNORECASE,
 )
 # A change in these keys of an output changes the problem. The runs still say the same.
-_WORKED_OUT = ("take", "formula")
+_WORKED_OUT = ("take", "formula", "rows")
 _open: "WeakSet[Journal]" = WeakSet()
 
 
@@ -44,11 +46,32 @@ class OtherSimulator(OtherProblem):
         super().__init__(
             f"The journal {path} belongs to a different problem: the simulator has changed, in "
             f"{', '.join(changed)}. If its results are the same, go on after `dfo-sqp trust "
-            f"{shlex.quote(str(path))}`. If not, move the journal away, or give another path."
+            f"{quoted(path)}`. If not, move the journal away, or give another path."
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OtherSimulator, (self.path, self.changed)
+
+
+class UnusableRuns(OtherProblem):
+    """Neither trust nor reuse can make its runs fit this problem."""
+
+
+def matched_variables(path: Path, old: dict[str, Any], new: dict[str, Any]) -> Variables:
+    """Refuse runs whose points or whose values cannot be placed in the new problem."""
+    lack = (variables := Variables(old, new)).lack
+    before, now = program_of(old), program_of(new)
+    # Only a problem file's runs keep their outputs by name.
+    if before and now and not (old.get("names") and new.get("names")):
+        pairs = zip(before["outputs"], now["outputs"], strict=False)
+        if any(one != other and one in now["outputs"] for one, other in pairs):
+            lack = lack or "have the outputs in another order"
+    if lack:
+        raise UnusableRuns(
+            f"The journal {path} belongs to a different problem: its runs {lack}, so none can be "
+            "used. Move the journal away, or give another path."
+        )
+    return variables
 
 
 def require_same_simulator(path: Path, contents: Contents, header: dict[str, Any]) -> list[str]:
@@ -175,9 +198,10 @@ class Journal:
                 "measurement cannot share one. Give another path."
             )
         stored, wanted = contents.header["problem"], header["problem"]
-        if len(stored["x0"]) != len(wanted["x0"]):
-            raise OtherSimulator(self.path, ["its number of variables"])
-        if not self.trusting:
+        same_variables = matched_variables(self.path, contents.header, header).same
+        if not same_variables and not is_solve(header):
+            raise OtherSimulator(self.path, ["its variables"])
+        if same_variables and not self.trusting:
             self.changed = require_same_simulator(self.path, contents, header)
         # A measurement may use runs around any point.
         changed = [
@@ -187,10 +211,14 @@ class Journal:
         lattices = stored.get("lattice", wanted.get("lattice")), wanted.get("lattice")
         if lattices[0] != lattices[1] or _choices(contents.header) != _choices(header):
             changed.append("values that the variables may take")
-        if _goal(contents.header) != _goal(header) or _retaken(contents.header, header):
+        if _retaken(contents.header, header):
+            changed.insert(0, "reading of an output")
+        if _goal(contents.header) != _goal(header):
             changed.insert(0, "goal")
         if _targets(contents.header) != _targets(header):
             changed.insert(0, "data of the fit")
+        if not same_variables:
+            changed.insert(0, "variables")
         if changed and is_solve(header):
             raise OtherProblem(
                 f"The journal {self.path} belongs to a different problem: the {changed[0]} "
@@ -241,7 +269,7 @@ def _choices(header: dict[str, Any]) -> Any:
 
 def _targets(header: dict[str, Any]) -> list[Any]:
     targets = (header.get("names") or {}).get("targets", ())
-    return [(target["name"], target["data"], target["sigma"]) for target in targets]
+    return [[target[key] for key in ("name", "data", "sigma", "against")] for target in targets]
 
 
 def _sync(descriptor: int) -> None:

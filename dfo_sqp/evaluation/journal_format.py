@@ -1,6 +1,8 @@
 """The journal's records as JSON, and back. `docs/journal.md` describes the format."""
 
 import json
+import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +20,7 @@ from ..problem.settings import Settings
 from ..problem.standard import Problem
 
 FORMAT = "dfo-sqp journal"
-VERSION = 4
+VERSION = 5
 _HEADER_START = json.dumps({"format": FORMAT})[:-1].encode()
 _BOM = b"\xef\xbb\xbf"
 
@@ -51,6 +53,11 @@ class Contents:
     study_names: list[str] = field(default_factory=list)
     informed: int = 0
     findings: dict[str, Any] = field(default_factory=dict)
+    # Every point that was asked for, numbered from 1, and the numbers whose runs were told.
+    asked: list[tuple[Array, int | None]] = field(default_factory=list)
+    told: set[int] = field(default_factory=set)
+    restart_due: bool = False  # whether a run that was not asked for is the best so far
+    jobs: dict[str, dict[str, Any]] = field(default_factory=dict)  # of a queue, by their folders
 
     @property
     def given(self) -> list[tuple[Array, Outcome]]:
@@ -83,7 +90,21 @@ class Contents:
 
     def mark_restart(self) -> None:
         self.restart, self.replayable, self.result = len(self.runs), 0, None
-        self.informed = len(self.study_runs)
+        self.informed, self.restart_due = len(self.study_runs), False
+
+    def add_asked(self, points: list[tuple[Array, int | None]]) -> None:
+        self.asked += points
+        self.pending = [*(self.pending or ()), *points]
+
+    def wanted(self) -> dict[int, tuple[Array, int | None]]:
+        """The pending points by their numbers. Replicates differ in nothing else."""
+        left = Counter((x.tobytes(), seed) for x, seed in self.pending or ())
+        found = {}
+        for number, (x, seed) in reversed(list(enumerate(self.asked, 1))):
+            if number not in self.told and left[x.tobytes(), seed]:
+                left[x.tobytes(), seed] -= 1
+                found[number] = x, seed
+        return dict(sorted(found.items()))
 
 
 def encode(record: dict[str, Any]) -> bytes:
@@ -92,7 +113,7 @@ def encode(record: dict[str, Any]) -> bytes:
 
 
 def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -> dict[str, Any]:
-    """The first line. `about` holds what the entry point knows: `simulator` and `names`."""
+    """The first line. `about` holds what the entry point knows: `simulator`, `names`, `program`."""
     linear = problem.linear
     return {
         "format": FORMAT,
@@ -111,6 +132,7 @@ def header_record(problem: Problem, settings: Settings, about: dict[str, Any]) -
         },
         "settings": settings_record(settings),
         "names": about.get("names"),
+        "program": about.get("program"),
     }
 
 
@@ -143,6 +165,7 @@ def settings_record(settings: Settings) -> dict[str, Any]:
     return {
         "seed": settings.seed,
         "tol": settings.tol,
+        "rtol": settings.rtol,
         "seeded": settings.seeded,
         "batch": settings.batch,
         "starts": np.asarray(settings.starts).tolist(),
@@ -164,8 +187,10 @@ def run_record(x: Array, outcome: Outcome) -> dict[str, Any]:
         record["seed"] = outcome.seed
     if outcome.values is None:
         return record | {"error": outcome.error}
-    for key, named in (("outputs", outcome.outputs), ("rows", outcome.rows)):
-        if named:
+    if outcome.shapes:
+        record["shapes"] = outcome.shapes
+    for key in ("outputs", "rows", "against"):
+        if named := getattr(outcome, key):
             record[key] = {name: np.asarray(value).tolist() for name, value in named.items()}
     if outcome.plain:
         values = np.where(np.isfinite(outcome.values), outcome.values, np.array(None))
@@ -205,13 +230,13 @@ def stored_problem(header: dict[str, Any]) -> Problem:
 
 def stored_settings(stored: dict[str, Any]) -> Settings:
     """The recorded options, with no budget for new runs."""
-    settings = Settings(
-        None, None, stored["tol"], 0, None, int(stored["seed"]), bool(stored.get("seeded"))
-    )
+    settings = Settings(None, None, stored["tol"], 0, None, int(stored["seed"]))
     arrays = {key: np.array(stored[key], float) for key in ("noise", "x_scale") if stored[key]}
     starts = stored.get("starts", 1)
     return replace(
         settings,
+        rtol=float(stored.get("rtol", 0.0)),
+        seeded=bool(stored.get("seeded")),
         noise=arrays.get("noise"),
         x_scale=arrays.get("x_scale"),
         batch=int(stored.get("batch", 1)),
@@ -294,7 +319,16 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
     if "asked" in record:
         points = [_point(x, size) for x in record["asked"]]
         seeds = record.get("seeds") or [None] * len(points)
-        contents.pending = [*(contents.pending or ()), *zip(points, seeds, strict=True)]
+        contents.add_asked(list(zip(points, seeds, strict=True)))
+        return shape
+    if "job" in record:
+        job = record["job"]
+        if not re.fullmatch(r"[\w-]+", job["folder"]):  # it will be removed, so it is a bare name
+            raise ValueError
+        contents.jobs[job["folder"]] = {"id": job["id"] and str(job["id"]), "at": dict(job["at"])}
+        return shape
+    if "restart_due" in record:
+        contents.restart_due, contents.result = True, None
         return shape
     if "findings" in record:
         contents.findings |= {name: dict(found) for name, found in record["findings"].items()}
@@ -309,6 +343,8 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
         add = partial(contents.add_study_run, x, study=str(record["study"]))
     if seed is not None and type(seed) is not int:
         raise ValueError
+    if "number" in record:
+        contents.told.add(int(record["number"]))
     if "error" in record:
         add(Outcome(None, error=str(record["error"]), seed=seed))
         return shape
@@ -335,6 +371,11 @@ def _add(contents: Contents, record: Any, shape: tuple[int, ...] | None) -> tupl
         rows = [[np.nan] * x.size if row is None else row for row in record["jac"]]
         outcome.slopes = np.array(rows, float).reshape(values.size, x.size)
     outcome.outputs, outcome.rows = (_named(record.get(key)) for key in ("outputs", "rows"))
+    outcome.against = _named(record.get("against"))
+    outcome.shapes = {
+        name: {**shape, "rows": int(shape["rows"])}
+        for name, shape in record.get("shapes", {}).items()
+    }
     add(outcome)
     return sizes
 

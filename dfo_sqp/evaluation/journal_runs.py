@@ -66,17 +66,17 @@ class JournalRuns:
             ]
             names = [*self.variable_names, *self.output_names, "error", "seed", "feasible", *others]
             names += ["study"] * any(self.studies)
-            writer.writerow(map(_inert, ["run", *names]))
+            writer.writerow(map(inert, ["run", *names]))
             numbers = np.column_stack([self.x, self.f, self.c])
             rest = np.hstack([numbers[:, :0], *self.outputs.values()])
             for run, error in enumerate(self.errors):
                 cells = _cells(numbers[run])
                 for index, name in enumerate(self.variable_names):
                     if name in self.choices:
-                        cells[index] = _inert(self.choices[name][int(cells[index])])
+                        cells[index] = inert(self.choices[name][int(cells[index])])
                 seed = self.seeds[run] if self.seeds else None
                 feasible = None if self.feasible is None else bool(self.feasible[run])
-                cells += [_inert(error), seed, feasible, *_cells(rest[run])]
+                cells += [inert(error), seed, feasible, *_cells(rest[run])]
                 writer.writerow([run + 1, *cells, *self.studies[run : run + any(self.studies)]])
 
 
@@ -180,7 +180,7 @@ def _residuals(contents: Contents) -> Array | None:
     return None if failed is None else np.array([failed if row is None else row for row in rows])
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """Text that a spreadsheet will not take for a formula."""
     return (
         "'" + text

@@ -5,6 +5,7 @@ their line of parents, and by a mark in their environment. A guardian process do
 one is killed outright. The guardian imports this module, so it leaves NumPy out.
 """
 
+import ctypes
 import os
 import secrets
 import signal
@@ -33,6 +34,24 @@ _OUTSIDE_SIGNALS = [
     getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)
 ]
 MOST_RERUNS = 2
+# Windows gives the cause of a crash as the exit code.
+_WINDOWS_STATUSES = {
+    0xC0000005: "an access violation",
+    0xC0000017: "out of memory",
+    0xC000001D: "an illegal instruction",
+    0xC000007B: "a DLL is built for another processor",
+    0xC000008E: "a division by zero",
+    0xC0000090: "an invalid floating-point operation",
+    0xC0000091: "a floating-point overflow",
+    0xC0000094: "an integer division by zero",
+    0xC00000FD: "a stack overflow",
+    0xC0000135: "a DLL was not found",
+    0xC0000139: "a DLL lacks a function",
+    0xC000013A: "Ctrl-C or Ctrl-Break",
+    0xC0000142: "a DLL failed to start",
+    0xC0000374: "a corrupted heap",
+    0xC0000409: "an abort, or a buffer overrun",
+}
 
 owner: ContextVar[str] = ContextVar("owner", default="")
 _trees: set["Tree"] = set()
@@ -42,7 +61,7 @@ class Tree:
     """A command, started without a shell, and all its offspring."""
 
     def __init__(
-        self, command: list[str], env: dict[str, str] | None = None, **options: Any
+        self, command: list[str] | str, env: dict[str, str] | None = None, **options: Any
     ) -> None:
         self._mark, self.owner, self.disowned = secrets.token_hex(8), owner.get(), False
         self._older = set(psutil.pids())
@@ -104,6 +123,8 @@ def ended_from_outside(code: int) -> bool:
 
 def describe_exit(code: int) -> str:
     """An exit code in words."""
+    if code >= 0xC0000000:
+        return f"crashed with status 0x{code:X} ({_WINDOWS_STATUSES.get(code, 'unknown')})"
     if code >= 0:
         return f"exited with code {code}"
     return f"was ended by signal {-code} ({signal.strsignal(-code)})"
@@ -173,7 +194,15 @@ def _end(find: Callable[[], list[psutil.Process]], group: int | None) -> None:
 
 
 def _send(processes: Iterable[psutil.Process], group: int | None, kill: bool) -> None:
-    if group and sys.platform != "win32":
+    if sys.platform == "win32":
+        if not kill:
+            # There `terminate` kills. Ctrl-Break is the request to stop that a group can be sent.
+            # The number of a group whose first process has ended may reach the whole console.
+            if group and any(one.pid == group and _runs(one) for one in processes):
+                # os.kill would kill the process if this cannot be sent, as with no console.
+                ctypes.windll.kernel32.GenerateConsoleCtrlEvent(signal.CTRL_BREAK_EVENT, group)
+            return
+    elif group:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(group, signal.SIGKILL if kill else signal.SIGTERM)
     for process in processes:

@@ -12,13 +12,23 @@ from noise_estimation.types import Array
 
 from ..problem.exchange import Outcome
 from ..problem.targets import by_target
-from .journal import Journal, OtherProblem, OtherSimulator, require_same_simulator, set_aside
+from .journal import (
+    Journal,
+    OtherProblem,
+    OtherSimulator,
+    matched_variables,
+    require_same_simulator,
+    set_aside,
+)
 from .journal_format import Contents, JournalError, is_solve, job_of, run_record
 from .journal_runs import load
+from .names import Variables, program_of
 
 # From a point in the user's units, a run with its outputs by name, and how those were read: the
 # point and the run as the new problem file has them. It raises LookupError for what the run lacks.
 Pose = Callable[[Array, Outcome, dict[str, Any]], tuple[Array, Outcome]]
+# The simulator's identity, with its names in the order that an earlier journal has them in.
+Identify = Callable[[dict[str, Any] | None], dict[str, Any]]
 
 
 def open_record(
@@ -27,6 +37,7 @@ def open_record(
     reuse: Any,
     trusting: bool = False,
     pose: Pose | None = None,
+    identify: Identify | None = None,
 ) -> Journal | Contents:
     """The journal, or with none the reused runs alone.
 
@@ -34,7 +45,7 @@ def open_record(
     reused by a changed problem under its own name is first set aside.
     """
     paths = _paths(reuse)
-    runs = [run for path in paths for run in _converted(path, header, trusting, pose)]
+    runs = [run for path in paths for run in _converted(path, header, trusting, pose, identify)]
     if journal is None:
         return Contents(reused=runs)
     try:
@@ -67,7 +78,7 @@ def _paths(reuse: Any) -> list[Path]:
 
 
 def _converted(
-    path: Path, header: dict[str, Any], trusting: bool, pose: Pose | None
+    path: Path, header: dict[str, Any], trusting: bool, pose: Pose | None, identify: Identify | None
 ) -> list[tuple[Array, Outcome]]:
     """A journal's good runs, with the variables and the outputs as the new problem has them."""
     contents = load(path)
@@ -80,25 +91,30 @@ def _converted(
             f"The runs of {path} cannot be reused: a fit and a solve record different things. "
             "Leave it out."
         )
-    if len(contents.header["problem"]["x0"]) != len(header["problem"]["x0"]):
-        raise JournalError(f"The runs of {path} have another number of variables. Leave it out.")
+    variables = matched_variables(path, contents.header, header)
     if not trusting:
-        require_same_simulator(path, contents, header)
+        ordered = identify(program_of(contents.header)) if identify else {}
+        require_same_simulator(path, contents, header | {"problem": header["problem"] | ordered})
     counts = [len(limits["lb"]) for limits in header["problem"]["constraints"]]
     runs, lacking = [], ""
     for x, run in contents.all_runs:
         if (values := run.values) is None:
             continue
-        if old and pose:
-            try:
-                x = _with_new_choices(_in_user_units(x, old), old, new)
+        try:
+            x = (
+                _with_new_choices(_in_user_units(x, old), old, new, variables)
+                if old and pose
+                else x
+            )
+            x = variables.moved(x)
+            if old and pose:
                 x, posed = pose(x, _with_outputs(run, old), old.get("read", {}))
-            except LookupError as lack:
-                lacking = lack.args[0]
-                continue
-            run = replace(posed, seed=run.seed)
-        elif not counts:
-            run = replace(run, values=values[:1], sizes=())
+                run = replace(posed, seed=run.seed, doubts=())
+            elif not counts:
+                run = replace(run, values=values[:1], sizes=())
+        except LookupError as lack:
+            lacking = lack.args[0]
+            continue
         if len(counts) != len(run.sizes) or any(
             count not in (1, size) for count, size in zip(counts, run.sizes, strict=True)
         ):
@@ -118,10 +134,17 @@ def _in_user_units(x: Array, names: dict[str, Any]) -> Array:
     return x
 
 
-def _with_new_choices(x: Array, old: dict[str, Any], new: dict[str, Any]) -> Array:
+def _with_new_choices(
+    x: Array, old: dict[str, Any], new: dict[str, Any], variables: Variables
+) -> Array:
     """A choice is recorded as its place in a list, which may have changed."""
-    for index, name in enumerate(old["variables"]):
-        before, now = (names.get("choices", {}).get(name, []) for names in (old, new))
+    for index, name in zip(variables.sources, new["variables"], strict=True):
+        now = new.get("choices", {}).get(name, [])
+        if index is None:
+            if now:
+                raise LookupError(f"choice for {name!r}")
+            continue
+        before = old.get("choices", {}).get(old["variables"][index], [])
         word = before[int(x[index])] if before else None
         if before or now:
             if word not in now:

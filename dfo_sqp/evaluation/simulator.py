@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from noise_estimation.inputs import real_array
+from noise_estimation.inputs import checked_catch as checked_catch
+from noise_estimation.inputs import is_pair, outputs_of, real_array
 from noise_estimation.runs import FAILURES
 from noise_estimation.types import Array
 
@@ -89,6 +90,8 @@ class Simulator:
         if callable(self.jac):
             gradient = _call(self.catch, self.jac, x, self.args)
         if self.jac and outcome.residuals is not None:
+            if hasattr(gradient, "matmat"):  # SciPy's LinearOperator
+                gradient = gradient.matmat(np.eye(gradient.shape[1]))
             jacobian = read_slopes(
                 _real_rows(gradient, value), (outcome.residuals.size, x.size), "jac"
             )
@@ -112,13 +115,21 @@ class PlainSimulator:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     catch: tuple[type[BaseException], ...]
+    no_arrays: str = ""  # the error, if it must return one number or else (f, c)
 
     def __call__(self, x: Array, slopes: bool, seed: int | None) -> Outcome:
         fun = self.fun if seed is None else partial(self.fun, seed=seed)
         try:
-            values = real_array(_call(self.catch, fun, x, self.args), "The function's value")
+            value = _call(self.catch, fun, x, self.args)
         except _Failed as failure:
             return Outcome(None, error=str(failure))
+        values = outputs_of(value)
+        # A list of two numbers is an array, but one of a number and a list can only be (f, c).
+        paired = is_pair(value) and (
+            isinstance(value, tuple) or np.ndim(value[1]) > np.ndim(value[0])
+        )
+        if self.no_arrays and values.size > 1 and not paired:
+            raise ValueError(self.no_arrays.format(values.size))
         if values.size and not np.isfinite(values).any():
             return Outcome(None, error="It returned NaN or inf.")
         return Outcome(values, plain=True)
@@ -175,14 +186,6 @@ def require_seed(fun: Callable[..., Any]) -> None:
             "With seeded=True, fun is called as fun(x, *args, seed=...), but it takes no seed. Add "
             "the parameter, and make all of its random numbers from it."
         )
-
-
-def checked_catch(catch: Any) -> tuple[type[BaseException], ...]:
-    """The exceptions that count as a failed run."""
-    caught = tuple(catch) if isinstance(catch, tuple | list | set) else (catch,)
-    if not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in caught):
-        raise TypeError(f"catch must be exception classes, as in (ValueError,), not {catch!r:.80}.")
-    return caught
 
 
 def split_pair(value: Any, rule: str) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """The runs of a study beside a solve. They share its journal, and leave its path alone."""
 
 from collections.abc import Callable
+from itertools import groupby
 from typing import Any
 
 from noise_estimation.types import Array, T
@@ -11,6 +12,9 @@ from .journal import Journal
 from .journal_format import run_record
 from .logbook import Logbook, Rules
 from .pools import Pool
+
+# So many failed runs in a row are taken for an outage, which says nothing of their points.
+OUTAGE = 3
 
 
 class StudyBook(Logbook):
@@ -64,9 +68,22 @@ class StudyBook(Logbook):
         return [outcome for _, outcome in self.answered()]
 
     def _replayable(self, known: int) -> list[tuple[Array, Outcome]]:
-        """Failures are tried again if no run has ever worked, since the simulator may be mended."""
-        runs = self.past.all_runs
-        return runs if any(run.values is not None for _, run in runs) else []
+        """The failures of an outage are tried again, since it may have passed.
+
+        Those are failures that come many in a row, or that no good run has followed.
+        """
+        runs = list(self.past.reused)
+        for own in (self.past.runs, self.past.study_runs):
+            streaks = [list(one) for _, one in groupby(own, lambda run: run[1].values is None)]
+            for streak in streaks:
+                outage = len(streak) >= OUTAGE or streak is streaks[-1]
+                runs += streak if streak[0][1].values is not None or not outage else []
+        good = {(x.tobytes(), run.seed) for x, run in runs if run.values is not None}
+        return [
+            (x, run)
+            for x, run in runs
+            if run.values is not None or (x.tobytes(), run.seed) not in good
+        ]
 
     def _keep(self, x: Array, outcome: Outcome) -> None:
         self.write(run_record(x, outcome) | {"study": self._name})

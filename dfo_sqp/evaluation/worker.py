@@ -13,6 +13,8 @@ from typing import IO, Any, NoReturn
 
 import cloudpickle
 
+_STOP = getattr(signal, "SIGBREAK", signal.SIGTERM)  # how this system asks a process to end
+
 
 class RemoteTraceback(Exception):
     """The traceback of an exception that was raised in another process."""
@@ -62,7 +64,7 @@ def serve(real_stdout: int) -> None:
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(real_stdout, 1)
-    signal.signal(signal.SIGTERM, _leave)
+    signal.signal(_STOP, _leave)
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     simulator: Any = None
@@ -81,7 +83,7 @@ def serve(real_stdout: int) -> None:
 
 def _leave(*_: object) -> None:
     # A second signal must not cut the clean-up short. SIG_IGN would pass on to child processes.
-    signal.signal(signal.SIGTERM, lambda *_: None)
+    signal.signal(_STOP, lambda *_: None)
     raise SystemExit(128 + signal.SIGTERM)  # so that the simulator's own `finally` clauses run
 
 

@@ -50,18 +50,20 @@ def remove(folder: Path) -> None:
 class Leftover:
     """An output file that is there before the program runs. What it holds is no result."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._old = path, path.read_bytes()
-        os.utime(path, (_LONG_AGO, _LONG_AGO))
+    def __init__(self, path: Path, old: bytes | None = None) -> None:
+        """`old` is what the file held, if another process filled the folder."""
+        self.path, self.old = path, path.read_bytes() if old is None else old
+        if old is None:
+            os.utime(path, (_LONG_AGO, _LONG_AGO))
 
     def discard(self) -> None:
         """Leave only what the program has written, or added at the end."""
         with suppress(OSError):
-            self._path.chmod(stat.S_IRWXU)
-            if self._path.stat().st_mtime == _LONG_AGO:
-                self._path.unlink()
-            elif len(new := self._path.read_bytes()) > len(self._old) and new.startswith(self._old):
+            self.path.chmod(stat.S_IRWXU)
+            if self.path.stat().st_mtime == _LONG_AGO:
+                self.path.unlink()
+            elif len(new := self.path.read_bytes()) > len(self.old) and new.startswith(self.old):
                 # A table keeps its header, which holds no result.
-                lines = self._old.splitlines(keepends=True)
+                lines = self.old.splitlines(keepends=True)
                 header = [line for line in lines if not re.search(rb"(?<![\w.])[-+.]?\d", line)]
-                self._path.write_bytes(b"".join(header) + new[len(self._old) :])
+                self.path.write_bytes(b"".join(header) + new[len(self.old) :])

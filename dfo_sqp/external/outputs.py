@@ -2,8 +2,7 @@
 
 import json
 import re
-from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -13,16 +12,26 @@ from typing import Any
 
 import numpy as np
 
-from .numbers import VECTOR, Unreadable, read_number, starts_with_number
-from .tables import MOST_ROWS, Column, column
+from .matches import Matches, Place, Text, find
+from .numbers import (
+    VECTOR,
+    Missing,
+    Quantity,
+    Unreadable,
+    differ_by_a_factor,
+    read_number,
+    starts_with_number,
+)
+from .rows import Column
+from .sections import sections
+from .shapes import Shape, match_shape, table_shape
+from .tables import column
 from .text import pieces, tail
 
 # A journal keeps up to this many of the rows that `take` reduces, so that another take can use
 # them.
 MOST_ROWS_KEPT = 1000
 _JSON_WINDOW = 2_000_000
-_MOST_JSON_OBJECTS = 200
-_PREFIXES = ("", *"fpnu\u00b5\u03bcmkMGT")
 TAKES: dict[str, Callable[[list[float]], Any]] = {
     "last": lambda values: values[-1],
     "first": lambda values: values[0],
@@ -32,16 +41,7 @@ TAKES: dict[str, Callable[[list[float]], Any]] = {
     "mean": fmean,
     "all": np.array,
 }
-_MULTIPLIER = re.compile(r"(?:[Mm][Ee][Gg]|[fpnu\u00b5\u03bckMG]|thousand|[mb]illion)")
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where an output is: by its name, unless there is a `pattern` or a `column`."""
-
-    pattern: re.Pattern[str] | None = None
-    column: str | None = None
-    take: str = "last"
+_MULTIPLIER = re.compile(r"(?:[Mm][Ee][Gg]|[fpnu\u00b5\u03bckMG])")
 
 
 @dataclass(frozen=True)
@@ -53,16 +53,8 @@ class Found:
     doubt: str = ""
     rows: Sequence[float] = ()  # the values that this one was taken from, if all are known
     passed_over: Sequence[str] = ()  # the lines of its table that are no rows, and why
-
-
-@dataclass(frozen=True)
-class _Text:
-    """What stands for a value, and the line that holds it."""
-
-    text: Any
-    line: str
-    doubt: str = ""
-    where: str = ""
+    shape: Shape | None = None
+    against: Any = None  # the same rows' values in the column that its place names so
 
 
 @dataclass(frozen=True)
@@ -72,35 +64,83 @@ class OutputReader:
     places: Mapping[str, Place]
     positional: bool
     decimal_comma: bool
-    _units: dict[str, str] = field(default_factory=dict)
+    _quantities: dict[str, Quantity] = field(default_factory=dict)
 
-    def read(self, path: Path) -> dict[str, Found | Unreadable]:
-        """Each output's value, or why it has none."""
-        texts = self._find(path)
-        if self.positional and not texts:
-            texts = self._last_row(path)
+    def read(self, path: Path, optional: Collection[str] = ()) -> dict[str, Found | Unreadable]:
+        """Each output's value, or why it has none. No run needs the `optional` ones."""
+        whole = {name: one for name, one in self.places.items() if not (one.in_table or one.after)}
+        matches = find(whole, pieces(path), tail(path, _JSON_WINDOW)) if whole else {}
+        if self.positional and not matches:
+            matches = self._last_row(path, optional)
         results: dict[str, Found | Unreadable] = {}
         for name, place in self.places.items():
             try:
-                if place.column is not None:
-                    results[name] = self._from_table(name, column(path, place.column), place.take)
-                elif name in texts:
-                    results[name] = self._taken(name, texts[name], place.take)
-                else:
-                    raise Unreadable(self._missing(name, path))
+                results[name] = _with_rows_checked(self._output(name, path, matches), place)
             except Unreadable as error:
                 results[name] = Unreadable(f"{name!r} {error}")
+                if isinstance(error, Missing) and place.default is not None:
+                    results[name] = Found(place.default, f"its default, since it {error}")
         return results
 
-    def _from_table(self, name: str, table: Column, take: str) -> Found:
-        texts = [_Text(cell, line.text, where=f" in {line}") for cell, line in table.rows]
-        found = self._taken(name, texts, take)
-        if take in ("first", "last") and len(texts) <= MOST_ROWS_KEPT:
+    def _output(self, name: str, path: Path, matches: Mapping[str, Matches]) -> Found:
+        place = self.places[name]
+        if place.in_table:
+            table = column(path, place.column, place.after, place.row)
+            found = self._from_table(name, table)
+            quantity = self._quantities[name]
+            unit = quantity.unit or table.stated_unit or quantity.stated
+            _require_unit("is", unit, place.units[0])
+            return replace(found, against=self._against(place, path, table))
+        if place.after:
+            # A name says what its value is, so it may stand under a lower heading.
+            parts = sections(path, place.after, nested=not place.pattern)
+            texts = ["".join(f"{line}\n" for _, line in part) for part in parts]
+            matches = find({name: place}, texts, texts[-1][-_JSON_WINDOW:])
+        if not (own := matches.get(name)):
+            raise self._missing(name, path)
+        found = self._taken(name, own.texts, place.take)
+        count = max(own.count, len(found.rows), np.size(found.value))
+        headings = () if place.after else own.headings
+        return replace(found, shape=match_shape(count, headings, found.line, place.take == "first"))
+
+    def _from_table(self, name: str, table: Column) -> Found:
+        place = self.places[name]
+        texts = [Text(cell, line.text, where=f" in {line}") for cell, line in table.rows]
+        found = self._taken(name, texts, place.take)
+        used = {"first": table.rows[:1], "last": table.rows[-1:]}.get(place.take, table.rows)
+        for unit in dict.fromkeys(table.unit_beside(*row) or table.stated_unit for row in used):
+            self._quantities[name].state(unit)
+        if place.take in ("first", "last") and len(texts) <= MOST_ROWS_KEPT:
             with suppress(Unreadable):  # rows that are not used need not be readable
                 found = replace(found, rows=self._taken(name, texts, "all").rows)
-        return replace(found, doubt="; ".join(table.doubts[:3]), passed_over=table.passed_over)
+        if not isinstance(place.column, str) and table.heading:
+            found = replace(found, line=f"{found.line}  (under {table.heading[:80]!r})")
+        doubt, shape = "; ".join(table.doubts[:3]), table_shape(table, place.take)
+        return replace(found, doubt=doubt, passed_over=table.passed_over, shape=shape)
 
-    def _taken(self, name: str, texts: list[_Text], take: str) -> Found:
+    def _against(self, place: Place, path: Path, table: Column) -> Any:
+        """The values of the same rows in the column `against`; None if the table has no such."""
+        if place.against is None:
+            return None
+        try:
+            axis = column(path, place.against, place.after)
+        except Unreadable:
+            if table.header and place.against in table.header.names:
+                raise
+            return None
+        cells = {line.number: cell for cell, line in axis.rows}
+        if not cells.keys() & {line.number for _, line in table.rows}:
+            return None
+        quantity, values = Quantity(self.decimal_comma), []
+        for _, line in table.rows:
+            try:
+                values.append(quantity.read(cells.get(line.number, "")))
+            except Unreadable as error:
+                raise Unreadable(f"has a {place.against!r} that {error}, in {line}") from None
+        _require_unit(f"has {place.against!r}", quantity.unit or axis.stated_unit, place.units[1])
+        return np.array(values)
+
+    def _taken(self, name: str, texts: list[Text], take: str) -> Found:
         texts = texts[-1:] if take == "last" else texts[:1] if take == "first" else texts
         if take not in ("last", "first") and isinstance(texts[-1].text, list):  # from JSON
             texts = [replace(texts[-1], text=entry) for entry in texts[-1].text] or texts
@@ -116,7 +156,7 @@ class OutputReader:
         source = texts[sizes.index(value) if take in ("min", "max", "absmax") else -1]
         line = source.line.strip()[:200] + (f"  ({take} of {len(texts)})" if len(texts) > 1 else "")
         place = self.places[name]
-        plain = isinstance(source.text, str) and not (place.pattern or place.column)
+        plain = isinstance(source.text, str) and not (place.pattern or place.in_table)
         rows = () if take in ("first", "last") or len(values) > MOST_ROWS_KEPT else values
         return Found(value, line, source.doubt or (_doubt(source.text) if plain else ""), rows)
 
@@ -124,56 +164,26 @@ class OutputReader:
         if not isinstance(text, str):  # from JSON
             single = text[0] if isinstance(text, list) and len(text) == 1 else text
             return read_number(json.dumps(single))[0]
-        value, unit = read_number(text, self.decimal_comma)
-        first = self._units.setdefault(name, unit)
-        if unit != first and _bases(unit) & _bases(first):
-            raise Unreadable(f"is in {unit}, but was in {first}. Print it in one unit")
-        return value
+        quantity = self._quantities.setdefault(name, Quantity(self.decimal_comma))
+        return quantity.read(text, cell=self.places[name].in_table)
 
-    def _find(self, path: Path) -> dict[str, list[_Text]]:
-        """The texts after each name, by the highest rule that finds any."""
-        within: dict[str, list[_Text]] = {}
-        leading: dict[str, list[_Text]] = {}
-        places = {name: place for name, place in self.places.items() if place.column is None}
-        by_name = {name: _name_pattern(name) for name, place in places.items() if not place.pattern}
-        for piece in pieces(path) if places else ():
-            for name, place in places.items():
-                if not place.pattern and name not in piece:
-                    continue
-                matches: Any = (place.pattern or by_name[name]).finditer(piece)
-                for match in (
-                    deque(matches, 1) if place.pattern and place.take == "last" else matches
-                ):
-                    if place.pattern:
-                        _keep(leading, name, place, _Text(_captured(match), _line(match)))
-                    elif match["lead"] is not None:
-                        _keep(leading, name, place, _Text(match["value"], _line(match)))
-                    elif starts_with_number(match["value"]) or VECTOR.match(match["value"]):
-                        longer = re.search(
-                            r"(?:^|[,;])\s*([^\W\d][\w ]*) $", _line(match, before=True)
-                        )
-                        doubt = (
-                            f"may be another quantity, {longer[1] + ' ' + name!r}" if longer else ""
-                        )
-                        _keep(within, name, place, _Text(match["value"], _line(match), doubt))
-        ending = tail(path, _JSON_WINDOW) if by_name else ""
-        texts = within | leading
-        for name in texts.keys() & by_name.keys():
-            if _among_nested_keys(ending, name):
-                doubt = (
-                    "is one of several nested keys of that name. Name its path, as in outer." + name
-                )
-                texts[name] = [replace(one, doubt=doubt) for one in texts[name]]
-        for name, values in _from_json(ending, list(by_name)).items():
-            texts[name] = [
-                _Text(value, f"{json.dumps(name)}: {json.dumps(value)}") for value in values
-            ]
-        return texts
-
-    def _last_row(self, path: Path) -> dict[str, list[_Text]]:
+    def _last_row(self, path: Path, optional: Collection[str]) -> dict[str, Matches]:
         """NOMAD's form: one line of values, in the order of the outputs."""
+
+        def is_row(words: list[str]) -> bool:
+            if len(words) != len(self.places):
+                return all(map(starts_with_number, words))
+            pairs = zip(self.places, words, strict=True)
+            return all(name in optional or starts_with_number(word) for name, word in pairs)
+
         lines = [line.split() for line in tail(path, 200_000).splitlines()]
-        rows = [line for line in lines if line and all(map(starts_with_number, line))]
+        rows = [line for line in lines if line and is_row(line)]
+        # A line with a word in it may be a remark, so one of numbers alone comes first.
+        full = [row for row in rows if len(row) == len(self.places)]
+        if any(all(map(starts_with_number, row)) for row in full):
+            rows = [row for row in rows if all(map(starts_with_number, row))]
+        elif not full and is_row(words := [word for line in lines for word in line]):
+            rows = [words]
         if rows and len(rows[-1]) < len(self.places):  # NOMAD 3 takes values from several lines
             rows = [[word for row in rows for word in row]]
         if not rows or len(rows[-1]) != len(self.places):
@@ -181,15 +191,19 @@ class OutputReader:
         doubt = f"is from the last of {len(rows)} lines of numbers, where NOMAD reads the first"
         line = " ".join(rows[-1])
         return {
-            name: [_Text(text, line, doubt * (len(rows) > 1))]
+            name: Matches([Text(text, line, doubt * (len(rows) > 1))], 1)
             for name, text in zip(self.places, rows[-1], strict=True)
         }
 
-    def _missing(self, name: str, path: Path) -> str:
-        if pattern := self.places[name].pattern:
-            return f"is missing: nothing in {path.name} matches its pattern {pattern.pattern!r}"
+    def _missing(self, name: str, path: Path) -> Unreadable:
+        place = self.places[name]
+        where = f"{path.name} below {place.after!r}" if place.after else path.name
+        if pattern := place.pattern:
+            return Missing(
+                f"is missing: nothing in {where} matches its pattern {pattern.pattern!r}"
+            )
         if self.positional:
-            return (
+            return Unreadable(
                 f"is missing: the last line of numbers in {path.name} must hold exactly "
                 f"{len(self.places)}, one for each output (NOMAD's form, used when no "
                 "{{name}} is filled in)"
@@ -198,7 +212,7 @@ class OutputReader:
         if unit := re.search(
             rf"(?<!\w){re.escape(name)} *([(\[][^()\[\]\n]{{0,30}}[)\]]) *[=:]", ending
         ):
-            return (
+            return Unreadable(
                 f"is missing: {path.name} has the unit {unit[1]} between the name and the value. "
                 f'Name the output "{unit[0][:-1].strip()}", in quotes, or give a pattern'
             )
@@ -206,17 +220,25 @@ class OutputReader:
             re.search(r'"\s*:[^{}]*,\s*[}\]]|[}\]]\s*,\s*[}\]]', ending)
             and name.split(".")[-1] in ending
         ):
-            return (
+            return Unreadable(
                 f"is missing: the JSON in {path.name} has a trailing comma, before "
                 "} or ]. Remove it"
             )
         seen = {word.lower(): word for word in re.findall(r"(\w{1,60}) *[=:]", ending)}
         close = get_close_matches(name.lower(), seen, n=1)
         hint = f" (the nearest name there is {seen[close[0]]!r})" if close else ""
-        return f"is missing: {path.name} has no line '{name} = value'{hint}"
+        return Missing(f"is missing: {where} has no line '{name} = value'{hint}")
 
 
-def _components(text: _Text, take: str) -> list[_Text]:
+def _require_unit(subject: str, own: str, of_data: str) -> None:
+    if differ_by_a_factor(own, of_data):
+        raise Unreadable(
+            f"{subject} in {own}, but in {of_data} in the data. Units are never converted, so "
+            "give both in one"
+        )
+
+
+def _components(text: Text, take: str) -> list[Text]:
     """A vector in parentheses gives a value for each component, and anything else just one."""
     if not (isinstance(text.text, str) and (vector := VECTOR.match(text.text))):
         return [text]
@@ -228,24 +250,15 @@ def _components(text: _Text, take: str) -> list[_Text]:
     return [replace(text, text=part) for part in vector[0].strip("()").split()]
 
 
-def _keep(texts: dict[str, list[_Text]], name: str, place: Place, text: _Text) -> None:
-    kept = texts.setdefault(name, [])
-    if place.take == "last" or not kept:
-        kept[:] = [text]
-    elif len(kept) == MOST_ROWS:
-        kept[-1] = _Text(f"one of over {MOST_ROWS} matches", text.line)
-    elif place.take != "first":
-        kept.append(text)
-
-
-def _line(match: re.Match[str], before: bool = False) -> str:
-    """The line of a match, or its part `before` the match."""
-    text, at = (
-        match.string,
-        match.start(1) if match.lastgroup is None and match[1] else match.start(),
-    )
-    start = text[max(at - 150, 0) : at].rpartition("\n")[2]
-    return start if before else start + text[at : at + 150].partition("\n")[0]
+def _with_rows_checked(found: Found, place: Place) -> Found:
+    """Once the rows are stated, or a `default` says that they come and go, they are no shape."""
+    assert found.shape
+    count = found.shape["rows"]
+    if isinstance(place.rows, int) and count != place.rows:
+        raise Unreadable(f"has {count} rows, but a good run has rows = {place.rows}")
+    if place.rows is None and place.default is None and found.against is None:
+        return found
+    return replace(found, shape={key: one for key, one in found.shape.items() if key != "end"})
 
 
 def _doubt(text: str) -> str:
@@ -256,49 +269,3 @@ def _doubt(text: str) -> str:
     if len(words) > 1 and starts_with_number(words[1]):
         return "is the first of a row of numbers. Give a pattern for the one wanted"
     return ""
-
-
-def _among_nested_keys(text: str, name: str) -> bool:
-    """Whether the last JSON object holds the name more than once."""
-    start = text.rfind("\n{") + 1
-    return len(re.findall(rf'"{re.escape(name)}"\s*:', text[start:])) > 1
-
-
-def _name_pattern(name: str) -> re.Pattern[str]:
-    return re.compile(
-        rf"""(?:(?P<lead>^[ \t]*)|(?<![\w./\\-]))["']?{re.escape(name)}["']?[ \t]*[=:]"""
-        r"(?=[ \t]*(?P<value>[^\n]{0,400}))",
-        re.MULTILINE,
-    )
-
-
-def _captured(match: re.Match[str]) -> str:
-    """The pattern's group; with what follows, if the pattern cut the number short."""
-    text, rest = match[1] or "", match.string[match.end(1) : match.end(1) + 40]
-    comma = "" if "," in match.re.pattern or "." in text else "|,[0-9]"
-    cut = re.match(rf"[eEdD][+-]?[0-9]|\.[0-9]|[+-][0-9]{{3}}(?![0-9.]){comma}", rest)
-    return text + rest.partition("\n")[0] if cut else text
-
-
-def _from_json(text: str, names: list[str]) -> dict[str, list[Any]]:
-    """Values from the objects that begin a line. A dot in a name reaches into a nested one."""
-    found: dict[str, list[Any]] = {}
-    decoder, end = json.JSONDecoder(), 0
-    for match in deque(re.finditer(r'^[ \t]*(?=\{\s*")', text, re.MULTILINE), _MOST_JSON_OBJECTS):
-        if match.end() < end:
-            continue
-        try:
-            whole, end = decoder.raw_decode(text, match.end())
-        except (ValueError, RecursionError):
-            continue
-        for name in names:
-            value = whole
-            for key in [name] if name in whole else name.split("."):
-                value = value.get(key, ...) if isinstance(value, dict) else ...
-            if value is not ...:
-                found.setdefault(name, []).append(value)
-    return found
-
-
-def _bases(unit: str) -> set[str]:
-    return {unit.removeprefix(prefix) for prefix in _PREFIXES} - {""}

@@ -3,9 +3,10 @@
 import hashlib
 import os
 import shutil
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from noise_estimation import SimulationFailed, inputs
 from noise_estimation.lengths import guessed_lengths
 from noise_estimation.types import Array
 
+from ..evaluation.names import in_order_of
 from ..evaluation.processes import MOST_RERUNS
 from ..problem.exchange import Outcome
 from ..problem.lattice import MOST_WITH_WHOLE, Grid
@@ -23,11 +25,13 @@ from ..problem.spelling import unknown
 from ..problem.standard import Problem
 from . import deck, digests, folders
 from .formulas import Formula
-from .outputs import Found
+from .reading import Reading
 from .readout import Readout, inside_run
+from .shapes import Watch
 from .steps import STDERR, STDOUT, Preempted, Running, planned, run_steps
 from .templates import Overflow, Template, filled, placeholders, require_exact, resolution
 from .text import tail
+from .validity import RETRY_FOR, RETRY_WAIT, Retries, Validity
 
 StrPath = str | os.PathLike[str]
 COORDINATES = "x.txt"
@@ -35,27 +39,6 @@ FORMATS = ("auto", "named", "nomad")
 # A format is a step, and not noise, if it writes only whole numbers, or steps of this share of the
 # variable's length.
 _COARSE = 0.02
-
-
-@dataclass(frozen=True)
-class Reading:
-    """One run: the values that could be read, and what went wrong. `folder` is set if kept.
-
-    `lines` are those that the values were read from, and `doubts` what else they could mean.
-    """
-
-    values: dict[str, Any]
-    faults: list[str]
-    folder: Path | None
-    lines: dict[str, str] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
-    passed_over: dict[str, Sequence[str]] = field(default_factory=dict)  # lines of each table
-    rows: dict[str, Any] = field(default_factory=dict)  # that `take` has reduced to one value
-    unread: list[str] = field(default_factory=list)  # the faults of outputs that may be missing
-
-    @property
-    def cause(self) -> str:
-        return "; ".join(self.faults) + (f". Kept: {self.folder}" if self.folder else "")
 
 
 class ExternalProgram:
@@ -96,6 +79,11 @@ class ExternalProgram:
         In place of `command`: mappings with a `command`, and maybe a `stdin` and a `stdout`.
     constants
         Further names for placeholders and formulas, each a number or a formula.
+    fail_if, require
+        Regular expressions that fail a run if its output or its errors hold them, or lack them.
+    retry_if, retry_wait, retry_for
+        Regular expressions for a passing fault, after which the same point is run again; the
+        first wait, which doubles; and the seconds after which `TimeoutError` is raised.
 
     Examples
     --------
@@ -107,11 +95,14 @@ class ExternalProgram:
     7.0
     """
 
+    _runs_here = True
+    _most_reruns = MOST_RERUNS
+
     def __init__(
         self,
         command: Sequence[StrPath],
         variables: Sequence[str],
-        outputs: Sequence[str] | Mapping[str, str | Mapping[str, str] | None],
+        outputs: Sequence[str] | Mapping[str, str | Mapping[str, Any] | None],
         *,
         templates: Sequence[StrPath] = (),
         files: Sequence[StrPath] = (),
@@ -124,6 +115,11 @@ class ExternalProgram:
         stdin: StrPath | None = None,
         steps: Sequence[Mapping[str, Any]] = (),
         constants: Mapping[str, float | str] | None = None,
+        fail_if: str | Sequence[str] = (),
+        require: str | Sequence[str] = (),
+        retry_if: str | Sequence[str] = (),
+        retry_wait: float = RETRY_WAIT,
+        retry_for: float = RETRY_FOR,
     ) -> None:
         lists = {"variables": variables, "outputs": outputs}
         for name, value in (lists | {"templates": templates, "files": files}).items():
@@ -135,6 +131,8 @@ class ExternalProgram:
         if steps and (command or stdin):
             raise ValueError("steps takes the place of command and stdin. Move those into a step.")
         self.variables, self.outputs = list(variables), list(outputs)
+        self._validity, self._watch = Validity(fail_if, require), Watch()
+        self._retries = Retries(retry_if, retry_wait, retry_for)
         self._numbers, self.constants = deck.sorted_constants(constants or {}, self.variables)
         self.inputs = [*self.variables, *self._numbers, *self.constants]
         self._folder = Path(folder).resolve()
@@ -150,9 +148,9 @@ class ExternalProgram:
             Path(spec["file"]) for spec in specs if isinstance(spec, Mapping) and "file" in spec
         }
         local.add(inside_run(output or STDOUT, "output"))
-        given = steps or [{"command": command, "stdin": stdin}]
-        self._steps = planned(given, self._folder, local, "steps" if steps else "")
-        self._output = Path(output or self._steps[-1].stdout or STDOUT)
+        given = steps or [{"command": command, "stdin": stdin}] * bool(command or self._runs_here)
+        self._steps = planned(given, self._folder, local, "steps" if steps else "", self._runs_here)
+        self._output = Path(output or (self._steps and self._steps[-1].stdout) or STDOUT)
         self._texts = {"command": "\n".join(word for step in self._steps for word in step.words)}
         self._texts |= {f"templates: {one.name}": one.text for one in self._templates}
         self._used = {
@@ -163,10 +161,11 @@ class ExternalProgram:
         names = {name for name, _ in self._used}
         self.seeded = "seed" in names - set(self.inputs)
         self._nomad = format == "nomad" or (
-            format == "auto" and not names - {"seed"} and not templates
+            format == "auto" and not names - {"seed"} and not templates and bool(given)
         )
-        if self._nomad:
-            self._steps[0].command.append(COORDINATES)
+        for step in self._steps[:1] if self._nomad else ():
+            step.command.append(COORDINATES)
+        self.has_inputs = bool(given or templates or self._nomad)  # unlike an experiment
         self._readout = Readout(outputs, self.inputs, self._output, self._nomad, decimal == ",")
         self.tables, self._decimal = self._readout.tables, decimal
         self._require_use(names.union(*(one.names for one in self._readout.formulas.values())))
@@ -185,6 +184,8 @@ class ExternalProgram:
         reading = self.read(x, seed)
         if reading.faults:
             raise SimulationFailed(reading.cause)
+        for words in self._watch.news(reading.shapes):
+            warnings.warn(f"{words}.", stacklevel=2)
         return np.hstack([reading.values[name] for name in self.outputs])
 
     def take_choices(self, choices: Mapping[str, Sequence[str]]) -> None:
@@ -199,6 +200,10 @@ class ExternalProgram:
         for name, spec in sorted(self._used):
             if spec and name in choices:
                 raise ValueError(f"{name} is a word, and takes no format. Write {{{{{name}}}}}.")
+
+    def read_against(self, name: str, axis: str | None, units: tuple[str, str]) -> None:
+        """Read the column `axis` beside this output's, if there is one. The data have `units`."""
+        self._readout.read_against(name, axis, units)
 
     def require_numbers(self, made: Formula, where: str) -> None:
         for name in sorted(made.names & self._choices.keys()):
@@ -226,15 +231,26 @@ class ExternalProgram:
             named[name] = one.value(named)
         return named
 
+    def as_written(self, x: Array) -> list[Array]:
+        """The point, and what its variables' formats round it to."""
+        specs = [
+            sorted(spec for name, spec in self._used if spec and name == own)
+            for own in self.variables
+        ]
+        points = [x.copy() for _ in range(1 + max(map(len, specs)))]
+        for index, own in enumerate(specs):
+            for place, point in enumerate(points[1:] if own else ()):
+                with suppress(ValueError):  # a value that overflows its format is never run
+                    name, spec = self.variables[index], own[place % len(own)]
+                    point[index] = float(filled(f"{{{{{name}:{spec}}}}}", {name: x[index]}))
+        return points
+
     def read(self, x: ArrayLike, seed: int | None = None) -> Reading:
         """One run, with all that is known about it."""
         values = self.named(x, seed)
         for name in (name for name in self.constants if not np.isfinite(values[name])):
             return Reading({}, [f"the constant {name!r} has no finite value here"], None)
-        for _ in range(MOST_RERUNS):
-            with suppress(Preempted):
-                return self._read(values, last=False)
-        return self._read(values, last=True)
+        return self._retries.outlast(lambda: self._undisturbed(values), self._running.pause)
 
     def write_inputs(self, folder: Path, values: Mapping[str, float]) -> None:
         """Fill in the templates, and NOMAD's file of coordinates."""
@@ -249,50 +265,36 @@ class ExternalProgram:
         for text in self._texts.values():
             filled(text, self.named(x))
 
+    def _undisturbed(self, values: dict[str, float]) -> Reading:
+        for _ in range(self._most_reruns):
+            with suppress(Preempted):
+                return self._read(values, last=False)
+        return self._read(values, last=True)
+
     def _read(self, values: dict[str, float], last: bool) -> Reading:
         folder, reading = folders.fresh(self._runs_folder), Reading({}, [], None)
         try:
             try:
-                fault = self._execute(folder, values)
+                leftovers = self._fill(folder, values)
+                fault = run_steps(self._steps, folder, values, self.timeout, self._running)
             except (Overflow, Preempted) as error:
                 if isinstance(error, Preempted) and not last:
                     raise
-                fault = str(error)
-            reading = Reading({}, [fault], None)
-            if not fault:
-                reading = self._reading(*self._readout.read(folder, values))
-            if reading.faults:
-                if (folder / STDERR).exists() and (said := tail(folder / STDERR, 500).strip()):
-                    reading.faults.append(f"its error output ends: {said}")
-                reading = replace(reading, folder=folders.keep(folder))
-            return reading
+                fault, leftovers = str(error), []
+            reading = self._collected(folder, values, fault, leftovers)
+            return replace(reading, folder=folders.keep(folder)) if reading.faults else reading
         finally:
             if not reading.faults:
                 folders.remove(folder)
 
     def recalled(self, x: Array, run: Outcome, specs: Mapping[str, Any]) -> Reading:
         """A recorded run as it would be read now. It was read as `specs` say."""
-        return self._reading(*self._readout.retaken(run, specs, self.named(x, run.seed)))
-
-    def _reading(self, found: dict[str, Found], faults: dict[str, str]) -> Reading:
-        needed = [fault for name, fault in faults.items() if name not in self.optional]
-        return Reading(
-            {name: one.value for name, one in found.items()},
-            list(dict.fromkeys(needed)),
-            None,
-            {name: one.line for name, one in found.items()},
-            [f"{name!r} {one.doubt}: {one.line}" for name, one in found.items() if one.doubt],
-            {name: one.passed_over for name, one in found.items()},
-            {
-                name: one.rows
-                for name, one in found.items()
-                if len(one.rows) and not np.ndim(one.value)
-            },
-            [fault for fault in dict.fromkeys(faults.values()) if fault not in needed],
+        return Reading.of(
+            *self._readout.retaken(run, specs, self.named(x, run.seed)), self.optional
         )
 
-    def _execute(self, folder: Path, values: dict[str, float]) -> str:
-        """Run the program. Returns what went wrong, if anything."""
+    def _fill(self, folder: Path, values: dict[str, float]) -> list[folders.Leftover]:
+        """Put a run's inputs in its folder. Returns those that outputs will be read from."""
         for source, name in self._files:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             if source.is_dir():
@@ -303,11 +305,26 @@ class ExternalProgram:
         with suppress(FileNotFoundError):
             (folder / STDOUT).unlink()
         paths = [folder / file for file in self._readout.readers]
-        leftovers = [folders.Leftover(path) for path in paths if path.is_file()]
-        fault = run_steps(self._steps, folder, values, self.timeout, self._running)
+        return [folders.Leftover(path) for path in paths if path.is_file()]
+
+    def _collected(
+        self, folder: Path, values: dict[str, float], fault: str, leftovers: list[folders.Leftover]
+    ) -> Reading:
+        """What a run that has ended left in its folder. `fault` is what went wrong before that."""
         for leftover in leftovers:
             leftover.discard()
-        return fault
+        self._retries.require_none(texts := self._written(folder))
+        reading = Reading({}, [fault := fault or self._validity.fault(texts)], None)
+        if not fault:
+            reading = Reading.of(*self._readout.read(folder, values, self.optional), self.optional)
+        said = tail(folder / STDERR, 500).strip() if (folder / STDERR).exists() else ""
+        if reading.faults and said:
+            reading.faults.append(f"its error output ends: {said}")
+        return reading
+
+    def _written(self, folder: Path) -> list[Path]:
+        logs = [step.stdout or STDOUT for step in self._steps] or [STDOUT]
+        return [folder / name for name in (*logs, STDERR, *self._readout.readers)]
 
     def stop(self) -> None:
         """End every run in progress, in any thread, and refuse new ones."""
@@ -350,25 +367,48 @@ class ExternalProgram:
             for name in self._unwritten
         ]
 
+    def identity(self, like: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """What a journal knows it by. The names are put in the order of an earlier `program`."""
+        variables, outputs = self.variables, self.outputs
+        if like and not self._nomad:  # in NOMAD's form, the order is what the program goes by
+            variables = in_order_of(like["variables"], variables)
+            outputs = in_order_of(like["outputs"], outputs)
+        return {
+            "simulator": self._fingerprint(variables, outputs),
+            "parts": self.parts(variables),
+            "program": {"variables": variables, "outputs": outputs, "constants": self._numbers},
+        }
+
+    @property
+    def positional(self) -> bool:
+        """Whether the order of the variables and the outputs matters to the program."""
+        return self._nomad
+
     def fingerprint(self) -> str:
         """A digest of the command, the input files and the outputs' names and patterns."""
+        return self._fingerprint(self.variables, self.outputs)
+
+    def _fingerprint(self, variables: list[str], outputs: list[str]) -> str:
         words = [word for step in self._steps for word in step.words]
-        read = {name: spec for name, spec in self._readout.specs.items() if "formula" not in spec}
-        patterns = [spec.get("pattern") for spec in read.values()]
-        parts = [words, self.variables, list(read), patterns, self._output.as_posix()]
-        digest = hashlib.sha256(ascii([*parts, [one.text for one in self._templates]]).encode())
+        read = [name for name in outputs if "formula" not in self.specs[name]]
+        patterns = [self.specs[name].get("pattern") for name in read]
+        parts: list[Any] = [words, variables, read, patterns, self._output.as_posix()]
+        parts.append([one.text for one in self._templates])
+        parts += [self._validity.patterns] * any(self._validity.patterns)
+        digest = hashlib.sha256(ascii(parts).encode())
         for source, _ in self._files:
             digest.update(digests.of_contents(source))
         return digest.hexdigest()
 
-    def parts(self) -> dict[str, str]:
+    def parts(self, variables: list[str] | None = None) -> dict[str, str]:
         """A digest of each thing that its results depend on, under a name for the user."""
         steps = [
             (step.words, step.stdin and step.stdin.name, str(step.stdout)) for step in self._steps
         ]
         parts: dict[str, Any] = {
             "the command": [steps, self._nomad],
-            "the names of the variables": self.variables,
+            "the names of the variables": variables or self.variables,
+            "fail_if or require": self._validity.patterns,
         }
         parts["the constants"] = sorted(
             [*self._numbers.items(), *((name, one.text) for name, one in self.constants.items())]
@@ -400,7 +440,8 @@ class ExternalProgram:
 
     def _require_use(self, used: set[str]) -> None:
         written = deck.with_sources({name for name, _ in self._used}, self.constants)
-        self._unwritten = [one for one in self.variables if one not in written and not self._nomad]
+        named = self.has_inputs and not self._nomad
+        self._unwritten = [one for one in self.variables if one not in written and named]
         for name in self._unwritten:
             if name not in deck.with_sources(used, self.constants):
                 raise deck.never_used(name, self._texts.values())

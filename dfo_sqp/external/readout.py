@@ -1,7 +1,8 @@
 """All the outputs of a run: read from their files, or made from others by a formula."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from ..problem.exchange import Outcome
 from ..problem.spelling import unknown
+from .cells import plain
 from .formulas import Formula, in_order
+from .matches import Place
 from .numbers import Unreadable
-from .outputs import TAKES, Found, OutputReader, Place
+from .outputs import TAKES, Found, OutputReader
 
-KEYS = ("pattern", "file", "column", "take", "formula")
+KEYS = ("pattern", "file", "column", "take", "formula", "after", "row", "rows", "default")
+ANY_ROWS = "any"
 
 
 class Readout:
@@ -48,6 +52,8 @@ class Readout:
             if "formula" not in spec:
                 file = inside_run(spec["file"], f"{where}.file") if "file" in spec else default
                 places.setdefault(file, {})[name] = _place(spec, where)
+                if spec.get("rows") == ANY_ROWS:  # it changes no value, so no journal needs it
+                    del spec["rows"]
             elif len(spec) > 1:
                 raise ValueError(
                     f"{where} has a formula, so it is read from nowhere. Remove the rest."
@@ -72,8 +78,18 @@ class Readout:
         for name, one in self.formulas.items():
             self.tables |= {name} if one.gives_rows(self.tables) else set()
 
+    def read_against(self, name: str, axis: str | None, units: tuple[str, str]) -> None:
+        """Have the column `axis` read too, where the table that an output comes from has one."""
+        if name in self.formulas:
+            for source in self.formulas[name].names & self.tables:
+                self.read_against(source, axis, ("", units[1]))  # a formula may convert
+        for file, reader in self.readers.items():
+            if name in reader.places:
+                own = {name: replace(reader.places[name], against=axis, units=units)}
+                self.readers[file] = replace(reader, places={**reader.places, **own})
+
     def read(
-        self, folder: Path, inputs: Mapping[str, Any]
+        self, folder: Path, inputs: Mapping[str, Any], optional: Collection[str] = ()
     ) -> tuple[dict[str, Found], dict[str, str]]:
         """What could be read, and for each other output why not."""
         found: dict[str, Found] = {}
@@ -82,7 +98,7 @@ class Readout:
             if not (folder / file).is_file():
                 faults |= dict.fromkeys(reader.places, f"the program wrote no {file}")
                 continue
-            for name, one in reader.read(folder / file).items():
+            for name, one in reader.read(folder / file, optional).items():
                 if isinstance(one, Unreadable):
                     faults[name] = str(one)
                 else:
@@ -102,7 +118,11 @@ class Readout:
             same = specs.get(name, spec).get("take", "last") == take
             if name in self.formulas and (name in specs or value is None):
                 continue
-            if value is not None and same and bool(np.ndim(value)) <= (name in self.tables):
+            shape = (run.shapes or {}).get(name)
+            count = shape["rows"] if shape else len(rows)
+            if spec.get("rows", count) != count and specs.get(name, {}).get("rows") != spec["rows"]:
+                faults[name] = f"table for {name!r} with {spec['rows']} rows"
+            elif value is not None and same and bool(np.ndim(value)) <= (name in self.tables):
                 found[name] = Found(
                     np.atleast_1d(value) if name in self.tables else value, "", "", rows
                 )
@@ -110,6 +130,9 @@ class Readout:
                 found[name] = Found(TAKES[take](list(rows)), "", "", rows)
             else:
                 faults[name] = f"value for {name!r}" + f" with take = {take!r}" * (not same)
+            if name in found:
+                against = (run.against or {}).get(name)
+                found[name] = replace(found[name], shape=shape, against=against)
         return self._with_formulas(found, faults, inputs)
 
     def _with_formulas(
@@ -120,7 +143,11 @@ class Readout:
             if lacking := sorted(made.names - values.keys()):
                 faults |= {} if name in found else {name: faults[lacking[0]]}
             elif np.isfinite(value := made.value(values)).all():
-                found[name] = Found(value, f"= {made.text}")
+                axes = [found[key].against for key in sorted(made.names & self.tables)]
+                against = next((one for one in axes if one is not None), None)
+                found[name] = Found(
+                    value, f"= {made.text}", against=against if np.ndim(value) else None
+                )
             else:
                 faults[name] = (
                     f"{name!r} has no finite value, or its columns differ in length: {made.text}"
@@ -152,10 +179,28 @@ def inside_run(name: str, where: str) -> Path:
 def _place(spec: dict[str, Any], where: str) -> Place:
     if (take := spec.get("take", "last")) not in TAKES:
         raise ValueError(f"{where}.take: {unknown('value', take, TAKES)}")
+    column, row, rows, default = (spec.get(key) for key in ("column", "row", "rows", "default"))
+    after = spec.get("after")
+    wanted = {
+        "column": (_is_text(column) or _is_count(column), "a name in quotes, or a number from 1"),
+        "row": (_is_text(row) or type(row) in (int, float), "the row's label, in quotes"),
+        "after": (_is_text(after), "the title above it, in quotes"),
+        "rows": (_is_count(rows) or rows == ANY_ROWS, 'a whole number of 1 or more, or "any"'),
+        "default": (_is_finite(default), "a finite number without quotes"),
+    }
+    for key, (good, words) in wanted.items():
+        if spec.get(key) is not None and not good:
+            raise ValueError(f"{where}.{key} must be {words}, not {spec[key]!r:.60}.")
+    if default is not None and take == "all":
+        raise ValueError(f'{where} has a default, which is one number. Take "max" or the like.')
+    label = None if row is None else plain(str(row))
+    place = Place(
+        None, column, take, after, label, rows, None if default is None else float(default)
+    )
     if "pattern" not in spec:
-        return Place(None, spec.get("column"), take)
-    if "column" in spec:
-        raise ValueError(f"{where} has a pattern and a column. Keep one.")
+        return place
+    if place.in_table:
+        raise ValueError(f"{where} has a pattern and a {'column' if column else 'row'}. Keep one.")
     try:
         pattern = re.compile(spec["pattern"], re.MULTILINE)
     except (re.error, RecursionError, OverflowError) as error:
@@ -165,4 +210,16 @@ def _place(spec: dict[str, Any], where: str) -> Place:
             f"{where}.pattern needs exactly one group, around the number, as in "
             r"'drag\s+(\S+)'. Write other groups as (?:...)."
         )
-    return Place(pattern, None, take)
+    return replace(place, pattern=pattern)
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) and bool(plain(value))
+
+
+def _is_count(value: Any) -> bool:
+    return type(value) is int and value > 0
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308

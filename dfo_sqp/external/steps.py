@@ -1,8 +1,9 @@
 """The commands of a run: find their programs and files, and run them in turn under one timeout."""
 
 import os
-import shutil
 import subprocess
+import sys
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..evaluation.processes import Tree, describe_exit, ended_from_outside
+from ..evaluation.processes import POLL_SECONDS, Tree, describe_exit, ended_from_outside
 from ..problem.spelling import unknown
+from .launching import HOW_TO_START, find_program, start
 from .readout import inside_run
 from .templates import filled
+from .text import tail
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 KEYS = ("command", "stdin", "stdout")
@@ -33,7 +36,11 @@ class Step:
 
     @property
     def doubts(self) -> list[str]:
+        submits = Path(self.words[0]).name in ("sbatch", "qsub", "bsub")
         return [
+            f"a job of {self.words[0]} outlives a timeout and Ctrl-C, and a resume pays for it "
+            "again. Give the simulator's own command, and a [queue] table"
+        ] * submits + [
             f"the command has {word!r}, but no shell runs it, so that is only an argument. Use "
             "simulator.stdin for <, and simulator.steps, with stdout, for > and &&"
             for word in dict.fromkeys(self.words)
@@ -46,9 +53,12 @@ class Preempted(Exception):
 
 
 def planned(
-    given: Sequence[Mapping[str, Any]], home: Path, local: set[Path], where: str
+    given: Sequence[Mapping[str, Any]], home: Path, local: set[Path], where: str, here: bool = True
 ) -> list[Step]:
-    """The steps. `local` are the names in the run's folder; other files are at `home`."""
+    """The steps. `local` are the names in the run's folder; other files are at `home`.
+
+    Unless they run `here`, their programs need not be on this machine.
+    """
     steps: list[Step] = []
     local = local.copy()
     for number, entry in enumerate(given, 1):
@@ -82,9 +92,10 @@ def planned(
         stdout = stdout and inside_run(str(stdout), f"{at}stdout")
         if stdout and stdout == stdin:
             raise ValueError(f"{at}stdout is the same file as stdin. Give another name.")
-        steps.append(
-            Step(words, _resolved(words, home, local, bool(steps), f"{at}command"), stdin, stdout)
-        )
+        # An earlier step may build a program.
+        needed = here and not (steps and words[0].startswith("./"))
+        command = _resolved(words, home, local, needed, f"{at}command")
+        steps.append(Step(words, command, stdin, stdout))
         local |= {stdout} if stdout else set()
     return steps
 
@@ -101,7 +112,7 @@ def run_steps(
     for number, step in enumerate(steps, 1):
         command = [filled(word, values) for word in step.command]
         command[0] = str(folder / command[0])
-        name = "the program" if len(steps) == 1 else f"step {number} ({step.words[0]})"
+        name = step_name(steps, number)
         with ExitStack() as files:
             try:
                 stdin = (
@@ -116,12 +127,15 @@ def run_steps(
             stdout = files.enter_context(open(target, "wb" if step.stdout else "ab"))
             stderr = files.enter_context(open(folder / STDERR, "ab"))
             try:
-                tree = Tree(command, cwd=folder, stdin=stdin, stdout=stdout, stderr=stderr)
+                tree = start(command, cwd=folder, stdin=stdin, stdout=stdout, stderr=stderr)
             except OSError as error:
-                return f"{step.words[0]} could not be started ({error.strerror}). Check its #! line"
+                return f"{step.words[0]} could not be started ({error.strerror}). {HOW_TO_START}"
         code = running.wait(tree, deadline)
         if code is None:
             return f"{name} was ended at its timeout of {timeout:g} s"
+        # Slurm's signal is the same at a time limit, which a second try would only reach again.
+        if code and "DUE TO TIME LIMIT" in tail(folder / STDERR, 2000):
+            return f"{name} reached its queue's time limit"
         if ended_from_outside(code):
             raise Preempted(f"{name} {describe_exit(code)}")
         if code:
@@ -129,12 +143,16 @@ def run_steps(
     return ""
 
 
+def step_name(steps: list[Step], number: int) -> str:
+    return "the program" if len(steps) == 1 else f"step {number} ({steps[number - 1].words[0]})"
+
+
 class Running:
     """The programs in progress, in any thread. A pickled copy starts with none."""
 
     def __init__(self) -> None:
         self._trees: set[Tree] = set()
-        self._stopped = False
+        self._stopped = threading.Event()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Running, ()
@@ -143,16 +161,26 @@ class Running:
         """Its exit code, or None at the deadline. Either way nothing of it is left running."""
         self._trees.add(tree)
         try:
-            code = 0 if self._stopped else tree.wait(deadline)
+            code = 0 if self._stopped.is_set() else tree.wait(deadline)
         finally:
             tree.end()
             self._trees.discard(tree)
-        if self._stopped or tree.disowned:  # not the simulator's fault, so not a failed run
+        if (
+            self._stopped.is_set() or tree.disowned
+        ):  # not the simulator's fault, so not a failed run
             raise InterruptedError("The solve ended during this run.")
         return code
 
+    def pause(self, seconds: float) -> None:
+        """Wait, unless the solve ends meanwhile."""
+        deadline = time.monotonic() + seconds
+        while not self._stopped.wait(min(POLL_SECONDS, max(deadline - time.monotonic(), 0))):
+            if time.monotonic() >= deadline:
+                return
+        raise InterruptedError("The solve ended during this run.")
+
     def stop(self) -> None:
-        self._stopped = True
+        self._stopped.set()
         with ThreadPoolExecutor(32) as threads:  # each may need its time of grace
             list(threads.map(Tree.disown, list(self._trees)))
 
@@ -169,7 +197,9 @@ def _is_local(path: Path, local: set[Path]) -> bool:
     return any(path.is_relative_to(name) for name in local)
 
 
-def _resolved(words: list[str], home: Path, local: set[Path], late: bool, where: str) -> list[str]:
+def _resolved(
+    words: list[str], home: Path, local: set[Path], needed: bool, where: str
+) -> list[str]:
     if any("\0" in word for word in words):
         raise ValueError(f"{where}: an argument holds a zero character. Remove it.")
 
@@ -182,15 +212,9 @@ def _resolved(words: list[str], home: Path, local: set[Path], late: bool, where:
             raise ValueError(f"{where}: {word!r} has a backslash. Write the path as {meant!r}.")
     program = words[0]
     if not _is_local(Path(program), local):
-        # Before Python 3.12, `which` adds Windows' endings only to a bare name.
-        endings = ["", *filter(None, os.environ.get("PATHEXT", "").split(os.pathsep))]
-        found = next(
-            filter(None, (shutil.which(f"{home / program}{end}") for end in endings)), None
-        )
-        found = found or shutil.which(program)
-        if found:
-            program = os.path.abspath(found)
-        elif not (late and program.startswith("./")):  # an earlier step may build it
+        if found := find_program(program, home):
+            program = found
+        elif needed:
             raise ValueError(
                 f"{where}: there is no program {program!r}. {_hint(program, beside(program))}"
             )
@@ -198,6 +222,8 @@ def _resolved(words: list[str], home: Path, local: set[Path], late: bool, where:
 
 
 def _hint(program: str, beside: bool) -> str:
+    if beside and sys.platform == "win32":
+        return "Windows cannot start such a file. Put its interpreter before it."
     if beside:
         return "Make it executable (chmod +x), or put its interpreter before it."
     if "\u00a0" in program:

@@ -121,6 +121,16 @@ class Template:
         target.write_text(filled(self.text, values), self.encoding, newline=os.linesep)
         shutil.copymode(self.source, target)
 
+    def lost_line(self, folder: Path, values: Mapping[str, float]) -> str | None:
+        """A line that was filled in, and that the folder's copy no longer has, spacing aside."""
+        if not (target := folder / self.name).is_file():
+            return None
+        present = {"".join(line.split()) for line in decode(target.read_bytes()).splitlines()}
+        for line in filter(_PLACEHOLDER.search, self.text.splitlines()):
+            if "".join((written := filled(line, values)).split()) not in present:
+                return written.strip()
+        return None
+
 
 def require_exact(name: str, spec: str, values: list[float]) -> None:
     """Refuse a format that would move a whole variable off its values."""

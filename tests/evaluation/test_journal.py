@@ -164,6 +164,17 @@ def test_version_2_file_opens_whole(path):
     assert (result.x[0], "were reused" in result.message) == (pytest.approx(1), True)
 
 
+@pytest.mark.parametrize("version", [4, 5])
+def test_later_versions_open_whole(path, version):
+    shutil.copy(TESTS / "fixtures" / f"version-{version}.jsonl", path)
+    before, runs = path.read_bytes(), read_journal(path)
+    assert runs.f == pytest.approx(((runs.x - [2.3, 0.5]) ** 2).sum(axis=1), abs=1e-6)
+    result = minimize(never_run, [0, 0], bounds=[(-5, 5)] * 2, integrality=[1, 0], journal=path)
+    assert (result.success, result.nfev, len(runs.f)) == (True, 39, 39)
+    assert result.x == pytest.approx([2, 0.5], abs=1e-4)
+    assert path.read_bytes() == before
+
+
 def test_version_1_file_opens_whole(path):
     shutil.copy(TESTS / "fixtures" / "version-1.jsonl", path)
     before, runs = path.read_bytes(), read_journal(path)
@@ -180,7 +191,7 @@ def test_version_1_file_opens_whole(path):
         (bytes, {"bounds": [(0, 5)] * 4}, "different problem: the bounds"),
         (bytes, {"constraints": ()}, "different problem: the constraints"),
         (bytes, {"args": (2.5,)}, "different problem: the simulator"),
-        (lambda data: data.replace(b'"version": 4', b'"version": 5'), {}, "Upgrade"),
+        (lambda data: data.replace(b'"version": 5', b'"version": 6'), {}, "Upgrade"),
         (lambda data: data.replace(b'\n{"x"', b'\n{"x', 1), {}, "damaged at line 2"),
         (lambda data: data.replace(b'{"x": [', b'{"x": [1, ', 1), {}, "damaged at line 2"),
         (lambda data: data.replace(b'"x0"', b'"x"', 1), {}, "first line is damaged"),

@@ -172,7 +172,8 @@ def test_huge_formula_is_refused(text):
 def test_any_nomad_line_is_carried_over_or_refused(tmp_path_factory, key, words, instead):
     lines = {"DIMENSION": "2", "BB_EXE": "bb", "BB_OUTPUT_TYPE": "OBJ PB", "X0": "( 1 2 )"}
     kept = [f"{name} {value}" for name, value in lines.items() if not (instead and name == key)]
-    path = tmp_path_factory.getbasetemp() / "param.txt"
+    path = tmp_path_factory.getbasetemp() / "nomad" / "param.txt"
+    path.parent.mkdir(exist_ok=True)
     path.write_text("\n".join([*kept, " ".join([key, *words])]))
     with suppress(BadInput):
         problem = tomllib.loads(converted(path, path.parent)[0])
