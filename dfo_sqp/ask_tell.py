@@ -14,6 +14,7 @@ from .evaluation.journal_format import header_record
 from .evaluation.reuse import open_record
 from .evaluation.simulator import assemble, read_block, read_objective
 from .problem.exchange import Outcome
+from .problem.lattice import snapped
 from .problem.settings import checked_settings
 from .problem.standard import standard_problem
 from .recording import RecordedSolve
@@ -48,6 +49,7 @@ class Optimizer:
         noise: ArrayLike | None = None,
         x_scale: ArrayLike | None = None,
         tol: float | None = None,
+        rtol: float | None = None,
         maxfev: int | None = None,
         maxiter: int | None = None,
         rng: Seed = None,
@@ -76,6 +78,7 @@ class Optimizer:
             maxfev,
             maxiter,
             rng,
+            rtol=rtol,
             seeded=seeded,
             maxtime=maxtime,
             batch=batch,
@@ -114,13 +117,18 @@ class Optimizer:
             return np.empty((0, self._driver.problem.start.size))
         return self._request.points.copy()
 
-    def tell(self, values: Any, points: ArrayLike | None = None) -> None:
+    def tell(self, values: Any, points: ArrayLike | None = None, *, unasked: bool = False) -> None:
         """Give one value for each point of `ask`, in order; NaN or None for a failed run.
 
         With `points`, the values are for those: any of the batch, in any order. A point that has
         been told already is passed over. With an `OutputConstraint` a value is ``(f, c)``, or a
         flat row with `f` first.
+
+        With `unasked`, points that were never asked for are welcome too. If one is the best so
+        far, the solve goes on from there once the points of `ask` have been told.
         """
+        if unasked and (points is None or self._driver.settings.seeded):
+            raise ValueError("unasked=True needs the points, and does not go with seeded=True.")
         if points is None and (self._request is None or self._closed):
             raise RuntimeError(_OVER)
         if points is None:
@@ -128,7 +136,7 @@ class Optimizer:
         elif np.ndim(points) == 1 and np.size(points) == self._driver.problem.start.size:
             listed = isinstance(values, list | np.ndarray) and len(values) == 1
             points, values = np.reshape(points, (1, -1)), values if listed else [values]
-        rows = self._rows_of(points)
+        rows = self._rows_of(points, unasked)
         values = list(values) if np.iterable(values) else [values]
         if len(values) != len(rows):
             raise ValueError(
@@ -138,7 +146,7 @@ class Optimizer:
         outcomes = [self._read(value) for value in values]
         if all(row is None for row in rows):
             return
-        if self._closed:
+        if self._closed or (unasked and self.done):
             raise RuntimeError(_OVER)
         sizes = {outcome.sizes for outcome in outcomes if outcome.values is not None}
         if len(sizes) > 1:
@@ -150,7 +158,9 @@ class Optimizer:
                 if isinstance(row, int):
                     self._driver.tell(row, outcome)
             for row, outcome in zip(rows, outcomes, strict=True):
-                if isinstance(row, np.ndarray):
+                if isinstance(row, np.ndarray) and unasked:
+                    self._driver.tell_unasked(row, outcome)
+                elif isinstance(row, np.ndarray):
                     self._driver.tell_unlisted(row, outcome)
         finally:
             # After a full disk, `ask` gives the points that are still not on record.
@@ -168,13 +178,13 @@ class Optimizer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _rows_of(self, points: ArrayLike) -> list[int | Array | None]:
+    def _rows_of(self, points: ArrayLike, unasked: bool) -> list[int | Array | None]:
         """Each point's row in `ask`, or None if its value is on record or comes earlier here.
 
-        A point that an earlier release asked for has no row, and stands for itself.
+        A point that is unasked, or that an earlier release asked for, stands for itself.
         """
         table, size = real_array(points, "points"), self._driver.problem.start.size
-        if table.size and (table.ndim != 2 or table.shape[1] != size):
+        if table.size and (table.shape[1:] != (size,) or not np.isfinite(table).all()):
             raise ValueError(f"points must be rows of {size} numbers, as ask gives them.")
         waiting: dict[bytes, list[int]] = {}
         for row, x in enumerate(self.ask()):
@@ -182,15 +192,30 @@ class Optimizer:
         rows: list[int | Array | None] = []
         for x in table:
             if x.tobytes() not in waiting and not self._driver.has_run(x):
-                if self._takes_any and self._driver.problem.admits(x):
-                    rows.append(x)
+                if unasked:
+                    self._require_allowed(x)
+                if unasked or (self._takes_any and self._driver.problem.admits(x)):
+                    rows.append(x.copy())
                     continue
                 raise ValueError(
                     f"The point {x.tolist()} was never asked for. Give points exactly as ask did, "
-                    "with all their digits, to an Optimizer with the same settings."
+                    "with all their digits, to an Optimizer with the same settings. If it is a run "
+                    "of your own, add unasked=True."
                 )
             rows.append(waiting[x.tobytes()].pop(0) if waiting.get(x.tobytes()) else None)
         return rows
+
+    def _require_allowed(self, x: Array) -> None:
+        problem = self._driver.problem
+        if ((x < problem.lower) | (x > problem.upper)).any():
+            raise ValueError(
+                f"The point {x.tolist()} is outside the bounds. Leave it out, or widen them."
+            )
+        if not np.allclose(nearest := snapped(problem.lattice, x), x, rtol=1e-12, atol=0):
+            raise ValueError(
+                f"The point {x.tolist()} has a value that its variable may not take. The nearest "
+                f"point is {nearest.tolist()}."
+            )
 
     def _read(self, value: Any) -> Outcome:
         if value is None:

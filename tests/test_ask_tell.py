@@ -47,3 +47,37 @@ def test_wrong_values_are_refused_and_can_be_told_again(values, message):
 def test_constraint_function_is_refused():
     with pytest.raises(ValueError, match="OutputConstraint"):
         Optimizer([1.0], constraints={"type": "eq", "fun": never_run})
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+@pytest.mark.parametrize("rounds", [0, 3])
+def test_an_unasked_run_in_a_better_valley_takes_the_solve_there(tmp_path, recorded, rounds):
+    def valleys(x):  # the deeper one is at -10
+        return min((x[0] - 1) ** 2, (x[0] + 10) ** 2 - 5)
+
+    def opened():
+        return Optimizer([2.0], journal=tmp_path / "runs.jsonl" if recorded else None)
+
+    optimizer = opened()
+    for _ in range(rounds):
+        optimizer.tell([valleys(x) for x in optimizer.ask()])
+    wanted = optimizer.ask()
+    with pytest.raises(ValueError, match="unasked=True"):
+        optimizer.tell([-4.0], [[-9.0]])
+    optimizer.tell([-4.0, np.nan], [[-9.0], [50.0]], unasked=True)
+    assert optimizer.ask().tolist() == wanted.tolist()
+    while not optimizer.done:
+        if recorded:
+            optimizer.close()
+            optimizer = opened()
+        optimizer.tell([valleys(x) for x in optimizer.ask()])
+    assert optimizer.result.success and "replayed step" not in optimizer.result.message
+    assert optimizer.result.x == pytest.approx([-10], abs=1e-4)
+
+
+@pytest.mark.parametrize(("point", "cause"), [(9.0, "outside the bounds"), (2.5, "may not take")])
+def test_an_unasked_point_that_the_problem_rules_out_is_refused_with_its_batch(point, cause):
+    optimizer = Optimizer([1.0], bounds=[(0, 5)], integrality=[True])
+    with pytest.raises(ValueError, match=cause):
+        optimizer.tell([7.0, 0.0], [[1.0], [point]], unasked=True)
+    assert optimizer.ask().tolist() == [[1.0]]

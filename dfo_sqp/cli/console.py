@@ -2,9 +2,8 @@
 
 import json
 import os
-import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from math import isfinite
 from typing import Any
@@ -15,7 +14,9 @@ from rich.cells import cell_len
 from ..evaluation.pools import Parallelism
 from ..views.labels import printable
 from .exits import BadInput
+from .exits import warn as warn
 from .problem_file import ProblemFile, runs_beside
+from .queue_table import minding_jobs
 
 
 def print_table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -42,24 +43,23 @@ def print_json(data: dict[str, Any]) -> None:
     print(json.dumps(strict(data), indent=2))
 
 
-def warn(doubts: Iterable[str]) -> None:
-    for doubt in doubts:
-        print(printable(f"Warning: {doubt}."), file=sys.stderr)
-
-
 @contextmanager
 def side_by_side(file: ProblemFile, options: Namespace) -> Iterator[Parallelism]:
     """How the program's runs go: on a cluster, or else in threads, which only wait for it."""
     jobs = getattr(options, "jobs", None) or file.jobs
+    scheduler = getattr(options, "scheduler", None)
+    if scheduler and file.queue:
+        raise BadInput("--scheduler is for Dask, and the problem has a [queue]. Use one of them.")
     try:
-        if scheduler := getattr(options, "scheduler", None):
+        if scheduler:
             with (
                 _client(scheduler) as client,
                 joblib.parallel_config(backend="dask", client=client),
             ):
                 yield Parallelism(-1 if jobs is None else jobs, on_cluster=True)
         else:
-            yield Parallelism(threads=jobs or 1, stop=file.program.stop)
+            with minding_jobs(file.queue):
+                yield Parallelism(threads=jobs or 1, stop=file.program.stop)
     finally:
         with suppress(OSError):
             runs_beside(file.path).rmdir()
@@ -69,7 +69,7 @@ def _client(scheduler: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise BadInput("--scheduler needs Dask: pip install 'dfo-sqp[dask]'") from None
+        raise BadInput('--scheduler needs Dask: pip install "dfo-sqp[dask]"') from None
     is_file = os.path.isfile(scheduler)
     if not is_file and ":" not in scheduler:
         raise BadInput(

@@ -19,6 +19,7 @@ _SYNONYMS = {
     "value": "start", "objective": "goal", "parameters": "variables",
     "regex": "pattern", "copy": "files", "cmd": "command", "data": "target", "measured": "target",
     "error": "sigma", "std": "sigma", "uncertainty": "sigma",
+    "keep_feasible": "strict", "section": "after", "below": "after", "col": "column",
     "int": "integer", "increment": "step", "granularity": "step", "options": "choices",
 }  # fmt: skip
 
@@ -74,6 +75,8 @@ class Table:
                 words = unknown("key", key, keys)
                 if meant in keys:
                     words = f"unknown key {key!r}. Did you mean {meant!r}?"
+                if key in ("title", "description"):
+                    words = f"{key} belongs at the top of the file, above the first [section]."
                 raise BadInput(f"{where}: {words}" if where else words)
 
     def number(self, key: str, default: float) -> float:

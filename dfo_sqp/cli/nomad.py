@@ -101,7 +101,7 @@ def _converted(settings: Settings, path: Path, folder: Path) -> tuple[str, list[
         home, folder, [path, *logs], [folder / word for word in words], left_out
     ):
         lines.append(f"files = {json.dumps(beside)}")
-    first, *others = _starts(settings.get("X0", []), size, home)
+    first, *others = _starts(settings.get("X0", []), size, home, left_out)
     variables, free = _variables(settings, first, home)
     lines += ["", "[variables]", *variables]
     lines += ["", "[outputs]", *_outputs(settings["BB_OUTPUT_TYPE"][0], left_out)]
@@ -172,21 +172,24 @@ def _files_beside(
     return [Path(os.path.relpath(path, folder)).as_posix() for path in paths]
 
 
-def _starts(entries: list[list[str]], size: int, home: Path) -> list[list[float]]:
-    """Each whole vector is a start. A number before a setting says which start it belongs to."""
+def _starts(
+    entries: list[list[str]], size: int, home: Path, left_out: list[str]
+) -> list[list[float]]:
+    """A number before a setting says which start it belongs to, and a file may hold several.
+
+    A later vector for the same start replaces the earlier, as in NOMAD 4.
+    """
     starts: dict[int, list[list[str]]] = {0: []}
     for words in entries:
-        numbered = len(words) > 2 and re.fullmatch(r"[0-9]{1,6}", words[0])
-        numbers = _in_file(words, home)
-        if numbered:
+        if len(words) > 2 and re.fullmatch(r"[0-9]{1,6}", words[0]):
             starts.setdefault(int(words[0]), []).append(words[1:])
-        elif numbers is None and words[:1] not in (["("], ["["]):
+        elif (numbers := _in_file(words, home)) is None:
+            if words[:1] in (["("], ["["]) and starts[0]:
+                left_out.append(f"X0 {' '.join(starts[0][-1])[:60]}: a later X0 replaces it")
             starts[0].append(words)
         else:
-            numbers = words[1:-1] if numbers is None else numbers
             step = size if numbers and len(numbers) % size == 0 else max(len(numbers), 1)
-            for first in range(0, max(len(numbers), 1), step):
-                place = max(starts) + 1 if starts[0] else 0
+            for place, first in enumerate(range(0, max(len(numbers), 1), step)):
                 starts[place] = [["(", *numbers[first : first + step], ")"]]
         if len(starts) > MOST_STARTS:
             raise BadInput(f"X0 has over {MOST_STARTS} starting points. Give fewer.")
@@ -203,6 +206,11 @@ def _variables(settings: Settings, start: list[float], home: Path) -> tuple[list
             low, high = float(low > 0), float(not high < 1)
         if step < 0 or step == inf:
             raise BadInput(f"GRANULARITY of variable {k} must be a number of 0 or more.")
+        if kind > _REAL and step % 1 > 0:
+            raise BadInput(
+                f"variable {k} is an integer, so its GRANULARITY must be whole, not {step:g}. "
+                "Change one of the two."
+            )
         if step > 0 and isfinite(low):  # NOMAD counts steps from 0, and a problem file from min
             low = Grid(step).ends(low, inf)[0]
         if not isnan(own := x if fixed == inf else fixed):
@@ -235,6 +243,8 @@ def _vector(entries: list[list[str]], key: str, size: int, home: Path) -> list[f
     for words in entries:
         if (numbers := _in_file(words, home)) is not None:
             words = ["(", *numbers, ")"]
+        if len(words) == 1 and words[0][:1] == "*" and words[0][1:]:  # as in *I
+            words = ["*", words[0][1:]]
         if words[:1] + words[-1:] in (["(", ")"], ["[", "]"]):
             if len(words) != size + 2:
                 raise BadInput(f"{key} has {len(words) - 2} values, but DIMENSION is {size}.")
@@ -292,6 +302,7 @@ def _number(word: str, key: str) -> float:
                 "and then get its choices in the problem file."
             )
         return _INPUT_TYPES[word.upper()]
+    word = re.sub(r"(?i)NOMAD::(?=INF$)", "", word)
     if word.upper().lstrip("+-") in ("", "NAN"):
         return nan
     if not re.fullmatch(r"[+-]?(?:inf|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?)", word, re.I):

@@ -9,24 +9,33 @@ import numpy as np
 from noise_estimation import SimulationFailed
 from noise_estimation.types import Array
 
+from ..evaluation.logbook import not_run
 from ..evaluation.simulator import assemble
-from ..external.program import Reading
+from ..external.numbers import Unreadable
+from ..external.reading import Reading
+from ..external.shapes import Watch
 from ..problem.constraints import Block, LinearRows
 from ..problem.exchange import HUGE, Outcome
 from ..problem.settings import MOST_STARTS
 from ..problem.standard import Problem, standard_problem
 from ..search.branching import nearest_admissible
 from ..search.spread import spread_starts
+from ..search.worst_case import Pieces
 from ..studies.surface import MOST_AXES
 from ..studies.tolerance import Scatter
 from ..views.labels import Labels
-from .exits import BadInput
+from .exits import BadInput, warn
+from .matching import at_data
 from .problem_file import ProblemFile
 
 # A logarithm stays where its exponential is a float.
 _LOG_RANGE = 690.0
 # The scale of a logarithm: this share of its range, and at least a factor of e.
 _LOG_SHARE = 0.2
+# To find points that keep the strict constraints, up to this many are drawn.
+_MOST_DRAWS = 2**15
+# Each of these takes is a sign times the highest of the rows, each times some factors.
+_PIECES = {"max": ((1.0,), 1.0), "absmax": ((1.0, -1.0), 1.0), "min": ((-1.0,), -1.0)}
 
 
 class Posed:
@@ -35,13 +44,15 @@ class Posed:
     def __init__(self, file: ProblemFile) -> None:
         self.file, self._program = file, file.program
         self._log = [index for index, one in enumerate(file.variables) if one.log]
-        # A rule on a logarithm is not linear to the solver, but is still kept: see `read`.
+        # A rule on a logarithm is not linear to the solver, but is still kept: see `broken`.
         rows = {
             name: rule
             for name, rule in file.rules.items()
             if rule.terms is not None and not rule.terms[self._log].any()
         }
         self._computed = {name: rule for name, rule in file.rules.items() if name not in rows}
+        self._strict = {name: rule for name, rule in self._computed.items() if rule.strict}
+        self._watch = Watch()
         limits = file.limits | {name: rule.limits for name, rule in self._computed.items()}
         tables = bool(self._program.tables & limits.keys())
         cost = "cost" + " of the fit" * ("cost" in (*self._program.outputs, *file.rules))
@@ -84,7 +95,10 @@ class Posed:
                 linear=self._linear(list(rows.values())),
                 blocks=blocks if tables or not limits else [Block("constraints[0]", *sides)],
                 fit=bool(targets),
+                broken=self._broken_in_solver if self._strict else None,
             )
+            if name := self.broken(self.values(self.start)):
+                raise ValueError(f"the start breaks {name}, which no run may. Move it inside.")
             self._program.require_fit(self.values(self.start))
         except ValueError as error:
             raise BadInput(f"{file.path}: {error}") from None
@@ -119,8 +133,14 @@ class Posed:
         return replace(self.problem, lower=lower, upper=upper)
 
     def spread(self, count: int) -> Array:
-        """So many points, spread over the variables' ranges."""
-        return spread_starts(self.opened, self.scale, count, self.file.seed or 0)
+        """So many points, spread over the variables' ranges within the strict constraints."""
+        draws = count
+        while True:
+            points = spread_starts(self.opened, self.scale, draws, self.file.seed or 0)
+            kept = [x for x in points if not (self._strict and self._broken_in_solver(x))]
+            if len(kept) >= count or draws >= _MOST_DRAWS or not self._strict:
+                return np.reshape(kept[:count] or points[:count], (-1, self.file.start.size))
+            draws *= 4
 
     def starts(self, count: int | None) -> int | Array | None:
         """The file's, unless a `count` is given."""
@@ -130,7 +150,7 @@ class Posed:
         same = (opened.lower == self.problem.lower) & (opened.upper == self.problem.upper)
         return (
             self.spread(starts - 1)
-            if starts and 1 < starts <= MOST_STARTS and not same.all()
+            if starts and 1 < starts <= MOST_STARTS and (self._strict or not same.all())
             else starts
         )
 
@@ -152,6 +172,21 @@ class Posed:
             )
         return scatter
 
+    @property
+    def worst_cases(self) -> list[Pieces]:
+        """The goal and the limits that are on the highest or the lowest of some rows."""
+        found = []
+        for place, name in enumerate(self.labels.outputs):
+            take = self._program.specs.get(name, {}).get("take")
+            if take in _PIECES and name not in self._program.optional:
+                factors, sign = _PIECES[take]
+                if not place:
+                    found.append(Pieces(name, factors, sign * self.labels.sign))
+                else:
+                    where = (place - 1, 0) if self.labels.tables else (0, place - 1)
+                    found.append(Pieces(name, factors, sign, *where))
+        return found
+
     def named(self, x: Array) -> dict[str, Any]:
         """Each variable's value as the user wrote it: a number, a count or a word."""
         named = self._program.named(self.values(x))
@@ -159,52 +194,66 @@ class Posed:
 
     @property
     def about(self) -> dict[str, Any]:
-        return {
-            "simulator": self._program.fingerprint(),
-            "parts": self.parts(),
-            "names": asdict(self.labels),
-        }
+        return self.identity(None) | {"names": asdict(self.labels)}
+
+    def identity(self, like: dict[str, Any] | None) -> dict[str, Any]:
+        """The simulator as a journal knows it, with its names in the order of an earlier one."""
+        found = self._program.identity(like)
+        return found | {"parts": found["parts"] | self._formulas}
 
     def parts(self) -> dict[str, str]:
-        return self._program.parts() | {
-            f"the constraint {name}": rule.formula.text for name, rule in self._computed.items()
-        }
+        return self._program.parts() | self._formulas
+
+    @property
+    def _formulas(self) -> dict[str, str]:
+        return {f"the constraint {name}": one.formula.text for name, one in self._computed.items()}
 
     def values(self, x: Array) -> Array:
         """A point in the user's units."""
         return np.asarray(np.clip(self.labels.values(x), *self.file.bounds.T))
 
-    def read(self, values: Array, seed: int | None) -> Reading:
-        """A run at a point in the user's units, unless that would break a linear rule."""
-        named = self._program.named(values, seed)
+    def broken(self, values: Array) -> str:
+        """The strict rule that a point in the user's units breaks; empty if there is none."""
+        points = self._program.as_written(values) if self._strict else [values]
+        named = [self._program.named(x) for x in points]
         for name, rule in self.file.rules.items():
-            (low, high), value = rule.limits, rule.formula.value(named)
-            slack = (
-                0.0
-                if rule.terms is None
-                else 1e-12 * np.abs(rule.terms) @ np.abs(np.append(values, 1))
-            )
-            if rule.terms is not None and low < high and not low - slack <= value <= high + slack:
-                return Reading({}, [f"it was not run, since it breaks constraints.{name}"], None)
-        return self._completed(self._program.read(values, seed), named)
+            (low, high), terms = rule.limits, rule.terms
+            slack = 0.0 if terms is None else 1e-12 * np.abs(terms) @ np.abs(np.append(values, 1))
+            # A linear row already has room for what its formats round.
+            for own in named[: None if name in self._strict else 1] if rule.strict else ():
+                if not low - slack <= rule.formula.value(own) <= high + slack:
+                    return f"constraints.{name}"
+        return ""
+
+    def _broken_in_solver(self, x: Array) -> str:
+        return self.broken(self.values(x))
+
+    def read(self, values: Array, seed: int | None) -> Reading:
+        """A run at a point in the user's units, unless that would break a strict rule."""
+        if name := self.broken(values):
+            return Reading({}, [not_run(name)], None)
+        return self.completed(self._program.read(values, seed), self._program.named(values, seed))
 
     def recalled(self, values: Array, run: Outcome, specs: dict[str, Any]) -> tuple[Array, Outcome]:
         """A run of an earlier form of the problem, at a point in the user's units."""
         reading = self._program.recalled(values, run, specs)
         if reading.faults:
             raise LookupError(reading.faults[0])
-        outcome = self.outcome(self._completed(reading, self._program.named(values, run.seed)))
+        outcome = self.outcome(self.completed(reading, self._program.named(values, run.seed)))
         if outcome.values is None:
             raise LookupError(f"values that this problem can use: {outcome.error}")
         return self.to_solver(values[None])[0], outcome
 
-    def _completed(self, reading: Reading, named: dict[str, Any]) -> Reading:
+    def completed(self, reading: Reading, named: dict[str, Any]) -> Reading:
+        """With its values at a fit's data, and those of the `[constraints]`."""
         for target in self.file.targets:
-            if (rows := np.size(reading.values.get(target.name, target.data))) != target.data.size:
-                reading.faults.append(
-                    f"{target.name!r} has {rows} rows, but its target has {target.data.size}. The "
-                    "simulator must print one for each row of the data"
-                )
+            if (name := target.name) in reading.values:
+                try:
+                    values, axis = reading.values[name], reading.against.get(name)
+                    reading.at_data[name], doubt = at_data(target, values, axis)
+                    reading.doubts.extend(filter(None, [doubt]))
+                except Unreadable as error:
+                    reading.faults.append(str(error))
         reading.values.update(
             {name: rule.formula.value(named) for name, rule in self._computed.items()}
         )
@@ -214,7 +263,9 @@ class Posed:
         """The program's outputs as one array, as a measurement takes them."""
         if (reading := self.read(values, seed)).faults:
             raise SimulationFailed(reading.cause)
-        rows = {name: np.atleast_1d(reading.values.get(name, np.nan)) for name in self.rows}
+        warn(self._watch.news(reading.shapes))
+        found = reading.values | reading.at_data
+        rows = {name: np.atleast_1d(found.get(name, np.nan)) for name in self.rows}
         if any(one.size != self.rows[name] for name, one in rows.items() if name in reading.values):
             raise SimulationFailed("a column has more or fewer rows than it had at first")
         return np.hstack([np.resize(one, self.rows[name]) for name, one in rows.items()])
@@ -233,11 +284,12 @@ class Posed:
             for name, one in zip(names, others, strict=True)
         ]
         blocks = others if self.labels.tables or not others else [np.concatenate(others)]
-        parts = [target.residuals(values[target.name]) for target in self.file.targets]
+        parts = [target.residuals(reading.at_data[target.name]) for target in self.file.targets]
         objective = np.concatenate(parts) if parts else self.labels.sign * float(values[goal])
         named = {name: value for name, value in values.items() if np.isfinite(value).all()}
         doubts = [*reading.doubts, *reading.unread]
-        return replace(assemble(objective, blocks), doubts=doubts, outputs=named, rows=reading.rows)
+        outcome = replace(assemble(objective, blocks), doubts=doubts, outputs=named)
+        return replace(outcome, rows=reading.rows, shapes=reading.shapes, against=reading.against)
 
     def to_solver(self, table: Array) -> Array:
         table = table.copy()

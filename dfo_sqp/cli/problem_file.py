@@ -1,5 +1,7 @@
 """The problem file: a simulator, its variables and its outputs."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
@@ -9,26 +11,27 @@ import numpy as np
 
 from noise_estimation.types import Array
 
+from ..evaluation.names import first_line, in_order_of, program_of
+from ..external.elsewhere import ProgramElsewhere
 from ..external.formulas import Formula
 from ..external.program import ExternalProgram
+from ..external.queued import QueuedProgram
 from ..external.readout import KEYS as READING_KEYS
 from ..external.readout import formula
 from ..problem.spelling import unknown
 from ..problem.targets import Target
+from .accuracy import WANTED, tol_and_rtol
 from .exits import BadInput
 from .fields import Table, read_toml
+from .simulator_table import read_program
 from .targets import KEYS as TARGET_KEYS
 from .targets import read_targets
 from .variables import Variable, read_variable
 
 _SECTIONS = {
-    "simulator": 'command = ["python3", "model.py"]',
     "variables": "width = { start = 2.0, min = 0.5, max = 10 }",
     "outputs": 'mass = { goal = "minimize" }',
 }
-_SIMULATOR_KEYS = (
-    "command", "stdin", "steps", "templates", "files", "output", "timeout", "format", "decimal",
-)  # fmt: skip
 _SOLVER_KEYS = (
     "max_runs",
     "max_time",
@@ -42,17 +45,22 @@ _SOLVER_KEYS = (
     "f_scale",
     "points",
 )
+_TEXT_KEYS = ("pattern", "file", "take", "formula")
 NO_GOAL = 'outputs has no goal, which `run` needs. Give one goal = "minimize", or targets to fit'
 _GOALS = {"minimize": False, "minimise": False, "maximize": True, "maximise": True}
 
 
 @dataclass(frozen=True)
 class Rule:
-    """An entry of `[constraints]`. If linear, `terms` are its coefficients and its constant."""
+    """An entry of `[constraints]`. If linear, `terms` are its coefficients and its constant.
+
+    No run breaks one that is `strict`, as every linear inequality is.
+    """
 
     formula: Formula
     limits: tuple[float, float]
     terms: Array | None
+    strict: bool
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class ProblemFile:
     """`goals` says of each whether it is maximized. `targets` take the place of a goal.
 
     `limits` holds the outputs other than the first goal, and that too if it has limits. A second
-    goal comes first. `starts` is a count, or rows of points.
+    goal comes first. `starts` is a count, or rows of points. `tables` is the file as it was parsed.
     """
 
     path: Path
@@ -76,11 +84,33 @@ class ProblemFile:
     max_time: float | None
     jobs: int | None
     tol: float | None
+    rtol: float | None
     seed: int | None
     batch: int | None
     starts: int | Array | None
     fit_options: dict[str, Any]
     points: int | None
+    title: str
+    description: str
+    coarse: dict[str, Any]  # other values of some constants, which make a run cheap
+    tables: dict[str, Any]
+
+    def with_constants(self, values: Mapping[str, float | str], where: str) -> "ProblemFile":
+        """The same problem with other values of some `[constants]`, which were given at `where`."""
+        constants = self.tables.get("constants", {})
+        for name in values.keys() - constants.keys():
+            if name in self.tables["variables"] or not constants:
+                raise BadInput(f"{where}: {name!r} is not under [constants]. Move it there.")
+            raise BadInput(f"{where}: {unknown('constant', name, constants)}")
+        try:
+            tables = self.tables | {"constants": {**constants, **values}}
+            return (
+                _read(self.path, tables, isinstance(self.program, ProgramElsewhere))
+                if values
+                else self
+            )
+        except BadInput as error:
+            raise BadInput(f"{where}: {error}") from None
 
     @property
     def start(self) -> Array:
@@ -93,6 +123,10 @@ class ProblemFile:
     @property
     def scale(self) -> Array:
         return np.array([one.scale for one in self.variables])
+
+    @property
+    def queue(self) -> QueuedProgram | None:
+        return self.program if isinstance(self.program, QueuedProgram) else None
 
     @property
     def goal(self) -> str | None:
@@ -119,17 +153,53 @@ def runs_beside(path: Path) -> Path:
     return path.with_suffix(".runs")
 
 
-def read_problem(name: str) -> ProblemFile:
-    """Read and check all of a problem file, before any run."""
+def asked_beside(path: Path) -> Path:
+    """Where `ask` fills a folder for each run."""
+    return path.with_suffix(".asked")
+
+
+def read_problem(name: str, by_hand: bool = False) -> ProblemFile:
+    """Read and check all of a problem file, before any run. Those may be made `by_hand`."""
     path = Path(name)
     try:
-        return _read(path)
+        file = _read(path, read_toml(path), by_hand)
+        file.with_constants(file.coarse, "[coarse]")  # which refuses what it cannot use
+        if file.coarse and file.coarse.items() <= file.tables["constants"].items():
+            raise BadInput("[coarse] has the same values as [constants]. Give it cheaper ones.")
+        tables = _in_journals_order(file)
+        return file if tables is None else _read(path, tables, by_hand)
     except BadInput as error:
         raise BadInput(f"{name}: {error}") from None
 
 
-def _read(path: Path) -> ProblemFile:
-    top = Table(read_toml(path), "", (*_SECTIONS, "constants", "constraints", "solver"), "").entries
+def _in_journals_order(file: ProblemFile) -> dict[str, Any] | None:
+    """The tables with their lines as the journal has them, if they have only been moved since.
+
+    The solve then goes on just as it would have.
+    """
+    header, tables = first_line(journal_beside(file.path)), dict(file.tables)
+    with suppress(LookupError, TypeError, ValueError, AttributeError):  # opening it will say more
+        if (program := program_of(header)) and not file.program.positional:
+            rules = [name for name, _ in header["names"].get("rules", ())]
+            rules += [name for name in header["names"]["outputs"] if name in file.rules]
+            for section, order in (
+                ("variables", program["variables"]),
+                ("outputs", program["outputs"]),
+                ("constraints", rules),
+            ):
+                own = tables.get(section, {})
+                tables[section] = {name: own[name] for name in in_order_of(order, own)}
+            if any(list(tables[key]) != list(own) for key, own in file.tables.items() if own):
+                return tables
+    return None
+
+
+def _read(path: Path, parsed: dict[str, Any], by_hand: bool) -> ProblemFile:
+    sections = ("simulator", *_SECTIONS, "constants", "constraints", "solver", "coarse", "queue")
+    top = Table(parsed, "", (*sections, "title", "description"), "").entries
+    for key in ("title", "description"):
+        if not isinstance(top.get(key, ""), str):
+            raise BadInput(f"{key} must be text in quotes, not {top[key]!r:.60}.")
     for section, example in _SECTIONS.items():
         if not top.get(section):
             raise BadInput(f"[{section}] is missing or empty. Add it, with a line like {example}")
@@ -147,11 +217,14 @@ def _read(path: Path) -> ProblemFile:
         for name, entry in outputs.items()
     }
     specs = {
-        name: {key: text for key in READING_KEYS if (text := table.text(key))}
+        name: {
+            key: table.text(key) if key in _TEXT_KEYS else table.entries[key]
+            for key in READING_KEYS
+            if key in table.entries
+        }
         for name, table in tables.items()
     }
-    simulator = Table(top["simulator"], "simulator", _SIMULATOR_KEYS, "[simulator]")
-    program = _program(simulator, path, list(variables), specs, constants)
+    program = read_program(top, specs, path.parent, runs_beside(path), by_hand)
     try:
         program.take_choices({one.name: one.choices for one in read if one.choices})
     except ValueError as error:
@@ -162,7 +235,10 @@ def _read(path: Path) -> ProblemFile:
             f'outputs.{goal} has a value for each row, but a goal is one number. Take "max" '
             'or "mean".'
         )
-    targets = read_targets(tables, program.tables, path.parent)
+    targets, units = read_targets(tables, program.tables, path.parent)
+    for target in targets:
+        if isinstance(source := outputs[target.name]["target"], dict):
+            program.read_against(target.name, source.get("against"), units[target.name])
     first, *second = list(goals) or [""]
     if goals and targets:
         raise BadInput(
@@ -197,13 +273,33 @@ def _read(path: Path) -> ProblemFile:
         solver.whole("max_runs", 1),
         solver.positive("max_time"),
         solver.whole("jobs", 1),
-        solver.positive("tol"),
+        *_accuracy(solver),
         solver.whole("seed", 0),
         solver.whole("batch", 1),
         _starts(solver, read),
         _fit_options(solver, bool(targets)),
         solver.whole("points", 2),
+        top.get("title", "").strip(),
+        top.get("description", "").strip(),
+        _coarse(top),
+        top,
     )
+
+
+def _accuracy(solver: Table) -> tuple[float | None, float | None]:
+    if not isinstance(given := solver.entries.get("tol"), str):
+        return solver.positive("tol"), None
+    with suppress(ValueError):
+        if "%" in given:
+            return tol_and_rtol(given)
+    raise solver.wrong("tol", f"{WANTED}; only a share goes in quotes")
+
+
+def _coarse(top: dict[str, Any]) -> dict[str, Any]:
+    coarse = Table(top.get("coarse", {}), "coarse", None, "[coarse]").entries
+    if "coarse" in top and not coarse:
+        raise BadInput("[coarse] is empty. Give it cheaper values of [constants], or remove it.")
+    return coarse
 
 
 def _fit_options(solver: Table, fit: bool) -> dict[str, Any]:
@@ -229,7 +325,7 @@ def _starts(solver: Table, variables: list[Variable]) -> int | Array | None:
 
 
 def _rule(name: str, entry: object, program: ExternalProgram, start: Array) -> Rule:
-    keys = ("formula", "min", "max", "equals")
+    keys = ("formula", "min", "max", "equals", "strict")
     table = Table(entry, f"constraints.{name}", keys, '{ formula = "outer - inner", min = 0.1 }')
     text, limits = table.text("formula"), table.limits()
     if text is None or limits == (-inf, inf) or name in program.outputs:
@@ -256,7 +352,12 @@ def _rule(name: str, entry: object, program: ExternalProgram, start: Array) -> R
     own = made.linear_terms(terms.__getitem__, size)
     if own is not None and not (np.isfinite(own).all() and own[:-1].any()):
         raise BadInput(f"{table.where}.formula is not finite, or no variable changes it. Mend it.")
-    return Rule(made, limits, own)
+    if (strict := table.flag("strict")) and limits[0] == limits[1] and own is None:
+        raise BadInput(
+            f"{table.where} is strict, but no run could keep a curved equality exactly. Give it a "
+            "min and a max, or work one variable out under [constants]."
+        )
+    return Rule(made, limits, own, (strict or own is not None) and limits[0] < limits[1])
 
 
 def _goals(tables: dict[str, Table]) -> dict[str, bool]:
@@ -272,44 +373,3 @@ def _goals(tables: dict[str, Table]) -> dict[str, bool]:
                 f"outputs.{name}.goal: {unknown('goal', word, ('minimize', 'maximize'))}"
             )
     return {name: _GOALS[word] for name, word in goals.items()}
-
-
-def _program(
-    table: Table,
-    path: Path,
-    variables: list[str],
-    specs: dict[str, dict[str, str]],
-    constants: dict[str, Any],
-) -> ExternalProgram:
-    command, steps = (
-        table.texts("command", '["ngspice", "-b", "circuit.cir"]'),
-        table.entries.get("steps", []),
-    )
-    if not isinstance(steps, list):
-        raise table.wrong("steps", 'a list of tables, such as [{ command = ["mesher", "a.in"] }]')
-    if not (command or steps):
-        raise BadInput(f"simulator.command is missing. Add a line like {_SECTIONS['simulator']}")
-    try:
-        return ExternalProgram(
-            command,
-            variables,
-            specs,
-            stdin=table.text("stdin"),
-            steps=steps,
-            constants=constants,
-            templates=table.texts("templates", '["input.txt"]'),
-            files=table.texts("files", '["mesh.dat"]'),
-            folder=path.parent,
-            output=table.text("output"),
-            timeout=table.positive("timeout"),
-            format=table.text("format") or "auto",
-            decimal=table.text("decimal") or ".",
-            runs_folder=runs_beside(path),
-        )
-    except BadInput:
-        raise
-    except ValueError as error:
-        words = str(error)
-        raise BadInput(
-            words if words.startswith(("outputs", "constants")) else f"simulator.{words}"
-        ) from None

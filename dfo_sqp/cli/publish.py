@@ -9,6 +9,8 @@ from ..evaluation.journal_runs import load, runs_of
 from ..report.page import journal_page
 from ..views.labels import printable
 from . import exits
+from .console import warn
+from .fields import read_toml
 from .problem_file import journal_beside
 
 
@@ -27,10 +29,10 @@ def report(options: Namespace) -> int:
     for target in targets:
         if target.exists() and (target.samefile(journal) or target.suffix == ".toml"):
             raise exits.BadInput(f"writing {target} would destroy it. Give another name.")
-    page.write_text(
-        journal_page(contents, journal.resolve().parent.name if name == "problem" else name),
-        encoding="utf-8",
-    )
+    given = Path(options.journal or journal)
+    title, description = _heading(given if given != journal else journal.with_name(f"{name}.toml"))
+    title = title or (journal.resolve().parent.name if name == "problem" else name)
+    page.write_text(journal_page(contents, title, description), encoding="utf-8")
     if options.csv:
         runs_of(contents).to_csv(options.csv)
     for target in targets:
@@ -47,6 +49,19 @@ def trust(options: Namespace) -> int:
         raise exits.BadInput(str(error)) from None
     print(printable(f"The next solve will take the runs in {journal} for its own simulator's."))
     return exits.DONE
+
+
+def _heading(problem: Path) -> tuple[str, str]:
+    """The title and the description in the problem file as it is now, so that no run is needed."""
+    try:
+        top = read_toml(problem) if problem.is_file() else {}
+        heading = top.get("title", ""), top.get("description", "")
+        if not all(isinstance(text, str) for text in heading):
+            raise exits.BadInput("title and description must be text in quotes.")
+    except exits.BadInput as error:
+        warn([f"the report has no title, since {problem} cannot be read: {error}"])
+        return "", ""
+    return heading[0].strip(), heading[1]
 
 
 def _find(given: str | None) -> Path:

@@ -2,8 +2,9 @@
 
 import sys
 from argparse import Namespace
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,23 +13,29 @@ from noise_estimation.types import Array
 
 from ..evaluation.backends import Record
 from ..evaluation.driver import Driver, Method, StartFailed
-from ..evaluation.pools import Pool, open_pool
+from ..evaluation.journal_runs import run_at
+from ..evaluation.pools import Parallelism, Pool, open_pool
 from ..evaluation.study_book import other_rows
 from ..external import folders
+from ..external.shapes import differences
 from ..external.templates import Overflow
 from ..optimize import drive, timed
 from ..problem.exchange import Outcome, Request
 from ..problem.settings import Settings
 from ..recording import RecordedSolve
 from ..report.answer import Answer, answer_tables, in_file_words
+from ..report.design import twin_table
 from ..report.studies import front_table, tolerance_json, tolerance_table, tolerance_words
 from ..search.starts import Starts
+from ..search.worst_case import WorstCase
 from ..studies.backoff import MOST_YIELD, BackOff
 from ..studies.front import POINTS, Front
 from ..studies.tradeoff import for_front
+from ..studies.twin.search import with_twin
 from ..views.labels import constraint_noise, objective_of, printable
 from ..views.progress import Progress
 from . import exits
+from .coarse import coarse_runs
 from .console import print_json, print_table, side_by_side, warn
 from .posing import Posed
 from .problem_file import NO_GOAL, best_beside, journal_beside, read_problem, runs_beside
@@ -45,7 +52,8 @@ def run(options: Namespace) -> int:
         raise exits.BadInput(f"{file.path}: {NO_GOAL}.")
     interrupted, driver = False, None
     try:
-        with side_by_side(file, options) as parallelism, closing(driver := _driver(posed, options)):
+        with side_by_side(file, options) as parallelism, ExitStack() as stack:
+            stack.enter_context(closing(driver := open_driver(posed, options, parallelism, stack)))
             warn(file.doubts)
             with (
                 Progress(
@@ -63,38 +71,43 @@ def run(options: Namespace) -> int:
         interrupted = True
     except StartFailed:
         assert driver
-        if not any(run.values is not None for _, run in driver.past.all_runs):
-            # it holds no value, and would refuse the mended problem
-            journal_beside(file.path).unlink()
-        raise exits.BadInput(
-            f"the run at the start failed: {driver.failures[-1][2] if driver.failures else ''}\n"
-            "Mend that, or choose another start; `dfo-sqp check` tries one run."
-        ) from None
+        raise start_failed(posed, driver) from None
+    code = conclude(posed, driver, {} if options.json else None)
+    return exits.INTERRUPTED if interrupted else code
+
+
+def start_failed(posed: Posed, driver: Driver) -> exits.BadInput:
+    if not any(run.values is not None for _, run in driver.past.all_runs):
+        # it holds no value, and would refuse the mended problem
+        journal_beside(posed.file.path).unlink()
+    return exits.BadInput(
+        f"the run at the start failed: {driver.failures[-1][2] if driver.failures else ''}\n"
+        "Mend that, or choose another start; `dfo-sqp check` tries one run."
+    )
+
+
+def conclude(posed: Posed, driver: RecordedSolve, json: dict[str, Any] | None) -> int:
+    """Print the answer, as JSON with these further keys if any, and give the exit code."""
     result = driver.result()
     answer = Answer(posed.problem, driver.past, result, posed.labels)
-    result.message = in_file_words(result.message)
-    written = driver.has_good_run and len(file.goals) < 2 and _write_design(posed, result.x)
-    if options.json:
-        print_json(_as_json(posed, answer))
+    result.message = in_file_words(result.message) + _shape_at_answer(posed, driver, result.x)
+    written = driver.has_good_run and len(posed.file.goals) < 2 and _write_design(posed, result.x)
+    if json is not None:
+        print_json(_as_json(posed, answer) | json)
     else:
         _print_answer(posed, answer, written)
-    if interrupted:
-        return exits.INTERRUPTED
     return exits.DONE if result.success else exits.NOT_CONVERGED
 
 
 class _Watchful:
-    """A pool that voices the first run's doubts, and fails a run whose table has other rows."""
+    """A pool that fails a run whose table has other rows."""
 
     def __init__(self, pool: Pool, driver: Driver) -> None:
-        self._pool, self._driver, self._warned = pool, driver, False
+        self._pool, self._driver = pool, driver
 
     def __call__(self, request: Request, record: Record) -> None:
         def checked(row: int, outcome: Outcome) -> None:
             if outcome.values is not None:
-                if not self._warned:
-                    self._warned = True
-                    warn(outcome.doubts)
                 if (usual := self._driver.sizes) not in (None, outcome.sizes):
                     outcome = Outcome(None, error=other_rows(outcome.sizes, usual or ()))
                 elif usual is None:
@@ -107,15 +120,36 @@ class _Watchful:
         self._pool(request, checked)
 
 
-def _driver(posed: Posed, options: Namespace) -> RecordedSolve:
+def _shape_at_answer(posed: Posed, driver: Driver, x: Array) -> str:
+    """Say so if the answer rests on a run whose output is unlike the start's."""
+    start, answer = (run_at(driver.past, point) for point in (posed.start, x))
+    names = differences((answer and answer.shapes) or {}, (start and start.shapes) or {})
+    return "".join(f" The answer's own run is such a one, so check {name!r}." for name in names)
+
+
+def open_driver(
+    posed: Posed,
+    options: Namespace,
+    parallelism: Parallelism,
+    stack: ExitStack,
+    patient: bool = False,
+) -> RecordedSolve:
+    """What it needs is closed with the `stack`."""
     path = journal_beside(posed.file.path)
     with in_commands_words(posed, options):
         settings, method = _search(posed, options, file_settings(posed, options))
-        driver = RecordedSolve(
-            posed.problem, settings, *open_journal(posed, options, settings), method=method
-        )
+        tol, rtol = vars(options).get("tol") or (posed.file.tol, posed.file.rtol)
+        study = settings.study | ({"coarse": True} if posed.file.coarse else {})
+        settings = replace(settings, tol=tol, rtol=rtol or 0.0, study=study)
+        journal, rules = open_journal(posed, options, settings)
+        stack.callback(journal.close)
+        if posed.file.coarse:
+            method = with_twin(
+                method, stack.enter_context(coarse_runs(posed, settings, parallelism))
+            )
+        driver = RecordedSolve(posed.problem, settings, journal, rules, patient, method)
     driver.names = posed.labels.variables
-    if driver.replayed:
+    if driver.replayed and not patient:
         print(printable(f"Resuming from the {driver.replayed} runs in {path}."), file=sys.stderr)
     return driver
 
@@ -133,7 +167,8 @@ def _search(posed: Posed, options: Namespace, settings: Settings) -> tuple[Setti
     if options.points:
         raise ValueError("--points is for a trade-off. Give a second output a goal.")
     if not share:
-        return settings, Starts
+        worst = [] if file.coarse else posed.worst_cases
+        return settings, partial(WorstCase, worst) if worst else Starts
     if share > MOST_YIELD:
         raise ValueError(
             f"--yield is limited to {MOST_YIELD}. For more, tighten the limits by hand."
@@ -176,13 +211,15 @@ def _as_json(posed: Posed, answer: Answer) -> dict[str, Any]:
         return {"x": posed.named(record.x), "outputs": named}
 
     _, error, noise = objective_of(result)
-    found = point(result) | {
+    found: dict[str, Any] = point(result) | {
         "success": result.success,
         "status": result.status.name.lower(),
         "message": result.message,
         "runs": result.nfev,
+        "coarse_runs": result.coarse_nfev,
         "failed_runs": result.nfail,
         "objective_error": error,
+        "excess": result.excess,
         "violation": result.maxcv,
         "noise": outputs(noise, constraint_noise(result)),
         "multipliers": answer.multipliers(),
@@ -191,7 +228,12 @@ def _as_json(posed: Posed, answer: Answer) -> dict[str, Any]:
     }
     found["output_errors"] = outputs(error, result.get("constr_error", np.nan * result.constr))
     if labels.second_goal:
-        found["front"] = found.pop("minima")
+        designs = zip(found.pop("minima"), result.minima, strict=True)
+        found["front"] = [design | {"checked": one.starts > 0} for design, one in designs]
+    if "coarse_error" in result:
+        found["coarse_errors"] = outputs(
+            labels.sign * result.coarse_error[0], result.coarse_error[1:]
+        )
     if "tolerance" in result:
         study = found["tolerance"] = tolerance_json(result.tolerance, labels, answer.sizes or ())
         found |= {key: study[key] for key in ("yield", "yield_error")}
@@ -214,6 +256,8 @@ def _print_answer(posed: Posed, answer: Answer, written: bool) -> None:
         tables.append(
             tolerance_table(result.tolerance, posed.labels, posed.problem, answer.sizes or ())
         )
+    if "coarse_error" in result:
+        tables.append(twin_table(answer))
     for columns, rows in tables:
         print_table(columns, rows)
         print()
@@ -221,6 +265,7 @@ def _print_answer(posed: Posed, answer: Answer, written: bool) -> None:
         print(tolerance_words(result.tolerance))
     kept = f" (up to {folders.MOST_KEPT} kept in {runs_beside(path)})" * runs_beside(path).exists()
     failed = f", {result.nfail} failed{kept}" if result.nfail else ""
-    print(printable(f"{result.nfev} runs{failed}. Journal: {journal_beside(path)}"))
+    coarse = f", and {result.coarse_nfev} coarse ones" * bool(result.coarse_nfev)
+    print(printable(f"{result.nfev} runs{failed}{coarse}. Journal: {journal_beside(path)}"))
     if written:
         print(printable(f"The inputs at the answer: {best_beside(path)}"))

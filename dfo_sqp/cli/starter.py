@@ -1,12 +1,12 @@
 """`dfo-sqp init`: a small project that works as it is."""
 
 import json
-import shlex
 import shutil
 import sys
 from argparse import Namespace
 from pathlib import Path
 
+from ..evaluation.terminal import quoted
 from ..views.labels import printable
 from . import exits
 from .nomad import converted
@@ -27,6 +27,9 @@ height = { start = 80, min = 10, max = 200 }
 mass = { goal = "minimize" }  # or "maximize"
 stress = { max = 160 }        # or min, both, or equals
 deflection = { max = 4 }
+
+[solver]
+tol = "0.1%"  # stop this near the least mass; remove it to go on to the noise floor
 """
 _TEMPLATE = "width {{width}}\nheight {{height}}\n"
 _SIMULATOR = '''\
@@ -62,7 +65,7 @@ def init(options: Namespace) -> int:
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
-    problem = shlex.quote(str(folder / "problem.toml"))
+    problem = quoted(folder / "problem.toml")
     steps = "".join(f"\n  dfo-sqp {command} {problem}" for command in ("check", "run", "report"))
     print(printable(f"Wrote {', '.join(files)} in {folder}. Next:{steps}"))
     return exits.DONE
@@ -77,5 +80,5 @@ def _from_nomad(parameters: Path, folder: Path) -> int:
     target.write_text(text, encoding="utf-8")
     for setting in left_out:
         print(printable(f"Not carried over: {setting}"))
-    print(printable(f"Wrote {target}. Next:\n  dfo-sqp check {shlex.quote(str(target))}"))
+    print(printable(f"Wrote {target}. Next:\n  dfo-sqp check {quoted(target)}"))
     return exits.DONE

@@ -67,22 +67,27 @@ def scan(options: Namespace) -> int:
             "vary": options.vary,
         }
         record["failed"] = int((~good).sum())
-        record |= {"effects": found.shares.tolist(), "noise": found.noise.tolist()} if found else {}
+        record |= (
+            {"effects": found.shares.tolist(), "noise": found.unexplained.tolist()} if found else {}
+        )
         answer = book.past.result
         better = not answer or _improves(answer, values[best_run(values, limits)], limits)
         book.conclude(record, restart=better)
     if options.json:
         shares = zip(names, record.get("effects", ()), strict=False)
+        unexplained = dict(zip(names, record.get("noise", ()), strict=False))
         print_json({
             "runs": [_run_json(posed, x, run, limits) for x, run in zip(points, runs, strict=True)],
             "effects": {key: dict(zip(labels.variables, own, strict=True)) for key, own in shares},
-            "noise": dict(zip(names, record.get("noise", ()), strict=False)),
+            "unexplained": unexplained,
+            "noise": unexplained,  # its earlier name
         })  # fmt: skip
         return exits.DONE
     print_table(*run_table(record, labels, names, limits))
     if found:
         print("\nEach variable's share of each output's variation:\n")
         print_table(*effect_table(record, labels, names))
+        print("\nWhat is unexplained is noise, or a shape that needs more --points to show.")
     else:
         print(
             f"\nTo rank the variables takes {SPARE_RUNS} more good runs than there are variables."
@@ -166,7 +171,8 @@ def _scan_points(posed: Posed, options: Namespace, past: Contents) -> Array:
 
 
 def _given_points(posed: Posed, options: Namespace) -> Array:
-    table, lines, doubts = read_points(Path(options.source), posed.file.variables, options.decimal)
+    given = read_points(Path(options.source), posed.file.variables, options.decimal)
+    table, lines, doubts = given.values, [line.number for line in given.lines], given.doubts
     names = posed.labels.variables
     held = [name for name, value in zip(names, table[0], strict=True) if np.isnan(value)]
     warn(

@@ -1,6 +1,5 @@
 """An output's `target` and `sigma`: numbers, lists, or columns of a data file."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-from ..external.numbers import Unreadable, read_number
-from ..external.tables import NO_VALUE, column
+from ..external.numbers import Quantity, Unreadable
+from ..external.tables import column
 from ..problem.exchange import MOST_RESIDUALS
 from ..problem.targets import Target
-from ..views.labels import printable
-from .exits import BadInput
+from .data_file import numbers, require_text
+from .exits import BadInput, warn
 from .fields import Table
 
 KEYS = ("target", "sigma")
@@ -21,25 +20,33 @@ _EXAMPLE = '{ file = "data.csv", column = "temperature" }'
 _MOST_BYTES = 100_000_000
 
 
-def read_targets(outputs: dict[str, Table], tables: set[str], folder: Path) -> list[Target]:
-    """The targets of the outputs that have one. `tables` have a value for each row."""
-    targets = []
+def read_targets(
+    outputs: dict[str, Table], tables: set[str], folder: Path
+) -> tuple[list[Target], dict[str, tuple[str, str]]]:
+    """The targets of the outputs that have one. `tables` have a value for each row.
+
+    Also gives, for each, the units that its file states for the data and for their axis.
+    """
+    targets, units = [], {}
     for name, table in outputs.items():
         if "target" in table.entries:
-            targets.append(_target(name, table, name in tables, folder))
+            target, units[name] = _target(name, table, name in tables, folder)
+            targets.append(target)
         elif "sigma" in table.entries:
             raise BadInput(f"{table.where} has a sigma but no target. Add the value measured.")
     if (count := sum(int(target.measured.sum()) for target in targets)) > MOST_RESIDUALS:
         raise BadInput(
             f"the targets have {count} values, and a fit takes {MOST_RESIDUALS}. Thin them out."
         )
-    return targets
+    return targets, units
 
 
-def _target(name: str, table: Table, has_rows: bool, folder: Path) -> Target:
+def _target(
+    name: str, table: Table, has_rows: bool, folder: Path
+) -> tuple[Target, tuple[str, str]]:
     given = table.entries["target"]
     source = given if isinstance(given, dict) else {}
-    data = _values(table, "target", {}, folder)
+    data, unit = _values(table, "target", {}, folder)
     if data.size > 1 and not has_rows:
         raise BadInput(
             f"{table.where}.target has {data.size} rows, but the output is one number. Add take = "
@@ -49,11 +56,12 @@ def _target(name: str, table: Table, has_rows: bool, folder: Path) -> Target:
         raise table.wrong("target", f"a value for each row: a list, or {_EXAMPLE}")
     if np.isnan(data).all():
         raise BadInput(f"{table.where}.target has no value in any row. Is it the right column?")
-    sigma = _values(table, "sigma", source, folder) if "sigma" in table.entries else np.ones(1)
+    sigma = _values(table, "sigma", source, folder)[0] if "sigma" in table.entries else np.ones(1)
     against, axis = np.arange(1.0, data.size + 1), source.get("against", "row")
+    axis_unit = ""
     if "against" in source:
         own = Table(source, f"{table.where}.target", None, _EXAMPLE)
-        against = _column(own, "against", folder)
+        against, axis_unit = _column(own, "against", folder)
     for key, rows in (("sigma", sigma.size), ("target.against", against.size)):
         if rows not in (data.size, 1 if key == "sigma" else None):
             raise BadInput(
@@ -66,10 +74,10 @@ def _target(name: str, table: Table, has_rows: bool, folder: Path) -> Target:
             + f" in row {row + 1}" * (data.size > 1)
             + ". It is the error of the measurement."
         )
-    return Target(name, data, sigma, against, axis)
+    return Target(name, data, sigma, against, axis), (unit, axis_unit)
 
 
-def _values(table: Table, key: str, defaults: dict[str, Any], folder: Path) -> Array:
+def _values(table: Table, key: str, defaults: dict[str, Any], folder: Path) -> tuple[Array, str]:
     """`defaults` are the target's own file and decimal mark, which its sigma may share."""
     given, where = table.entries[key], f"{table.where}.{key}"
     if isinstance(given, dict):
@@ -78,13 +86,13 @@ def _values(table: Table, key: str, defaults: dict[str, Any], folder: Path) -> A
         return _column(Table(shared | given, where, keys, _EXAMPLE), "column", folder)
     if isinstance(given, list) and given:
         rows = Table({f"{row}": one for row, one in enumerate(given, 1)}, where, None, "")
-        return np.array([rows.number(row, 0.0) for row in rows.entries])
+        return np.array([rows.number(row, 0.0) for row in rows.entries]), ""
     if isinstance(given, str | list):
         raise table.wrong(key, f"a number, a list of numbers, or {_EXAMPLE}")
-    return np.array([table.number(key, 0.0)])
+    return np.array([table.number(key, 0.0)]), ""
 
 
-def _column(source: Table, key: str, folder: Path) -> Array:
+def _column(source: Table, key: str, folder: Path) -> tuple[Array, str]:
     file, name, decimal = source.text("file"), source.text(key), source.text("decimal") or "."
     if file is None or name is None:
         raise BadInput(f"{source.where} needs a file and a column, as in {_EXAMPLE}")
@@ -94,26 +102,11 @@ def _column(source: Table, key: str, folder: Path) -> Array:
     path = path if path.is_file() else folder / file.replace("\0", "").replace("\\", "/")
     if not path.is_file():
         raise BadInput(f"{source.where}: there is no file {path}. Paths start beside this file.")
-    if path.stat().st_size > _MOST_BYTES or path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise BadInput(
-            f"{source.where}: {file} must be text, such as CSV, of up to {_MOST_BYTES // 10**6} MB."
-        )
+    require_text(path, _MOST_BYTES)
     try:
-        return read_column(path, name, decimal == ",")
+        table = column(path, name)
+        values = numbers(table, quantity := Quantity(decimal == ","))
     except Unreadable as error:
         raise BadInput(f"{source.where}: {name!r} {error}.") from None
-
-
-def read_column(path: Path, name: str, decimal_comma: bool) -> Array:
-    """A column of a data file, with NaN where a value is missing. Doubts are warned of."""
-    found, values = column(path, name), []
-    for row, (cell, line) in enumerate(found.rows, 1):
-        try:
-            values.append(
-                np.nan if NO_VALUE.fullmatch(cell) else read_number(cell, decimal_comma)[0]
-            )
-        except Unreadable as error:
-            raise Unreadable(f"in row {row} {error} (line {line.number})") from None
-    for doubt in found.doubts:
-        print(printable(f"Warning: the column {name!r} of {path.name} {doubt}."), file=sys.stderr)
-    return np.array(values)
+    warn(f"the column {name!r} of {path.name} {doubt}" for doubt in table.doubts)
+    return values, quantity.unit or table.stated_unit

@@ -88,7 +88,9 @@ def test_one_number_cannot_determine_two_parameters(problem, command):
         ("problem.toml", "[outputs.y]", "[outputs.sum]\nsigma = 1\n[outputs.y]", "but no target"),
         ("problem.toml", "[outputs.y]", "[solver]\nstarts = [{slope = 0}]\n[outputs.y]", "above 0"),
         ("data.csv", "4.9", "high", "in row 2 is 'high', not a number"),
-        ("data.csv", "6,13.3,0.3\n", "", "has 6 rows, but its target has 5"),
+        ("model.awk", "t,y", "s,y\\n0,0", "has 7 rows, but its target has 6"),
+        ("data.csv", "6,13.3", "6.5,13.3", "t = 6.5, outside the simulator's range of 1 to 6"),
+        ("data.csv", "4.9", "4900 m", "is in m, but was in no unit"),
     ],
 )  # fmt: skip
 def test_bad_fit_is_explained(problem, command, name, old, new, message):

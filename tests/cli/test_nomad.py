@@ -31,20 +31,34 @@ def convert(save, command):
         (USUAL.replace("OBJ\n", "OBJ NOTHING\n"), MODEL + "| tr ' ' '\\n'; echo NaN", [-1, -1]),
         (USUAL + "GRANULARITY ( 0.3 0 )\n", MODEL, [-0.9, -(1.19**0.5)]),
         (USUAL + "BB_INPUT_TYPE ( B R )\n", MODEL, [0, -(2**0.5)]),
+        (USUAL + "BB_INPUT_TYPE *I\nUPPER_BOUND * NOMAD::INF\nX0 ( 0 0 )\n", MODEL, [-1, -1]),
+        (USUAL.replace("OBJ\n", "OBJ NOTHING\n"), MODEL + "| sed 's/$/ done/'", [-1, -1]),
     ],
-    ids=["no bound", "suffixes", "own file", "several lines", "granular", "binary"],
+    ids=["no bound", "suffixes", "own file", "lines", "granular", "binary", "all whole", "a word"],
 )
 def test_project_works_unchanged(convert, solve, settings, model, least):
     assert convert(settings, model)[0] == 0
     assert list(solve(problem="problem.toml")["x"].values()) == pytest.approx(least, abs=0.01)
 
 
-@pytest.mark.parametrize("starts", ["X0 ( 1 2 )\nX0 ( 3 4 )\n", "X0 1 ( 3 4 )\nX0 0 ( 1 2 )\n"])
+@pytest.mark.parametrize("starts", ["X0 ( 1 2 )\nX0 1 ( 3 4 )\n", "X0 1 ( 3 4 )\nX0 0 ( 1 2 )\n"])
 def test_every_start_is_kept(convert, starts):
     assert "DISPLAY_DEGREE" in convert(f"BB_OUTPUT_TYPE PB OBJ\nDISPLAY_DEGREE 2\n{starts}")[1]
     written = tomllib.loads(Path("problem.toml").read_text())
     assert [one["start"] for one in written["variables"].values()] == [1, 2]
     assert written["solver"]["starts"] == [{"x0": 3, "x1": 4}]
+
+
+def test_a_repeated_start_replaces_the_first(convert):
+    assert "a later X0 replaces it" in convert(f"{USUAL}X0 ( 3 4 )\n")[1]
+    written = tomllib.loads(Path("problem.toml").read_text())
+    assert [one["start"] for one in written["variables"].values()] == [3, 4]
+    assert "solver" not in written
+
+
+def test_an_integer_takes_no_half_steps(convert):
+    code, _, err = convert(f"{USUAL}BB_INPUT_TYPE ( R I )\nGRANULARITY * 0.5\n")
+    assert (code, "variable 1 is an integer" in err) == (2, True)
 
 
 def test_two_objectives_give_a_front(convert, solve):

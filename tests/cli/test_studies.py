@@ -65,6 +65,8 @@ def test_sweep_holds_the_other_variables(solve):
     [
         ("\ufeffHeight (cm);radius\r\n10;2,5\r\n;\r\n4;6\r\n", ("--decimal", ",")),
         ('"radius","height",note\n2.5,10,"a, b"\n6,4,\n', ()),
+        ("Plans for the radius\n\nradius,height\ncm,cm\n2.5,10\n# off\n6,4\nMean,7\n", ()),
+        ("radius    height\n   2.5      10cm\n     6       4cm\n", ()),
         ("radius\theight\n2.5\t1e1\n6\t4", ()),
     ],
 )
