@@ -98,23 +98,26 @@ def hypervolume(goals, count=None):
     return areas.max(initial=0.0)
 
 
-def compared(name):
+PEERS = {"NSGA-II": nsga2, "NOMAD": nomad}
+
+
+def compared(name, peers=tuple(PEERS)):
     warnings.simplefilter("ignore")
-    noisy = {solver: Noisy(name) for solver in ("dfo-sqp", "NSGA-II", "NOMAD")}
-    fronts = {"dfo-sqp": ours(noisy["dfo-sqp"])}
-    budget = MORE_RUNS * len(noisy["dfo-sqp"].runs)
-    fronts |= {"NSGA-II": nsga2(noisy["NSGA-II"], budget), "NOMAD": nomad(noisy["NOMAD"], budget)}
-    # Scaled by the ends of the best front that any of them found.
-    best = undominated(np.vstack(list(fronts.values())))
+    own = ours(first := Noisy(name))
     rows = []
-    for solver, goals in fronts.items():
-        scaled = (goals - best.min(axis=0)) / np.ptp(best, axis=0)
-        figures = len(noisy[solver].runs), hypervolume(scaled, POINTS), hypervolume(scaled)
-        rows.append((name, solver, *figures))
+    for peer in peers:
+        other = PEERS[peer](second := Noisy(name), MORE_RUNS * len(first.runs))
+        # Scaled by the ends of the best front that the two found.
+        best = undominated(np.vstack([own, other]))
+        areas = [
+            hypervolume((goals - best.min(axis=0)) / np.ptp(best, axis=0), POINTS)
+            for goals in (own, other)
+        ]
+        rows.append((peer, name, areas[0], len(first.runs), areas[1], len(second.runs)))
     return rows
 
 
 def main():
     rows = [row for rows in Parallel(-1)(map(delayed(compared), PROBLEMS)) for row in rows]
-    table = pd.DataFrame(rows, columns=["problem", "solver", "runs", "best ten", "all points"])
-    print(table.pivot(index="problem", columns="solver").round(3).to_string())
+    columns = ["peer", "problem", "dfo-sqp", "runs", "the peer", "its runs"]
+    print(pd.DataFrame(sorted(rows), columns=columns).round(3).to_string(index=False))

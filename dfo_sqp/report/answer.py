@@ -12,7 +12,9 @@ from ..evaluation.journal_format import Contents
 from ..evaluation.journal_runs import run_at
 from ..problem.standard import Problem
 from ..problem.targets import by_target
+from ..sqp.core.limits import Limits
 from ..sqp.status import MESSAGES, Status
+from ..studies.backoff import TOO_TIGHT
 from ..views.labels import Labels, constraint_noise, objective_of, with_error
 from .digits import limit_words
 
@@ -23,6 +25,7 @@ _OUTPUT_COLUMNS = ("output", "start", "answer", "noise", "wanted", "state", "mul
 Rows = list[tuple[str, ...]]
 # The library's advice names its own arguments.
 _IN_FILE_WORDS = {
+    f"{MESSAGES[Status.INFEASIBLE]} {TOO_TIGHT}": TOO_TIGHT,
     MESSAGES[
         Status.MAXFEV
     ]: "The budget of runs is spent. Run again with a larger --max-runs to go on.",
@@ -59,6 +62,19 @@ class Answer:
         """How many values each block of constraints has; None if no run is good."""
         runs = self.contents.all_runs
         return next((run.sizes for _, run in runs if run.values is not None), None)
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(*self.problem.limits(self.sizes or ()))
+
+    @property
+    def study(self) -> dict[str, Any]:
+        """The options of a front or of a yield."""
+        return dict((self.contents.settings or {}).get("study", {}))
+
+    @property
+    def is_front(self) -> bool:
+        return "points" in self.study and bool(self.result.minima)
 
     @property
     def start(self) -> Array:
@@ -179,17 +195,24 @@ class OutputRow:
     low: float
     high: float
     multiplier: float
+    spread: float = 0.0  # the standard deviation of its builds, if the design is for a yield
 
     @property
     def wanted(self) -> str:
         return limit_words(self.low, self.high)
 
     @property
+    def slack(self) -> float:
+        return min(self.value - self.low, self.high - self.value)
+
+    @property
     def state(self) -> str:
-        """A limit that keeps a margin for noise or for builds is active too."""
-        slack, unit = min(self.value - self.low, self.high - self.value), np.isnan(self.noise)
+        """A limit that keeps a margin for noise is active too."""
+        slack, unit = self.slack, np.isnan(self.noise)
         near = np.nan_to_num(self.noise) + 1e-7 * max(abs(self.value), float(unit))
         active = slack <= near or np.nan_to_num(self.multiplier)
+        if active and self.spread and slack > near:
+            return "backed off"
         return "VIOLATED" if slack < -near else "active" if active else ""
 
 
@@ -197,11 +220,17 @@ def output_rows(answer: Answer) -> list[OutputRow]:
     problem, result, labels, rows = answer.problem, answer.result, answer.labels, []
     limits, multipliers = problem.limits(answer.sizes or ()), answer.multipliers()
     table = [answer.start[1:], answer.constraint_values(result), constraint_noise(result), *limits]
+    builds = result.get("tolerance")
+    table.append(
+        np.array(builds["sd"][1 : 1 + limits[0].size]) if builds else np.zeros(limits[0].size)
+    )
     for name, part in answer.by_output(np.column_stack(table)):
         row = int(np.minimum(part[:, 1] - part[:, 3], part[:, 4] - part[:, 1]).argmin())
-        start, value, noise, low, high = part[row]
+        start, value, noise, low, high, spread = part[row]
         shown = name + f" (row {row + 1} of {len(part)})" * (len(part) > 1)
-        rows.append(OutputRow(name, shown, start, value, noise, low, high, multipliers[name]))
+        rows.append(
+            OutputRow(name, shown, start, value, noise, low, high, multipliers[name], spread)
+        )
     linear = problem.linear
     for index, terms in enumerate(linear.matrix):
         name, offset = labels.rules[index] if labels.rules else (f"linear {index}", 0.0)

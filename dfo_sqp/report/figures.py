@@ -9,14 +9,23 @@ from ..sqp.core.limits import Limits
 from ..views.labels import Labels, objective_of
 from ..views.plots import safe_name
 from .profile import Curve, Profile
+from .studies import UNEXPLAINED
 
 _MOST_BARS, _MOST_OUTPUTS = 12, 4
 
 
 def draw_curve(
-    figure: Figure, profile: Profile, curve: Curve, labels: Labels, design: float
+    figure: Figure,
+    profile: Profile,
+    curve: Curve,
+    curves: list[Curve],
+    labels: Labels,
+    design: float,
 ) -> None:
-    """The goal and the limits against one variable, one above another."""
+    """The goal and the limits against one variable, one above another.
+
+    An output has the same range in all `curves`, so a variable with no effect shows as level.
+    """
     name = labels.variables[curve.variable]
     panels = figure.subplots(len(profile.names), sharex=True, squeeze=False)[:, 0]
     for column, axes in enumerate(panels):
@@ -30,28 +39,40 @@ def draw_curve(
         for limit in profile.limits[column][np.isfinite(profile.limits[column])]:
             axes.axhline(limit, color="crimson", linewidth=1, linestyle="--")
         axes.plot(design, profile.at_answer[column], "o", color="black")
+        everywhere = np.concatenate([one.values[:, column] for one in curves])
+        axes.update_datalim([(design, everywhere.min()), (design, everywhere.max())])
+        axes.autoscale_view()
+        axes.ticklabel_format(axis="y", useOffset=False)
         axes.set_ylabel(safe_name(labels.with_unit(profile.names[column])))
     panels[-1].set_xlabel(safe_name(labels.with_unit(name)))
 
 
 def draw_front(figure: Figure, result: Any, labels: Labels) -> None:
+    """The designs that no solve has checked are hollow."""
     axes, points = figure.add_subplot(), result.minima
-    first = [labels.sign * objective_of(one)[0] for one in points]
-    errors = [[one.constr_error[0] for one in points], [one.fun_error for one in points]]
-    axes.errorbar(first, [one.constr[0] for one in points], errors[0], errors[1], fmt="o:")
+    goals = np.array([[labels.sign * objective_of(one)[0], one.constr[0]] for one in points])
+    errors = np.nan_to_num([[one.fun_error, one.constr_error[0]] for one in points])
+    checked = np.array([one.starts > 0 for one in points])
+    axes.plot(*goals.T, ":", color="C0")
+    for kept, face, words in ((checked, "C0", "checked"), (~checked, "white", "not checked")):
+        if kept.any():
+            (first, second), (across, up) = goals[kept].T, errors[kept].T
+            axes.errorbar(first, second, up, across, fmt="o", color="C0", mfc=face, label=words)
+    if not checked.all():
+        axes.legend()
     names = [safe_name(labels.with_unit(name)) for name in labels.outputs[:2]]
     axes.set(xlabel=names[0], ylabel=names[1])
 
 
 def draw_effects(figure: Figure, scan: dict[str, Any], labels: Labels, names: list[str]) -> None:
-    """Each variable's share of each output's variation, beside the noise's."""
+    """Each variable's share of each output's variation, beside what none explains."""
     shares, axes = np.array(scan["effects"])[:_MOST_OUTPUTS], figure.add_subplot()
     ranked = np.argsort(-shares.max(axis=0), kind="stable")[:_MOST_BARS]
     table = 100 * np.column_stack([shares[:, ranked], scan["noise"][:_MOST_OUTPUTS]])
     places, height = np.arange(table.shape[1]), 0.8 / len(table)
     for row, own in enumerate(table):
         axes.barh(places + (row + 0.5) * height - 0.4, own, height, label=safe_name(names[row]))
-    axes.set_yticks(places, [*(safe_name(labels.variables[k]) for k in ranked), "(noise)"])
+    axes.set_yticks(places, [*(safe_name(labels.variables[k]) for k in ranked), UNEXPLAINED])
     axes.invert_yaxis()
     axes.set_xlabel("share of the output's variation, %")
     axes.legend()

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,23 +18,29 @@ from ..sqp.core.limits import Limits
 from ..sqp.status import Status
 from ..views.labels import Labels, printable, value_names
 from .answer import Answer, Rows, answer_tables, in_file_words
-from .design import design_table, goal_sentence, limit_table
+from .design import design_table, limit_table, twin_table
 from .profile import Profile
 from .studies import effect_table, front_table, run_table, tolerance_table, tolerance_words
+from .summary import front_sentence, goal_sentence, reach_sentences, verdict
 
 _MOST_FAILURES = 200
-_DIGITS = (
-    "<p>Each value has the digits that matter against the simulator's noise. All are below.</p>"
-)
+_DIGITS = "<p>Each value is rounded to the digits that matter. The full ones are further down.</p>"
 _OF_FIT = "<p>Each has its standard error. The cost is half the sum of the squared residuals.</p>"
 _CURVES = (
     "<p>The dot is the design, and a dashed line is a limit. The curves are from a model of the "
     "runs, and the band is twice its error.</p>"
 )
-_FRONT = "<p>Each design meets every limit. From one to the next, one goal gains and one loses.</p>"
+_FRONT = (
+    "<p>Each design meets every limit. From one to the next, one goal gains and the other loses. A "
+    "checked design is the best of its kind nearby. The others are only the best that were run.</p>"
+)
 _EFFECTS = (
     "<p>A variable's share is the part of an output's variation that would go if it were fixed. "
-    "The noise includes whatever the model of the runs cannot follow.</p>"
+    "What is unexplained is either noise, or a shape that these runs are too few to show.</p>"
+)
+_TWIN = (
+    "<p>A cheaper simulation did the search, in {} runs. All figures above are from the {} runs of "
+    "the accurate one. This is how the two differ at the design.</p>"
 )
 _IN_FULL = (
     "<p>Noise bounds the error of one run. A multiplier is the change in the objective when an "
@@ -52,12 +59,14 @@ th, td { text-align: left; padding: .25rem 1.4rem .25rem 0; border-bottom: 1px s
          vertical-align: top; white-space: pre-wrap; }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); }
 .plots.narrow { grid-template-columns: repeat(auto-fill, minmax(min(19rem, 100%), 1fr)); }
+td:nth-child(-n+3):not(:last-child) { white-space: pre; }
+.message { white-space: pre-wrap; overflow-wrap: anywhere; }
 .lead { font-size: 1.15rem; }
 img { width: 100%; }
 """
 
 
-def journal_page(contents: Contents, title: str) -> str:
+def journal_page(contents: Contents, title: str, description: str = "") -> str:
     """The page, from what is on record alone.
 
     It begins with the design, and ends with the solve.
@@ -73,18 +82,25 @@ def journal_page(contents: Contents, title: str) -> str:
         bool(contents.runs or contents.result),
     )
     parts = [f"<h1>{_text(title)}</h1>"]
-    parts += [f'<p class="verdict{" good" * result.success}">{_text(_verdict(answer))}</p>']
+    parts += [
+        f"<p>{_text(' '.join(one.split()))}</p>"
+        for one in re.split(r"\n\s*\n", description)
+        if one.strip()
+    ]
+    parts += [f'<p class="verdict{" good" * result.success}">{_text(verdict(answer))}</p>']
     if answer.sizes is not None:
-        is_front = "points" in (contents.settings or {}).get("study", {}) and result.minima
-        parts += _front(answer) if is_front else _design(answer) if solved else []
-        parts += [*_builds(answer), *_scan(answer)]
+        parts += _front(answer) if answer.is_front else _design(answer) if solved else []
+        parts += [*_builds(answer), *_twin(answer), *_scan(answer)]
     if solved:
         parts += ["<h2>How the solve went</h2>"]
         parts += [
             f"<p>{result.nfev} runs, of which {result.nfail} failed, in {result.nit} "
             "iterations.</p>"
         ]
-    if solved and answer.sizes is not None:
+        if result.status not in (Status.MAXFEV, Status.RUNNING):
+            message = in_file_words(result.message) if names else result.message
+            parts += [f'<p class="message">{_text(message)}</p>']
+    if solved and answer.sizes is not None and not answer.is_front:
         parts += [_table(*table) for table in answer_tables(answer)]
         parts += [_IN_FULL, _plots(answer, fit=False)]
     parts += ["<h2>Failed runs</h2>", _failures(contents, result, labels)]
@@ -97,24 +113,12 @@ def journal_page(contents: Contents, title: str) -> str:
     )
 
 
-def _verdict(answer: Answer) -> str:
-    contents, result = answer.contents, answer.result
-    assert contents.header is not None
-    if contents.header["version"] < 4 and not (contents.result or contents.iterations):
-        return "This journal is older than the record of results. This is the best of its runs."
-    if contents.study_runs and not contents.runs:
-        return "The problem has been studied, but not yet solved."
-    if result.status in (Status.MAXFEV, Status.RUNNING):
-        words = "Not finished: the solve was stopped, or spent its budget. Run it again to go on."
-        return words + " This point is not feasible." * ("not feasible" in result.message)
-    return in_file_words(result.message) if contents.header.get("names") else str(result.message)
-
-
 def _design(answer: Answer) -> list[str]:
     with np.errstate(all="ignore"):
         profile = Profile.of(answer)
         resolution, curves = (profile.resolution(), profile.curves()) if profile else (None, [])
     parts = ["<h2>The design</h2>", f'<p class="lead">{_text(goal_sentence(answer))}</p>']
+    parts += [f"<p>{_text(reach_sentences(answer))}</p>"]
     parts += [_table(*design_table(answer, resolution)), _OF_FIT if answer.problem.fit else _DIGITS]
     parts += [_plots(answer, fit=True)]
     if (limits := limit_table(answer))[1]:
@@ -128,6 +132,7 @@ def _design(answer: Answer) -> list[str]:
                     figures.draw_curve,
                     profile=profile,
                     curve=one,
+                    curves=curves,
                     labels=labels,
                     design=design[one.variable],
                 ),
@@ -146,7 +151,14 @@ def _front(answer: Answer) -> list[str]:
         if figures
         else []
     )
-    return ["<h2>The trade-off</h2>", _FRONT, _grid(drawn), _table(*front_table(result, labels))]
+    lead = f'<p class="lead">{_text(front_sentence(answer))}</p>'
+    return [
+        "<h2>The trade-off</h2>",
+        lead,
+        _FRONT,
+        _grid(drawn),
+        _table(*front_table(result, labels)),
+    ]
 
 
 def _builds(answer: Answer) -> list[str]:
@@ -161,6 +173,13 @@ def _builds(answer: Answer) -> list[str]:
         words += f" That is for the design {design}."
     table = tolerance_table(study, labels, answer.problem, answer.sizes or ())
     return ["<h2>When it is built</h2>", f'<p class="lead">{_text(words)}</p>', _table(*table)]
+
+
+def _twin(answer: Answer) -> list[str]:
+    if "coarse_error" not in (result := answer.result):
+        return []
+    words = _TWIN.format(result.coarse_nfev, result.nfev)
+    return ["<h2>The cheap twin</h2>", words, _table(*twin_table(answer))]
 
 
 def _scan(answer: Answer) -> list[str]:

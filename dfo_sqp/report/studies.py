@@ -9,9 +9,11 @@ from ..problem.standard import Problem
 from ..sqp.core.comparison import best_run
 from ..sqp.core.limits import Limits
 from ..views.labels import Labels, objective_of, value_names
-from .digits import limit_words, percent
+from .digits import limit_words, percent, plain
 
 Table = tuple[Sequence[str], list[tuple[str, ...]]]
+# The part of a scan that its model cannot follow: noise, or a shape that needs more runs.
+UNEXPLAINED = "(unexplained)"
 _MOST_RUNS, _MOST_COLUMNS, _MOST_ROWS = 25, 8, 40
 # A variable is named as a cause if it has this share of an output's variance.
 _NAMED = 0.05
@@ -42,28 +44,29 @@ def run_table(scan: dict[str, Any], labels: Labels, names: list[str], limits: Li
 
 
 def effect_table(scan: dict[str, Any], labels: Labels, names: list[str]) -> Table:
-    """The variables, by their largest share of any output, and the noise last."""
+    """The variables, by their largest share of any output, and what none explains last."""
     shares = np.array(scan["effects"])[:_MOST_COLUMNS]
     varied = np.flatnonzero(np.ptp(scan["x"], axis=0) > 0)
     ranked = varied[np.argsort(-shares[:, varied].max(axis=0), kind="stable")]
     rows = [(labels.variables[k], *map(percent, shares[:, k])) for k in ranked]
     return ("variable", *names[:_MOST_COLUMNS]), [
         *rows,
-        ("(noise)", *map(percent, scan["noise"][:_MOST_COLUMNS])),
+        (UNEXPLAINED, *map(percent, scan["noise"][:_MOST_COLUMNS])),
     ]
 
 
 def front_table(result: Any, labels: Labels) -> Table:
-    """Both goals and the variables of each point."""
+    """Both goals and the variables of each point, and whether a solve has checked it."""
     variables = labels.variables[:_MOST_COLUMNS]
-    return [labels.with_unit(name) for name in (*labels.outputs[:2], *variables)], [
+    return [*map(labels.with_unit, (*labels.outputs[:2], *variables)), "checked"], [
         (
             f"{labels.sign * objective_of(one)[0]:.5g}",
             f"{one.constr[0]:.5g}",
             *(
-                labels.written(k, value, 5)
+                labels.written(k, value, 4)
                 for k, value in enumerate(labels.values(one.x)[: len(variables)])
             ),
+            "yes" if one.starts else "no",
         )
         for one in result.minima
     ]
@@ -71,9 +74,9 @@ def front_table(result: Any, labels: Labels) -> Table:
 
 def tolerance_words(study: dict[str, Any]) -> str:
     """The yield, and what limits its accuracy."""
-    share, error = 100 * study["yield"], 100 * study["yield_error"]
-    decimals = int(np.clip(np.ceil(-np.log10(error)) + 1, 0, 4))
-    words = [f"{share:.{decimals}f}% of builds meet every limit, give or take {error:.2g}%."]
+    share, error = 100 * study["yield"], float(f"{100 * study['yield_error']:.1g}")
+    decimals = int(np.clip(-np.floor(np.log10(error)), 0, 4))
+    words = [f"{share:.{decimals}f}% of builds meet every limit, give or take {plain(error)}%."]
     if study["failed"]:
         words.append(
             f"The error allows for the {study['failed']} of {study['runs']} runs that failed."

@@ -1,7 +1,9 @@
 """A study that is made of several solves, which share their runs."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from noise_estimation.types import Array, T
 
@@ -9,13 +11,17 @@ from ..problem.exchange import Outcome, Runs
 from ..problem.settings import Settings
 from ..problem.standard import Problem
 from ..search.starts import Starts
+from ..sqp.core.comparison import best_run
 from ..sqp.core.estimate import Estimate
 from ..sqp.core.gather import Task
 from ..sqp.core.history import History
+from ..sqp.core.limits import Limits
 from ..sqp.status import Status
 from ..sqp.termination.tracker import Tracker
 
 Known = list[tuple[Array, Outcome]]
+# A solve of a study is accurate to this share of its `extent`.
+OF_EXTENT = 0.001
 
 
 class View:
@@ -29,15 +35,35 @@ class View:
         return estimate
 
 
+def unjudged(x: Array, values: Array) -> Estimate:
+    """A run, of whose noise nothing is known."""
+    unknown = np.full(values.size, np.nan)
+    return Estimate(x, values, unknown, unknown, unknown[1:])
+
+
+def best_of_runs(problem: Problem, runs: Known) -> Estimate | None:
+    good = [(x, run) for x, run in runs if run.values is not None]
+    if not (good := [one for one in good if problem.admits(one[0])] or good):
+        return None
+    table = np.array([run.values for _, run in good])
+    row = best_run(table, Limits(*problem.limits(good[0][1].sizes)))
+    return unjudged(good[row][0], table[row])
+
+
 class InParts:
-    """The part of the driver's `Search` that all such studies have in common."""
+    """The part of the driver's `Search` that all such studies have in common.
+
+    `with_twin`, if it is set, begins each solve in place of `Starts`.
+    """
 
     converged = False
+    with_twin: Callable[[Problem, Settings, Known, View], Any] | None = None
 
     def __init__(self, problem: Problem, settings: Settings, known: Known) -> None:
         self.problem, self.settings, self.runs = problem, settings, list(known)
         self.tracker = Tracker(None)
         self.solves: list[tuple[Starts, View]] = []
+        self.unseen: Known = []  # the runs that have ended, of a batch that has not
 
     @property
     def histories(self) -> list[History]:
@@ -52,29 +78,34 @@ class InParts:
         return None
 
     def solve(
-        self, problem: Problem, extent: float, view: View, warm: bool = True
+        self, problem: Problem, settings: Settings, view: View, most: float = np.inf
     ) -> Runs[tuple[Status, Estimate | None]]:
-        """One solve.
+        """One solve that knows all runs, and goes on from a last one with the same view.
 
-        If `warm`, it knows all runs, and goes on from a last one with the same view.
+        It ends with MAXFEV once it has taken `most` runs.
         """
         last, last_view = self.solves[-1] if self.solves else (None, None)
-        known = [(x, view.of_run(run)) for x, run in self.runs] if warm else []
-        starts = self.settings.starts if len(self.solves) < 2 and view is not last_view else 1
-        settings = replace(self.settings, extent=extent, starts=starts)
-        search = Starts(problem, settings, known, last if warm and view is last_view else None)
+        known = [(x, view.of_run(run)) for x, run in self.runs]
+        if self.with_twin:
+            search: Starts = self.with_twin(problem, settings, known, view)
+        else:
+            search = Starts(problem, settings, known, last if view is last_view else None)
         self.solves.append((search, view))
         shown = len(self.tracker.iterates)
 
-        def settled() -> bool:
+        def enough() -> bool:
             new = search.tracker.iterates[len(self.tracker.iterates) - shown :]
             self.tracker.iterates += map(view.back, new)
             # Averaging would go on to the end of the budget, which the other solves need too.
-            return search.converged and bool(search.tracker.remark)
+            averaged = bool(search.tracker.remark) and search.converged
+            return averaged or len(self.runs) - len(known) >= most
 
-        status = yield from self.recorded(search.run(), view, settled)
-        status = Status.CONVERGED if status is None else status
+        status = yield from self.recorded(search.run(), view, enough)
+        if status is None:
+            status = Status.CONVERGED if search.converged else Status.MAXFEV
         found = search.best(status, [])
+        if self.with_twin:
+            self.tracker.findings["coarse_nfev"] = search.tracker.findings["coarse_nfev"]
         return status, found and view.back(found)
 
     def recorded(
@@ -85,6 +116,7 @@ class InParts:
         while request := task.request:
             outcomes = yield request
             self.runs += zip(request.points, outcomes, strict=True)
+            self.unseen = []
             task.send([view.of_run(run) for run in outcomes])
             if enough() and task.request:
                 return None

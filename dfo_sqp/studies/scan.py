@@ -20,13 +20,13 @@ SPARE_RUNS = 3
 
 @dataclass(frozen=True)
 class Effects:
-    """Shares of each output's variance: a column for each variable, and that of the `noise`.
+    """Shares of each output's variance: a column for each variable, and one `unexplained`.
 
-    What the model cannot follow counts as noise too, so that share says how sure the others are.
+    That is noise, and whatever else the model cannot follow. It says how sure the others are.
     """
 
     shares: Array
-    noise: Array
+    unexplained: Array
 
 
 def distinct_admissible(problem: Problem, points: Array) -> Array:

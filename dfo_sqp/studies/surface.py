@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from noise_estimation.types import Array, Indices
+from noise_estimation.types import Array, Indices, Mask
 
 from ..sqp.core.pool import Pool
 from ..sqp.core.space import Space
@@ -12,6 +12,9 @@ from ..sqp.models.posterior import Posterior
 MOST_RUNS, MOST_AXES = 300, 60
 # A positive output is modelled by its logarithm if its values are this many times apart.
 _DECADES = 30.0
+# It is not if its logarithm reaches this many times further below the median than above. Such an
+# output touches zero, as an error does, and its logarithm has a spike there.
+_LOPSIDED = 4.0
 # Points are predicted this many at a time, which bounds the memory.
 _AT_ONCE = 4096
 
@@ -22,7 +25,7 @@ class Surface:
     def __init__(self, space: Space, points: Array, values: Array, most: int = MOST_RUNS) -> None:
         self._space, places = space, space.coordinates(points)
         kept = _farthest_first(places, most) if len(points) > most else np.arange(len(points))
-        self._logs = (values.min(axis=0) > 0) & (values.max(axis=0) > _DECADES * values.min(axis=0))
+        self._logs = _spans_decades(values)
         self._values = values[kept]
         table = np.where(self._logs, np.log(np.where(self._logs, self._values, 1.0)), self._values)
         pool = Pool(most)
@@ -75,6 +78,12 @@ class Surface:
 
     def _unbent(self, table: Array) -> Array:
         return np.where(self._logs, np.exp(np.minimum(table * self._logs, 300.0)), table)
+
+
+def _spans_decades(values: Array) -> Mask:
+    low, middle, high = np.quantile(np.log(np.maximum(values, 1e-300)), [0, 0.5, 1], axis=0)
+    wide = (values.min(axis=0) > 0) & (high - low > np.log(_DECADES))
+    return np.asarray(wide & (middle - low < _LOPSIDED * (high - middle)))
 
 
 def _farthest_first(places: Array, count: int) -> Indices:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from noise_estimation.types import Array, Mask
@@ -16,6 +17,7 @@ from ..problem.exchange import SEEDS, Request, Runs
 from ..problem.standard import Problem
 from ..sqp.core.limits import Limits
 from ..sqp.core.space import Space
+from .parts import Known
 from .surface import Surface
 
 # Builds are drawn until about this many fail, within these counts and this many numbers in all.
@@ -26,7 +28,13 @@ _WIDER = 1.5
 _LENGTH = 12.0
 # Runs end once the builds in doubt are under this share of those that fail, or of those that pass.
 _IN_DOUBT = 0.15
-_MOST_ROUNDS = 20
+_ROUGH_ROUNDS, _MOST_ROUNDS = 3, 20
+# After this many rounds with no good run the simulator is down, and the model cannot be checked.
+_MOST_FAILED_ROUNDS = 2
+# A known run is of use within this many standard deviations of the design, in every variable.
+_NEARBY = 6.0
+# A run that refutes the model casts doubt on the builds that have it among so many nearest runs.
+_NEIGHBOURS = 2
 _SIGMAS, _FOR_CAUSES = 3.0, 4096
 
 
@@ -93,25 +101,28 @@ class Builds:
 
 
 def measure_builds(
-    problem: Problem, scatter: Scatter, x: Array, seeded: bool, batch: int, rarest: float = 0.05
+    problem: Problem,
+    scatter: Scatter,
+    x: Array,
+    seeded: bool,
+    batch: int,
+    rarest: float = 0.05,
+    known: Known | None = None,
 ) -> Runs[Builds | None]:
-    """`rarest` is the least share of failing builds that matters. None if too many runs fail."""
+    """`rarest` is the least share of failing builds that matters. None if too many runs fail.
+
+    With `known` runs, the question is only whether that share is met, and those nearby are used.
+    """
     from scipy.stats import qmc  # slow to load
 
     size, rng, linear = int(scatter.varied.sum()), np.random.default_rng(0), problem.linear
     count = int(np.clip(2 ** np.ceil(np.log2(_FAILING / rarest)), _FEWEST, _MOST))
     normals = ndtri(qmc.Sobol(size, seed=rng).random(count).clip(1e-12, 1 - 1e-12))
     runs = _Runs(problem, seeded, rng)
-    yield from runs.add(
-        np.vstack(
-            [
-                x,
-                runs.allowed(scatter.builds(x, _WIDER * normals[:1000]))[
-                    : max(2 * size + 3, batch)
-                ],
-            ]
-        )
-    )
+    wide = scatter.builds(x, _WIDER * normals[:1000])
+    runs.recall(known or [], x, _NEARBY * wide.std(axis=0) / _WIDER)
+    first = max(2 * size + 3 - runs.count // 2, size + 1, batch)
+    yield from runs.add(np.vstack([x, runs.allowed(wide)[:first]]))
     if len(runs.values) < size + 2:
         return None
     own = problem.limits(runs.sizes)
@@ -125,23 +136,30 @@ def measure_builds(
         Space(free, x, _LENGTH * spread, np.zeros(x.size, bool)),
         np.empty((0, 1 + own[0].size)),
     )
+    failed_rounds = 0
     for number in range(_MOST_ROUNDS + 1):
         surface = Surface(space, runs.points, runs.values)
         miss = np.sqrt((scores**2).sum(axis=0) / max(len(scores), 1))
         values = np.hstack([surface.means(builds), sums])
-        doubt = np.hstack([_SIGMAS * np.maximum(miss, 1.0) * surface.errors(builds), 0 * sums])[
-            :, 1:
-        ]
+        doubt = _doubt(surface, space, runs, Limits(*own), miss, builds)
+        doubt = np.hstack([doubt, 0 * sums])
         met, surely, possibly = (limits.met(values, sign * doubt) for sign in (0, -1, 1))
         share, unsure = float(met.mean()), possibly & ~surely
         settled = unsure.mean() <= _IN_DOUBT * max(min(share, 1 - share), rarest / 5)
+        # A design that is far short of the share will be left, so a rough figure will do.
+        short = known is not None and 1 - possibly.mean() > max(2 * rarest, unsure.mean() / 2)
+        settled |= short and number >= _ROUGH_ROUNDS
         if (settled and len(scores)) or number == _MOST_ROUNDS:
             break
         order = rng.permutation(len(builds))
         points = runs.allowed(builds[order[np.argsort(~unsure[order], kind="stable")[:1000]]])[
             : max(size + 2, batch)
         ]
+        asked = len(points)
         points, seen = yield from runs.add(points)
+        failed_rounds = failed_rounds + 1 if asked and not len(points) else 0
+        if failed_rounds == _MOST_FAILED_ROUNDS:
+            return None
         if len(points):
             new = (seen - surface.means(points)) / (surface.errors(points, of_a_run=True) + 1e-300)
             scores = np.vstack([scores[-len(new) :], new])
@@ -176,6 +194,27 @@ def measure_builds(
     )
 
 
+def _doubt(
+    surface: Surface, space: Space, runs: "_Runs", limits: Limits, miss: Array, builds: Array
+) -> Array:
+    """How far the model may be off in each build's constraint values.
+
+    A model takes what it cannot follow, such as a jump, for noise, and its errors leave that out.
+    So where it is sure of one side of a limit and a run fell on the other, the run's miss counts.
+    """
+    widths, points, seen = _SIGMAS * np.maximum(miss, 1.0), runs.points, runs.values
+    doubt, at_runs = ((widths * surface.errors(own))[:, 1:] for own in (builds, points))
+    means = surface.means(points)
+    slack = limits.slack(means)
+    refuted = (np.abs(slack) > at_runs) & ((slack >= 0) != (limits.slack(seen) >= 0))
+    if refuted.any():
+        misses = np.abs(seen - means)[:, 1:] * refuted
+        tree = KDTree(space.coordinates(points))
+        for nearest in tree.query(space.coordinates(builds), _NEIGHBOURS)[1].T:
+            doubt = np.maximum(doubt, at_runs[nearest] * refuted[nearest] + misses[nearest])
+    return doubt
+
+
 class _Runs:
     """The good runs so far, of `count` in all."""
 
@@ -197,15 +236,30 @@ class _Runs:
         return self.count - len(self._good)
 
     def allowed(self, builds: Array) -> Array:
-        """The builds within the bounds, less those that break a linear inequality."""
+        """The builds within the bounds, each once, less those that break a linear inequality."""
         problem, linear = self._problem, self._problem.linear
         builds = np.clip(builds, problem.lower, problem.upper)
         sums = builds @ linear.matrix.T
         broken = ((sums < linear.lower) | (sums > linear.upper)) & (linear.lower < linear.upper)
-        return np.asarray(builds[~broken.any(axis=1)])
+        return self._new(builds[~broken.any(axis=1)])
+
+    def recall(self, known: Known, x: Array, reach: Array) -> None:
+        """Take in the good runs within reach of x."""
+        for point, run in known:
+            near = (np.abs(point - x) <= reach + 1e-12 * np.abs(x)).all()
+            if run.values is not None and near and len(self._new(point[None])):
+                self._good.append((point, run.values))
+                self.count, self.sizes = self.count + 1, run.sizes
+
+    def _new(self, points: Array) -> Array:
+        """Without repeats, which tell nothing new unless each has a seed of its own."""
+        done = {x.tobytes() for x, _ in self._good}
+        new = {key: x for x in points if (key := x.tobytes()) not in done}
+        return points if self._seeded else np.reshape(list(new.values()), (-1, points.shape[1]))
 
     def add(self, points: Array) -> Runs[tuple[Array, Array]]:
         """Run the points. Returns the good ones, and their outputs."""
+        points = self._new(points)
         seeds = (
             tuple(self._rng.integers(SEEDS, size=len(points)).tolist()) if self._seeded else None
         )

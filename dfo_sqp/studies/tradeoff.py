@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 from noise_estimation.types import Seed, Workers
 
 from ..evaluation.pools import Parallelism
-from ..optimize import checked_simulator, solve
+from ..optimize import checked_simulator, checked_twin, solve
 from ..problem.constraints import Block
 from ..problem.settings import Settings, checked_settings, whole_number
 from ..problem.standard import standard_problem
@@ -29,6 +29,8 @@ class FrontResult(OptimizeResult):  # type: ignore[misc]
         rows = [
             f"  {one.fun[0]:<13.7g} {one.fun[1]:<13.7g} "
             f"{np.array2string(one.x, precision=4, threshold=8)}"
+            + "  (not checked)"
+            * (not one.checked)
             for one in self.front
         ]
         heads = f"  {'f1':13} {'f2':13} x"
@@ -45,6 +47,7 @@ def tradeoff(
     constraints: Any = (),
     x_scale: ArrayLike | None = None,
     tol: float | None = None,
+    rtol: float | None = None,
     maxfev: int | None = None,
     disp: bool = False,
     n_jobs: int | None = None,
@@ -61,6 +64,7 @@ def tradeoff(
     integrality: ArrayLike | None = None,
     values: Mapping[int, ArrayLike] | None = None,
     categorical: ArrayLike | None = None,
+    coarse: Callable[..., Any] | None = None,
 ) -> FrontResult:
     """Find evenly spread designs at which one goal can fall only if the other rises.
 
@@ -70,8 +74,8 @@ def tradeoff(
         ``fun(x, *args)`` returns ``(f1, f2)``, or ``((f1, f2), c)`` with an `OutputConstraint`.
     points
         How many designs to find, from 2 to 200.
-    tol
-        As for `minimize`, in each solve. By default a point is found to a thousandth of the
+    tol, rtol
+        As for `minimize`, in each solve. By default a point is found to 0.3% of the
         front's extent, or to the noise.
     maxfev
         The limit on all runs. By default 100 (n + 1) a point.
@@ -79,14 +83,15 @@ def tradeoff(
         As for `minimize`, in the search for the two ends.
     x0, args, bounds, constraints, x_scale, disp, n_jobs, workers, rng, catch, timeout, journal
         As for `minimize`; and so are `seeded`, `maxtime`, `reuse`, `batch`, `integrality`,
-        `values` and `categorical`.
+        `values`, `categorical` and `coarse`.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
         `front` lists the designs by rising `f1`. Each has `x`, `fun` and `fun_error` (both goals),
-        `constr`, `constr_error` and `maxcv`. The other keys are `success`, `status`, `message`,
-        `nfev`, `nfail` and `failures`.
+        `constr`, `constr_error`, `maxcv` and `checked`. A design that is not checked is a run that
+        no other beats, and has NaN for its errors. The other keys are `success`, `status`,
+        `message`, `nfev`, `coarse_nfev`, `nfail` and `failures`.
 
     Examples
     --------
@@ -98,15 +103,17 @@ def tradeoff(
     simulator = replace(checked_simulator(fun, args, None, stated, catch), two_goals=True)
     second = Block("the second goal", np.array([-np.inf]), np.array([np.inf]))
     problem = replace(stated, blocks=[second, *stated.blocks])
-    own = {"seeded": seeded, "maxtime": maxtime, "batch": batch, "starts": starts}
+    own = {"rtol": rtol, "seeded": seeded, "maxtime": maxtime, "batch": batch, "starts": starts}
     settings = checked_settings(problem, None, x_scale, tol, maxfev, None, rng, **own)
     settings = for_front(settings, points, maxfev is None, maximize_second=False)
     parallelism = Parallelism.checked(n_jobs, workers, timeout)
+    twin = checked_twin(simulator, coarse)
     result = solve(
-        simulator, problem, settings, parallelism, journal, reuse, None, disp, Front
+        simulator, problem, settings, parallelism, journal, reuse, None, disp, Front, twin
     ).result()
     kept = {
-        key: result[key] for key in ("success", "status", "message", "nfev", "nfail", "failures")
+        key: result[key]
+        for key in ("success", "status", "message", "nfev", "coarse_nfev", "nfail", "failures")
     }
     found = FrontResult(kept, front=list(map(_point, result.minima)))
     if disp:
@@ -134,4 +141,5 @@ def _point(record: Any) -> Any:
         constr=record.constr[1:],
         constr_error=record.constr_error[1:],
         maxcv=record.maxcv,
+        checked=record.starts > 0,
     )

@@ -40,3 +40,55 @@ def test_third_goal_and_too_many_points_are_refused():
         tradeoff(lambda x: (x[0], -x[0], x[0] ** 2), [1.0])
     with pytest.raises(ValueError, match="limited to 200"):
         tradeoff(never_run, [1.0], points=201)
+
+
+def beaten(design, runs, margin):
+    return (np.array(runs) < design.fun - margin).all(axis=1).any()
+
+
+@pytest.mark.parametrize("budget", [35, 60, 120])
+def test_any_budget_gives_a_whole_front_that_no_run_beats(budget):
+    fun = Watched(outside_a_circle)
+    found = tradeoff(fun, [1.5, 1.2, 1], **CIRCLE, maxfev=budget)
+    runs = [goals for goals, square in map(outside_a_circle, fun.calls) if square >= 1.001]
+    angles = np.degrees([np.arctan2(*one.fun) for one in found.front])
+    assert not found.success and len(angles) >= 5 and angles.min() < 15 and angles.max() > 75
+    assert not any(beaten(one, runs, 1e-4) for one in found.front)
+    radii = np.array([np.linalg.norm(one.fun) for one in found.front])
+    assert all(outside_a_circle(one.x)[1] >= 1 for one in found.front) and np.median(radii) < 1.1
+    assert (radii[[one.checked for one in found.front]] < 1.002).all()
+    assert not all(one.checked for one in found.front) and "not checked" in repr(found)
+
+
+def test_a_front_in_pieces_is_spanned_from_one_start():
+    def wavy(x):
+        return x[0], 1 - x[0] + 0.15 * np.sin(5 * np.pi * x[0]) ** 2 + (x[1] - 0.5) ** 2
+
+    found = tradeoff(wavy, [0.05, 0.9], bounds=[(0, 1)] * 2, points=6)
+    true = [wavy([share, 0.5]) for share in np.linspace(0, 1, 2001)]
+    assert found.success and not any(beaten(one, true, 3e-3) for one in found.front)
+    assert len({round(5 * one.x[0]) for one in found.front}) >= 5
+
+
+def test_no_whole_neighbour_beats_a_design():
+    """The plies are whole, and stiffen a plate more than its width does."""
+
+    def plate(x):
+        return x[0] * x[1], 50 / (x[0] * x[1] ** 2)
+
+    found = tradeoff(plate, [2, 2], bounds=[(1, 3), (1, 4)], integrality=[0, 1], points=4)
+    true = [plate((width, plies)) for width in np.linspace(1, 3, 401) for plies in range(1, 5)]
+    assert found.success and len(found.front) == 4
+    assert not any(beaten(one, true, 0.01) for one in found.front)
+
+
+@pytest.mark.parametrize("budget", [50, 60, 70, 90])
+def test_a_run_that_ties_in_one_goal_and_wins_in_the_other_beats_a_design(budget):
+    runs = []
+
+    def wavy(x):
+        runs.append((x[0], 1 - x[0] + 0.15 * np.sin(5 * np.pi * x[0]) + 3 * (x[1] - 0.4) ** 2))
+        return runs[-1]
+
+    for design in tradeoff(wavy, [0.5, 0.9], bounds=[(0, 1)] * 2, maxfev=budget).front:
+        assert not (np.array(runs) <= design.fun - [0, 1e-5]).all(axis=1).any()
