@@ -10,7 +10,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 NAMES = (
     "posed",
     "whole",
+    "designs",
     "fronts",
+    "twins",
     "cutest",
     "rough",
     "stochastic",
@@ -23,6 +25,7 @@ NAMES = (
     "averaging",
     "scale",
     "noise",
+    "ladder",
     "derivatives",
     "hessians",
     "parallel",

@@ -22,6 +22,7 @@ from scipy import optimize
 
 import dfo_sqp
 
+from . import fits_from_ones
 from .cutest.problems import BudgetSpent, load
 
 SHARES = (0.0, 1e-5, 1e-3)
@@ -152,6 +153,7 @@ def main():
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
         print(*fresh.map(large, (100, 10_000, 100_000)), sep="\n")
     print(comparison(), *map(certified, CERTIFIED), sep="\n")
+    fits_from_ones.main()
     for scatter, noise in ((0.02, 1e-4), (0.02, 0.02), (0.002, 0.02)):
         scores = np.array(Parallel(-1)(delayed(covered)(scatter, noise, k) for k in range(200)))
         print(

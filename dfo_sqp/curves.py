@@ -37,6 +37,7 @@ def curve_fit(
 
     The arguments and the result are those of `scipy.optimize.curve_fit`. `kwargs` may also hold
     any option of `least_squares`, such as `n_jobs`, `journal` or `loss`. Masked data are left out.
+    `coarse` is a cheap twin of `f`, and is called as that is.
 
     Returns
     -------
@@ -70,6 +71,9 @@ def curve_fit(
     if kwargs.get("maxfev") == 0:  # which asks SciPy for its default
         del kwargs["maxfev"]
     transposed = bool(kwargs.pop("col_deriv", False))
+    if kwargs.get("coarse") is not None:
+        inputs.checked_function(kwargs["coarse"], "coarse")
+        kwargs["coarse"] = _Weighted(kwargs["coarse"], derivative=False)
     fit = least_squares(
         _Weighted(f, derivative=False),
         _inside(lower, upper) if p0 is None else p0,

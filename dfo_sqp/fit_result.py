@@ -19,6 +19,7 @@ from .sqp.termination.uncertainty import uncertainty
 ERROR_BAR = 3.0
 _MOST_NAMED = 10
 _LEVEL = 0.1
+_QUANTILES = 1000
 
 
 def fit_keys(
@@ -33,7 +34,7 @@ def fit_keys(
     if loss and run is not None:
         # Where the loss is nearly level, the solver's model says little of the residual itself.
         roots, slopes = loss.roots(run)
-        telling = np.where(slopes > _LEVEL, slopes, np.nan)
+        telling = np.where(slopes > _LEVEL * np.sqrt(loss.weights(run.size)), slopes, np.nan)
         value, sigma = run + np.nan_to_num((value - roots) / telling), sigma / telling
     return {
         "cost": cost,
@@ -67,7 +68,8 @@ def error_keys(
             found = uncertainty(fitted, x, normals, variance)
         jacobian = (per_unit @ fitted.slopes).T
         covariance, held, undetermined = found.covariance, found.held, found.undetermined
-        freedom = found.freedom
+        # A residual with no weight is left out of the fit.
+        freedom = found.freedom - (int((loss.weights(residuals.size) == 0).sum()) if loss else 0)
     active = np.where(x - problem.lower <= problem.upper - x, -1, 1) * held
     active *= np.minimum(x - problem.lower, problem.upper - x) <= 1e-9 * np.abs(x) + 1e-12
     return {
@@ -89,15 +91,27 @@ def _robust(
     """The slopes and the variance that give an M-estimator's covariance (Huber, 1981, 7.6).
 
     It is K mean(psi^2) / mean(psi') times the inverse of J' diag(psi') J, where psi is the cost's
-    derivative by a residual. That weighted J is also what SciPy returns under a loss.
+    derivative by a residual. That weighted J is also what SciPy returns under a loss. A loss's
+    own weight for a residual is taken as one over that residual's variance, as `sigma` would be.
     """
     influence, weights = loss.influence(residuals)
     factors = np.where(weights > 0, np.sqrt(np.abs(weights)) / loss.roots(residuals)[1], 0.0)
     weighted = replace(fitted, slopes=fitted.slopes * factors)
+    own = loss.weights(residuals.size)
+    used = own > 0
+
+    def unweighted(terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        return terms[0][used] / np.sqrt(own[used]), terms[1][used] / own[used]
+
     if absolute:
-        influence, weights = loss.influence(ndtri(np.linspace(0, 1, 2001)[1::2]))
+        # The means are over a normal distribution, in sets of as many as there are residuals.
+        total = own.size * -(-_QUANTILES // own.size)
+        normals = np.random.default_rng(0).permutation(ndtri((np.arange(total) + 0.5) / total))
+        sets = normals.reshape(-1, own.size) / np.sqrt(np.where(used, own, 1.0))
+        influence, weights = np.hstack([unweighted(loss.influence(one)) for one in sets])
         return weighted, float(np.mean(influence**2) / np.maximum(weights, 0.0).mean())
-    count, size = residuals.size, fitted.frame.size
+    influence, weights = unweighted((influence, weights))
+    count, size = int(used.sum()), fitted.frame.size
     if count <= size or weights.mean() <= 0:
         return weighted, np.inf
     small_sample = 1 + size / count * weights.var() / weights.mean() ** 2

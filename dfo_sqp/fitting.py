@@ -12,7 +12,7 @@ from scipy.optimize import Bounds
 
 from noise_estimation.types import Seed, Workers
 
-from .optimize import solve_call
+from .optimize import solve_call, with_options
 from .result import Result
 
 
@@ -27,6 +27,7 @@ def least_squares(
     noise: ArrayLike | None = None,
     x_scale: ArrayLike | str | None = None,
     tol: float | None = None,
+    rtol: float | None = None,
     maxfev: int | None = None,
     maxiter: int | None = None,
     callback: Callable[..., Any] | None = None,
@@ -48,7 +49,9 @@ def least_squares(
     loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     absolute_sigma: bool = False,
-    **options: Any,
+    coarse: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    **others: Any,
 ) -> Result:
     """Fit a noisy simulator to data: minimize half the sum of squared residuals.
 
@@ -65,8 +68,8 @@ def least_squares(
     noise
         A first bound on the simulator's error: one number, or one for each residual and then each
         constraint value. By default it is measured.
-    tol
-        The accuracy wanted in the cost.
+    tol, rtol
+        The accuracy wanted in the cost, and the same as a share of it. The looser counts.
     loss, f_scale
         A robust loss as in SciPy: ``"soft_l1"``, ``"huber"``, ``"cauchy"``, ``"arctan"`` or a
         function; and the size of residual at which it sets in.
@@ -74,7 +77,7 @@ def least_squares(
         Take the residuals' errors to be 1, in place of finding their size from the scatter.
     x0, args, constraints, x_scale, maxfev, maxiter, callback, disp, n_jobs, workers, rng, catch
         As for `minimize`; and so are `timeout`, `journal`, `seeded`, `maxtime`, `reuse`, `batch`,
-        `starts`, `integrality`, `values` and `categorical`.
+        `starts`, `integrality`, `values`, `categorical`, `coarse` and `options`.
 
     Returns
     -------
@@ -92,13 +95,16 @@ def least_squares(
     >>> fit.x.round(2).tolist(), fit.x_error.round(3).tolist()
     ([2.01, 0.5], [0.018, 0.009])
     """
-    disp = disp or bool(options.pop("verbose", 0))
-    if isinstance(x_scale, str) and x_scale == "jac":  # the lengths are measured in any case
-        x_scale = None
-    if keywords := options.pop("kwargs", None):
-        fun, jac = partial(fun, **keywords), partial(jac, **keywords) if callable(jac) else jac
-    bounds = _either_form(bounds, x0)
-    return solve_call(least_squares, locals(), fit=True)
+    call = with_options(least_squares, locals())
+    others = call["others"]
+    call["disp"] = bool(others.pop("verbose", 0)) or call["disp"]
+    if isinstance(call["x_scale"], str) and call["x_scale"] == "jac":
+        call["x_scale"] = None  # the lengths are measured in any case
+    if keywords := others.pop("kwargs", None):
+        for name in ("fun", "jac", "coarse"):
+            call[name] = partial(call[name], **keywords) if callable(call[name]) else call[name]
+    call["bounds"] = _either_form(call["bounds"], x0)
+    return solve_call(least_squares, call, fit=True)
 
 
 def _either_form(bounds: Any, x0: ArrayLike) -> Any:

@@ -27,6 +27,7 @@ def test_oscillator_is_solved_where_slsqp_fails():
     [
         ("measure_noise.py", "trustworthy digits"),
         ("sensitivities.py", "L-BFGS-B with"),
+        ("trajectory.py", "Fuel: 168.66 after"),  # as SLSQP finds with every digit
         # The best tank is as high as it is wide: its area is 3 (200 pi)^(1/3).
         ("parallel.py", "objective   25.69"),
         ("dask_cluster.py", "objective   25.69"),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.linalg import LinearOperator
 from support import Watched, frozen_noise, never_run
 
 from dfo_sqp import JournalError, OutputConstraint, least_squares, minimize, read_journal
@@ -186,3 +187,45 @@ def test_wrong_residuals_are_refused_at_once(fun, message):
     with pytest.raises(ValueError, match=message):
         least_squares(watched := Watched(fun), [1.0])
     assert len(watched.calls) <= 2
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_loss_with_a_weight_for_each_residual_is_weighted_least_squares(absolute, in_place):
+    t, sigma = np.linspace(0, 1, 30), np.geomspace(0.01, 30, 30)
+    y, basis = np.random.default_rng(0).normal(1 + 2 * t, sigma), np.vander(t, 2)
+    weights = sigma**-2 * (np.arange(30) != 4)
+
+    def loss(z):
+        if not in_place:
+            return np.array([weights * z, weights, 0 * weights])
+        terms = np.zeros((3, z.size))
+        terms[0], terms[1] = weights * z, weights
+        return terms
+
+    fit = least_squares(lambda p: basis @ p - y, [1, 1], loss=loss, absolute_sigma=absolute)
+    inverse = np.linalg.inv(basis.T * weights @ basis)
+    best = inverse @ basis.T @ (weights * y)
+    variance = 1 if absolute else weights @ (basis @ best - y) ** 2 / (29 - 2)
+    assert fit.success and fit.x == pytest.approx(best, rel=1e-5)
+    assert fit.x_error == pytest.approx(np.sqrt(variance * inverse.diagonal()), rel=0.02)
+    assert fit.fun == pytest.approx(basis @ best - y, abs=1e-4)
+    assert fit.dof == 29 - 2
+
+
+def test_jac_may_be_a_linear_operator_and_its_calls_are_counted(tmp_path):
+    basis, y = np.vander(np.arange(6.0), 2), np.array([1.0, 3.1, 4.9, 7.2, 9.0, 10.8])
+    jac = Watched(lambda p: LinearOperator((6, 2), matvec=lambda v: basis @ v))
+    for _ in range(2):  # the second is read from the journal
+        fit = least_squares(lambda p: basis @ p - y, [1, 1], jac=jac, journal=tmp_path / "j.jsonl")
+        assert fit.success and fit.x == pytest.approx(np.linalg.lstsq(basis, y, None)[0])
+        assert fit.jac == pytest.approx(basis, abs=1e-9) and fit.njev == len(jac.calls) > 0
+    assert least_squares(lambda p: basis @ p - y, [1, 1]).njev > 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_printed_residual_that_is_met_exactly_determines_no_two_parameters(seed):
+    def residual(x):
+        return [float(f"{np.exp(x[0]) + x[1]:.6g}") - 3]
+
+    assert least_squares(residual, [0.1 * seed, 0.6], rng=seed).undetermined == [0, 1]
