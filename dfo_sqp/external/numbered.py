@@ -104,11 +104,11 @@ class Block:
         header, lines, gap = self.header(number), [], False
         for place, text in self.lines:
             if not RULE.fullmatch(text):
-                own = self.cells(text)
+                own = self.cells(bare := header.without_note(text))
                 plain_row = len(own) == len(header.names) and not TOUCHING.search(text)
                 cells = own if plain_row else header.cells(text)
                 # The words of a label must not make up for a blank cell.
-                if len(own) < len(cells) == len(header.names) and cells == text.split():
+                if len(own) < len(cells) == len(header.names) and cells == bare.split():
                     cells = own
                 lines.append(Line(place, text, cells, gap))
             gap = bool(RULE.fullmatch(text))

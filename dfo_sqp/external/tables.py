@@ -14,6 +14,7 @@ from pathlib import Path
 from .cells import (
     NO_RESULT,
     RULE,
+    SEPARATORS,
     Header,
     Line,
     Lines,
@@ -22,6 +23,7 @@ from .cells import (
     is_number,
     numbered_lines,
     plain,
+    split,
 )
 from .numbered import blocks
 from .numbers import VECTOR, Missing, Unreadable
@@ -29,6 +31,8 @@ from .rows import Column, Table
 from .sections import sections
 
 MOST_ROWS = 1_000_000
+# A remark or a blank line may part a row from its table, so this many lines count as near it.
+_NEAR = 2
 _COMPONENT = re.compile(r"(.+)(?:\.([xyz])|\[([1-9])\])")
 
 
@@ -44,12 +48,15 @@ def column(
     where = f"{path.name} below {after!r}" if after else path.name
     parts: list[Lines] = [*sections(path, after)] if after else [_File(path)]
     for lines in parts:
+        count = len(found.rows)
         try:
             if isinstance(name, str):
                 _by_name(lines, plain(name), row, where, bool(after), found)
             else:
                 _by_number(lines, name, row, where, bool(after), found)
             lacks = []
+            if row is None:
+                _doubt_blank_rows(lines, found.rows[count:], found)
         except Missing as lack:
             lacks.append(lack)
     if len(found.rows) > MOST_ROWS:
@@ -160,7 +167,7 @@ def _by_number(
         raise Unreadable(f"has no row {row!r}, but {found.doubts[-1]}")
     if not tables:
         for place, text in lines if row else ():
-            if row and place <= end and has_label(text, row) is not None:
+            if row and place <= end + _NEAR and has_label(text, row) is not None:
                 raise Unreadable(f"has no plain number in line {place}, {text.strip()[:80]!r}")
         raise Missing(f"is missing: {where} has no " + (f"row {row!r}" if row else "table"))
     if other := next((one for one in tables if not one.continues(tables[0])), None):
@@ -179,6 +186,40 @@ def _by_number(
         raise error(f"is missing: the table in {where} has no such rows")
     found.heading = " / ".join(map(plain, tables[0].heading[-1:]))
     found.first_name = "".join(tables[0].cells("".join(tables[0].heading[-1:]).lstrip("#"))[:1])
+
+
+def _doubt_blank_rows(lines: Lines, rows: list[tuple[str, Line]], found: Column) -> None:
+    """A first or last row with no value has only its layout to show that it is one."""
+    if not rows:
+        return
+    first, last = rows[0][1].number, rows[-1][1].number
+    near = [one for one in lines if 0 < max(first - one[0], one[0] - last) <= _NEAR]
+    above, below = [one for one in near if one[0] < first], [one for one in near if one[0] > last]
+    for (cell, row), side in ((rows[0], above[::-1]), (rows[-1], below)):
+        for number, text in takewhile(lambda one: not _is_drawn_rule(one[1]), side):
+            line = Line(number, text, [], False)
+            told = any(str(line) in words for words in found.doubts)
+            if not (told or line.is_comment) and _lacks_cell(text, row, cell):
+                found.doubts.append(f"leaves out {line}, which may be a row with no value")
+
+
+def _is_drawn_rule(text: str) -> bool:
+    return bool(text.strip() and RULE.fullmatch(text))
+
+
+def _lacks_cell(text: str, row: Line, cell: str) -> bool:
+    """Whether a line is laid out as this row is, with a label, and no value where it has `cell`."""
+    if not text.strip() or not cell or row.label == cell:
+        return False
+    for separator in SEPARATORS:
+        if cell in (theirs := split(row.text, separator))[1:]:
+            own, place = split(text, separator), theirs.index(cell, 1)
+            alike = len(own) == len(theirs) and any(own[:place])
+            return alike and (not own[place] or bool(NO_RESULT.fullmatch(own[place])))
+    end = row.text.rfind(cell) + len(cell)
+    indents = {len(one) - len(one.lstrip()) for one in (text, row.text)}
+    blank = len(text) >= end and not text[end - len(cell) - 1 : end + 1].strip()
+    return blank and len(indents) == 1
 
 
 def _remark(header: Header, tables: list[tuple[Header, list[Line]]]) -> bool:

@@ -110,6 +110,12 @@ def test_every_cell_of_a_random_report(read, hard):
     assert sum(verdict == "right" for verdict, _ in found) > 0.85 * len(found)
 
 
+# In each of these, a row at a table's edge or with a note has no value.
+@pytest.mark.parametrize("seed", [1056, 1166, 1572, 2162, 2734, 2900, 2975, 3003, 3046])
+def test_a_row_with_no_value_in_a_damaged_report(read, seed):
+    assert [one for one in verdicts(read, seed, True) if one[0] == "misread"] == []
+
+
 @pytest.mark.parametrize(
     "text",
     [
