@@ -43,6 +43,7 @@ class Iterate:
 
     `given` marks the variables whose lengths the user gave. `shaped` says that the last noise
     table met shape far finer than the lengths, and `distrusted` that runs have contradicted it.
+    `outgrown` says that jumps have been found since the lengths were judged against the noise.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Iterate:
         self.least_scale = frame.scale
         self.coverage = Coverage.FORWARD
         self.moves = 0
-        self.shaped = self.distrusted = False
+        self.shaped = self.outgrown = self.distrusted = False
         self.stalled = False  # whether a smooth descent could not go on from here
         self._probed_at = self._origin = frame.centre
 
@@ -100,6 +101,7 @@ class Iterate:
     def probed(self, noise: Noise, shaped: bool = False, x: Array | None = None) -> None:
         """Take the noise that has been proved here, or at x."""
         if x is None and (noise.jumps > TABLE_ERROR * self.noise.sigma).any():
+            self.outgrown = True
             self.history.thin(self.frame.centre, np.where(noise.jumps > 0, noise.bound, np.inf))
         self.noise, self.shaped, self.distrusted = noise, shaped, False
         self._probed_at = self.frame.centre if x is None else x

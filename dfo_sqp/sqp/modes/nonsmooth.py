@@ -151,8 +151,8 @@ class Nonsmooth:
         line, values = line_along(frame, history, direction, False), history.value_at(frame.centre)
         places = table_places(line, direction[:0], 11)[3:]
         noise = noise.with_rounding(EPSILON * np.abs(values))
-        noise, _ = yield from proved_noise(frame, history, noise, line, places, 0 * values)
-        self.iterate.probed(replace(noise, current=True), x=frame.centre)
+        noise, shaped = yield from proved_noise(frame, history, noise, line, places, 0 * values)
+        self.iterate.probed(replace(noise, current=True), shaped, frame.centre)
 
     @property
     def _poll_due(self) -> bool:
@@ -205,9 +205,9 @@ class Nonsmooth:
         # No cluster lies nearer than its clearance, so a kink may be misplaced by that much.
         excess = max(EXCESS_MARGIN * incumbent.floor * (1 + left), _SIGNAL * _CLEARANCE * noise)
         self.incumbent = incumbent.with_estimate(excess=excess)
-        # Along a kink, neither pieces nor polls can see past a simulator's jumps.
+        # Along a kink, neither pieces nor polls can see past a simulator's jumps or fine shape.
         loud = noise > self._coarsest(self._model.values[0]) / 3
-        blind = self.incumbent.estimate.limited_by_jumps and loud
+        blind = (self.incumbent.estimate.limited_by_jumps and loud) or self.iterate.shaped
         return Reason.STALLED if blind or np.isnan(left) else Reason.STATIONARY
 
     def _surveyed(self) -> Runs[PiecewiseModel]:

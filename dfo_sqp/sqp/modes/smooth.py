@@ -93,7 +93,7 @@ class Smooth:
 
     def test(self) -> Runs[Reason | None]:
         iterate, plan, misses = self.iterate, self._plan, self._stepper.misses
-        if iterate.shaped and not (yield from self._lengths_hold()):
+        if (iterate.shaped or iterate.outgrown) and not (yield from self._lengths_hold()):
             return Reason.WRONG_LENGTHS
         # Under one seed a kink may be that seed's alone, and not the mean's.
         seeded = iterate.history.seed is not None
@@ -199,13 +199,14 @@ class Smooth:
         guess = self._guess(frame.centre) if self._guess else frame.scale
         guess = np.where(frame.logarithmic, frame.scale, guess)
         long = (frame.scale > LOOSE * guess) & (effects > _STEEP)
-        doubted = (long | (effects < _FLAT) | iterate.shaped) & frame.free & ~iterate.given
-        shaped, iterate.shaped = iterate.shaped, False
+        cut = (frame.scale < guess / _OFF) & iterate.outgrown
+        doubted = (long | cut | (effects < _FLAT) | iterate.shaped) & frame.free & ~iterate.given
+        shaped, iterate.shaped, iterate.outgrown = iterate.shaped, False, False
         iterate.probed(replace(iterate.noise, current=iterate.noise.current or shaped))
-        if not doubted.any() or iterate.model.given.all() or (self._remeasured and not shaped):
+        if not doubted.any() or iterate.model.given.all() or (self._remeasured and not (shaped or cut.any())):
             return True
         self._remeasured = not shaped
-        tried = frame.rescaled(np.where(long, guess, frame.scale))
+        tried = frame.rescaled(np.where(long | cut, guess, frame.scale))
         found = yield from survey(
             tried, iterate.history, iterate.noise, ~doubted, 0, doubted, shaped
         )
