@@ -156,7 +156,7 @@ def _prove(
     shape = proof.shape
     if shape is None and not any(ladder.sudden for ladder in ladders):
         line, shape = wide, width
-    if shape is not None:
+    if shape is not None and not proof.kinked:  # a kink has no length
         sizes = shape / 5 * np.abs(line.direction)
         yield from _climb(axes, ladders, list(map(Ladder.foot, ladders, sizes)))
 

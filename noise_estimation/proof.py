@@ -69,7 +69,8 @@ class Proof:
     `sigma` is the level that is proved, and `level` that of the output's latest table, in `tables`.
     The two differ where the `kind` is unproved, and where the last digit grows with the value.
     `shape` is the distance along the line over which the function's own fine shape is smooth, if a
-    table has met any. `broken` says that a kink or a lone jump could be all there is to it.
+    table has met any. `broken` says that a kink or a lone jump could be all there is to it,
+    and `kinked` that any table, narrow or wide, has met a kink.
 
     A level up to `known` needs no proof: it has had one, or the user has stated it. Nor does one
     up to `harmless`, which is too low to matter. The first `joint` outputs are parts of one vector,
@@ -93,7 +94,7 @@ class Proof:
         self.kind = np.full(centre.size, Kind.UNPROVED, dtype=object)
         self.tables = np.full(centre.size, None, dtype=object)
         self.shape: float | None = None
-        self.broken = False
+        self.broken = self.kinked = False
         self._height = np.zeros(centre.size)  # of that shape
         self._lasting = np.zeros(centre.size, bool)
         self._line: Line | None = None
@@ -111,7 +112,7 @@ class Proof:
     def narrow(self, line: Line, places: Array, replicates: int = 0) -> Steps[None]:
         """Go to finer tables until every level is proved or harmless."""
         table = yield from self.glance(line, places, replicates)
-        self.shape, self.broken, self._height = None, False, 0 * self._known
+        self.shape, self._height, self.broken, self.kinked = None, 0 * self._known, False, False
         spacing, count = float(np.ptp(places)) / (places.size - 1), min(places.size, _WIDE_RUNS)
         sides = [(line.ahead, 1.0), (line.back, -1.0)]
         for _ in range(_MOST_TABLES):
@@ -164,6 +165,8 @@ class Proof:
             found = yield from self._widely(line, table)
             if found and found.sizes is not None:
                 reach *= _BEYOND_LONE  # more jumps may lie beyond a lone one
+            elif self.kinked:  # every narrower table would meet it again
+                break
             elif not look and (found or not table.settled.all()):
                 # The function's own shape may hide small jumps, which a narrower table would show.
                 shape, last, inner = found.width if found else None, 0.0, 0.0
@@ -294,14 +297,18 @@ class Proof:
             if found.sizes is not None and jumping:
                 jumps = (rough & alike) | (table.level <= _LIKE_JUMPS * found.sizes)
                 jumps &= table.level > self.sigma
-                self._settle(table, jumps, Kind.JUMPS, np.fmax(table.level, found.sizes / 12**0.5))
+                # What is far above the located jump in its own output is the function's shape.
+                level = table.level.copy()
+                level[output] = min(level[output], TABLE_ERROR * found.sizes[output])
+                self._settle(table, jumps, Kind.JUMPS, np.fmax(level, found.sizes / 12**0.5))
                 rough &= ~jumps
                 continue
             rough &= ~alike
             if other is None or found.width < other.width:
                 other = found
-                if narrow:
-                    self.broken |= found.sizes is not None or has_break(*table.column(output))
+                kink = found.sizes is None and has_break(*table.column(output))
+                self.broken |= narrow and (kink or found.sizes is not None)
+                self.kinked |= kink
         if jumping:  # so many outputs jump, each in its own places, that the rest surely do too
             self._settle(table, rough, Kind.JUMPS, table.level)
         return other

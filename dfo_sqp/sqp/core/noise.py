@@ -36,6 +36,7 @@ class Noise:
     largest: Array
     stated: Array | None  # the user's bounds; NaN where there is none
     residuals: Array  # of a fit: the level of each
+    kinked: bool = False  # whether the last proof has met a kink
     probed: bool = False  # whether the levels have ever been proved
     current: bool = False  # whether that proof still holds at the current point
 

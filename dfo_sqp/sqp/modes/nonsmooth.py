@@ -95,7 +95,7 @@ class Nonsmooth:
         self._runs = deque[int](maxlen=_MOST_UNRUN)
 
     def plan(self) -> Runs[None]:
-        if not (self._runs and self.iterate.noise.current):
+        if not (self.iterate.noise.current and (self._runs or self.iterate.noise.random.all())):
             yield from self._prove_noise()
         model = self._model = yield from self._surveyed()
         self._allowed, self._blocked = self._region(model)

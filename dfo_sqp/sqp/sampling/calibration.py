@@ -217,7 +217,8 @@ def _noise_of(proof: Proof, frame: Frame, history: History, noise: Noise, proved
         sigma = np.where(alike, np.sqrt(sigma * noise.sigma), sigma)
     elif not proved and noise.stated is not None:
         sigma = np.where(random & (sigma > TABLE_ERROR * noise.sigma), sigma, noise.sigma)
-    return replace(noise, printed=printed).with_level(sigma, centre, random, proved, sigma * jumps)
+    noise = replace(noise, printed=printed, kinked=proof.kinked)
+    return noise.with_level(sigma, centre, random, proved, sigma * jumps)
 
 
 def _cost_level(proof: Proof, residuals: Array, each: Array) -> float:

@@ -186,7 +186,9 @@ class Stepper:
             self._radius = min(max(self._radius, _GROWTH * taken.plan.length), self._largest_radius)
         elif not trial.acceptable(_FAIR):
             self._radius = max(0.7 * taken.plan.length, 0.3 * self._radius)
-        self.planner.remember(taken.plan.step)
+        before, after = iterate.limits.violation(np.array([iterate.model.value, taken.values]))
+        slack = iterate.tolerance
+        self.planner.remember(taken.plan.step, (before > slack) & (after > before + slack))
         around, scale = taken.around, iterate.frame.scale
         iterate.move_to(
             taken.x, around.coverage if around and iterate.model.remembers else Coverage.NONE

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from noise_estimation.types import Array
+from noise_estimation.types import Array, Mask
 
 from ..core.limits import Limits
 from ..core.merit import Merit
@@ -16,6 +16,9 @@ from .step import Step
 
 _INNER_TOLERANCE = 0.03
 _PENALTY_OVER_MULTIPLIER = 1.5
+# A penalty under the true multiplier lets the merit fall for ever as the violation grows. So one
+# that has allowed a violation to grow is raised by this factor.
+_AFTER_WORSENING = 3.0
 # A constraint whose multiplier is 0 is still not free to violate. Like the penalties below, this is
 # in units of the objective's size over the constraint's.
 _LEAST_PENALTY = 0.03
@@ -58,9 +61,9 @@ class Planner:
     def forget_faces(self) -> None:
         self._normals = None
 
-    def remember(self, step: Step) -> None:
-        """Let the penalties follow an accepted step."""
-        self._penalties = step.merit.penalties
+    def remember(self, step: Step, worsened: Mask | bool = False) -> None:
+        """Let the penalties follow an accepted step, which has `worsened` some violations."""
+        self._penalties = step.merit.penalties * np.where(worsened, _AFTER_WORSENING, 1.0)
         if not step.elastic:
             pull = float(np.max(np.abs(step.weights) * self._sizes)) / self._sizes[0]
             self._elastic_penalty = min(self._elastic_penalty, max(_FIRST_ELASTIC, 3 * pull))

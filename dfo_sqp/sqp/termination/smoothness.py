@@ -21,6 +21,8 @@ _FIRST_LOOK = 3
 # That sees only the sum of a fit, so it waits longer.
 _HELD_BACK, _FIT_HELD_BACK = 0.01, 1e-3
 _RUNS = 10
+# Steps that keep missing shrink until the noise hides the kink, so a line is at least this long.
+_SHORTEST = 0.05
 # The line must reach out both ways, so it moves no variable that is this near a bound.
 _AT_BOUND = 1e-3
 # A line is rough if its level is this many times the noise.
@@ -53,6 +55,8 @@ class SmoothnessTest:
         self._overbends += overbent
         signs = len(misses) + self._overbends
         if signs >= self._due and (last or (plan.length if overbent else plan.radius) <= held_back):
+            if iterate.noise.kinked:
+                return True
             self._due = 2 * signs + _FIRST_LOOK
             if len(misses) > self._looked_at and not overbent:
                 # A break spoils the model, so most misses lie beside it. The steepest crosses it.
@@ -87,6 +91,7 @@ class SmoothnessTest:
 
     def _broken(self, frame: Frame, step: Array, behind: float, plan: Plan) -> Runs[bool]:
         iterate = self._iterate
+        step = step * max(1.0, min(_SHORTEST / np.abs(step).max(), *frame.region().room(step[None])))
         behind = min(float(frame.region().room(-step[None])[0]), behind)
         shares = np.linspace(-behind, 1.0, _RUNS).round(12)
         values = yield from screened_line(
@@ -114,4 +119,4 @@ class SmoothnessTest:
         crowded = level > np.maximum(
             _ROUGH * iterate.noise.bound, _CROWDED * np.ptp(values[good], axis=0)
         )
-        return bool(broken) or (iterate.noise.current and bool(crowded[changing].any()))
+        return bool(broken) or iterate.noise.kinked or (iterate.noise.current and bool(crowded[changing].any()))
