@@ -16,7 +16,7 @@ from dfo_sqp.sqp.core.outliers import Suspect
 from dfo_sqp.sqp.core.qp import Region, solve_qp
 from dfo_sqp.sqp.loop import Ending, Kind
 from dfo_sqp.sqp.models.gaussian_process import Design, GaussianProcess
-from dfo_sqp.sqp.models.pieces import Cloud, Seed, fit_surface
+from dfo_sqp.sqp.models.piecewise import lowered_plane
 from dfo_sqp.sqp.models.regression import condition, regress
 from dfo_sqp.sqp.models.updates import secant_update, stretched
 from dfo_sqp.sqp.models.warp import Warp
@@ -130,17 +130,35 @@ def test_stretched_hessian_has_the_second_differences():
     )
 
 
-def test_pieces_find_both_sides_of_a_kink():
-    slopes, corner = np.array([[1.0, 0.5], [-2.0, 0.5]]), 1e-4 * np.array([[0, 0], [1, 0], [0, 1]])
+def plane_beside(place, function, noise=0.0):
+    """The plane through a cluster at `place`, among loose runs around the origin."""
+    corner = 1e-4 * np.array([[0, 0], [1, 0], [0, 1]])
     loose = 0.05 * np.random.default_rng(0).normal(size=(12, 2))
-    steps = np.vstack([[0, 0], np.add([0.02, 0], corner), np.add([-0.03, 0], corner), loose])
-    rises = (steps @ slopes.T - [0, 0.003]).max(axis=1)
-    clusters, window = [np.arange(1, 4), np.arange(4, 7)], np.arange(len(steps))
-    surface = fit_surface(
-        Cloud(steps, rises, 2.0, 1e-11), clusters, lambda k: Seed(steps, clusters[k], window), 0.2
+    steps = np.vstack([[0, 0], np.add(place, corner), loose])
+    rises = function(steps)[:, None]
+    height, gradient = lowered_plane(
+        steps, rises, np.arange(1, 4), np.array([noise]), np.ones(1), 0.2
     )
-    np.testing.assert_allclose([one.gradient for one in surface.pieces], slopes, atol=1e-4)
-    np.testing.assert_allclose([one.value for one in surface.pieces], [0, -0.003], atol=1e-5)
+    return height[0], gradient[:, 0], height[0] + steps @ gradient[:, 0] - rises[:, 0]
+
+
+@pytest.mark.parametrize(("place", "side"), [([0.02, 0], 0), ([-0.03, 0], 1)])
+def test_a_plane_is_that_of_its_own_side_of_a_kink(place, side):
+    slopes, heights = np.array([[1.0, 0.5], [-2.0, 0.5]]), np.array([0, -0.003])
+    height, gradient, _ = plane_beside(place, lambda steps: (steps @ slopes.T + heights).max(axis=1))
+    np.testing.assert_allclose(gradient, slopes[side], atol=1e-9)
+    assert height == pytest.approx(heights[side], abs=1e-5)
+
+
+def test_a_plane_on_a_concave_output_is_lowered_under_every_run():
+    _, _, above = plane_beside([0.05, 0.02], lambda steps: -(steps**2).sum(axis=1))
+    assert -1e-4 < above.max() <= 0
+
+
+def test_a_noisy_plane_is_lowered_by_its_doubt():
+    # Carried 200 arms from its cluster, the plane's standard error is about 200 sqrt(2) noises.
+    height, _, _ = plane_beside([0.02, 0], lambda steps: steps[:, 0], noise=1e-6)
+    assert height == pytest.approx(-2 * 200 * 2**0.5 * 1e-6, rel=0.02)
 
 
 def wave(points):

@@ -1,7 +1,10 @@
-"""The nonsmooth mode's model: every output as pieces, and the runs that block the way."""
+"""The nonsmooth mode's model: a bundle of cutting planes, and the runs that block the way.
+
+A cluster is n + 1 runs close together, and gives a plane for every output. An output is modelled
+as the highest of its planes, each lowered until it lies above no run nearby (Kiwiel, 1985).
+"""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -10,25 +13,40 @@ from noise_estimation.types import Array, Indices, Mask
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.limits import Limits
-from .pieces import Cloud, Piece, Seed, fit_surface
 
-# Pieces are dense in the variables, and there may be as many of them.
+# Planes are dense in the variables, and there may be as many of them.
 MOST_VARIABLES = 50
-# Pieces resolve an output to this share of its change over a variable's scale, and no finer.
+# Planes resolve an output to this share of its change over a variable's scale, and no finer.
 RESOLUTION = 1e-8
-# A piece may grow over this many of the nearest runs, and this many more for each variable.
+# Planes are checked against this many of the nearest runs, and this many more for each variable.
 _WINDOW = (30, 6)
 # The clusters that are kept, for each variable and two more.
 _CLUSTERS = 3
 # A rise is a jump if it is this many times steeper than those to runs `_FAR` or more away.
 _JUMP_STEEPNESS, _FAR = 10.0, 0.05
+# An output may be concave, so a plane is lowered by this share of the slope times the square of
+# its distance.
+_CONCAVITY = 0.01
+# A plane speaks for the centre if it misses it by under so many times the noise, plus this share of
+# the change over the radius.
+_NOISE_MISS, _SLOPE_MISS = 12.0, 0.16
+# A plane is lowered by this many standard errors of its height at the centre.
+_DOUBT = 2.0
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """One output's planes, the highest first. `heights` are at the centre, less its own value."""
+
+    heights: Array
+    gradients: Array
 
 
 @dataclass(frozen=True)
 class PiecewiseModel:
     """The outputs around a centre, each turned by its sign so that higher is worse.
 
-    An output far from its limits has no pieces, and needs none. `lacking` marks those that do need
+    An output far from its limits has no cuts, and needs none. `lacking` marks those that do need
     some. `barriers` are the steps to runs that failed, broke a binary constraint, or lie beyond a
     jump. `slopes` are typical changes over a step of 1.
     """
@@ -38,15 +56,16 @@ class PiecewiseModel:
     signs: Array
     slopes: Array
     sigma: Array
-    pieces: list[list[Piece]]
+    cuts: dict[int, Cuts]
     lacking: Mask
     barriers: Array
     open: Array
 
-    def predict(self, step: Array, seen: Array) -> Array:
-        """The outputs after a step, where `seen` are those of the run at the centre."""
-        rises = [max((one.at(step) for one in pieces), default=0.0) for pieces in self.pieces]
-        return np.asarray(seen + self.signs * np.array(rises))
+    def predict(self, step: Array) -> Array:
+        rises = np.zeros(self.values.size)
+        for output, cuts in self.cuts.items():
+            rises[output] = (cuts.heights + cuts.gradients @ step).max()
+        return np.asarray(self.values + self.signs * rises)
 
 
 def fit_piecewise(
@@ -57,7 +76,7 @@ def fit_piecewise(
     clusters: list[Array],
     radius: float,
 ) -> tuple[PiecewiseModel, list[Array]]:
-    """The model, and the clusters that it rests on. A cluster is an array of points."""
+    """The model, and the clusters that are worth keeping. A cluster is an array of points."""
     seen = history.value_at(frame.centre)
     points, window, members, clusters = _neighbourhood(frame, history, clusters)
     steps, values = frame.steps(points), history.values_at(points)
@@ -65,53 +84,61 @@ def fit_piecewise(
     rises = np.abs(values - seen)
     across_jump = rises > _steepest(frame, history) * distances[:, None] + 10 * noise
     ratios = np.where(across_jump, 0.0, rises)[window[1:]] / distances[window[1:], None]
-    slopes = np.quantile(ratios, 0.75, axis=0)
-    slopes *= frame.size**0.5
-    signs = np.append(1.0, np.where(seen[1:] - limits.lower < limits.upper - seen[1:], -1.0, 1.0))
     binary = history.binary
-    slopes = np.where(binary, 0.0, slopes)
+    slopes = np.quantile(ratios, 0.75, axis=0) * frame.size**0.5 * ~binary
     slopes = np.where(slopes > 0, slopes, np.ptp(history.values, axis=0) + 1e-100)
+    signs = np.append(1.0, np.where(seen[1:] - limits.lower < limits.upper - seen[1:], -1.0, 1.0))
     sigma = np.maximum(noise, RESOLUTION * slopes)
-    exact = np.maximum(noise, RESOLUTION**1.5 * slopes)
     violations = limits.violation(values)
     worse = np.column_stack([values[:, 0] > seen[0], violations > violations[0]])
     barred = (worse & (binary | across_jump)).any(axis=1)
     within_reach = 3 * slopes * max(radius, 0.1) * frame.size**0.5
     wanted = ~binary & np.append(True, limits.slack(seen) <= within_reach[1:])
-    pieces: list[list[Piece]] = [[] for _ in seen]
-    used = set()
-    seed_of = cache(lambda number: Seed(steps, members[number], window))
-    denoised, errors = seen.copy(), noise.copy()
-    for output in np.flatnonzero(wanted):
-        cloud = Cloud(
-            steps, signs[output] * (values - seen)[:, output], slopes[output], exact[output]
-        )
-        surface = fit_surface(cloud, members, seed_of, 2 * radius)
-        pieces[output] = [*surface.pieces, *surface.cuts]
-        used |= {piece.seed for piece in surface.pieces}
-        barred |= surface.beyond_jump & (
-            output == 0 or violations[:, output - 1] > 3 * sigma[output]
-        )
-        if surface.pieces and noise[output] > RESOLUTION * slopes[output]:
-            denoised[output] += signs[output] * surface.pieces[0].value
-            errors[output] = surface.error
+    cuts = {}
+    if clusters:
+        rises = signs * (values - seen)
+        planes = [lowered_plane(steps, rises, rows, noise, slopes, radius) for rows in members]
+        heights, gradients = map(np.array, zip(*planes, strict=True))
+        allowed = _NOISE_MISS * np.maximum(noise, RESOLUTION**1.5 * slopes)
+        allowed += _SLOPE_MISS * slopes * radius
+        for output in np.flatnonzero(wanted & (heights.max(axis=0) >= -allowed)).tolist():
+            order = np.argsort(-heights[:, output], kind="stable")
+            own = np.minimum(heights[order, output], 0.0)
+            cuts[output] = Cuts(np.append(0.0, own[1:]), gradients[order, :, output])
     failed = frame.steps(np.reshape(history.failures, (-1, frame.centre.size)))
     barred[0] = False
     model = PiecewiseModel(
-        denoised,
-        errors,
+        seen,
+        noise,
         signs,
         slopes,
         sigma,
-        pieces,
-        wanted & [not own for own in pieces],
+        cuts,
+        wanted & ~np.isin(np.arange(seen.size), list(cuts)),
         np.vstack([failed, steps[barred]]),
         steps[~barred],
     )
-    kept = sorted(range(len(clusters)), key=lambda seed: seed not in used)[
-        : _CLUSTERS * (frame.size + 2)
-    ]
-    return model, [clusters[seed] for seed in kept]
+    return model, clusters[: _CLUSTERS * (frame.size + 2)]
+
+
+def lowered_plane(
+    steps: Array, rises: Array, cluster: Indices, noise: Array, slopes: Array, radius: float
+) -> tuple[Array, Array]:
+    """Each output's plane through a cluster: its lowered height at the centre, and its gradient.
+
+    A plane counts at the low end of its doubt. A step that finds the output higher costs a run,
+    but a step that the plane wrongly bars is never tried.
+    """
+    anchor = steps[cluster[0]]
+    design = np.column_stack([np.ones(len(steps)), steps - anchor])
+    to_plane = np.linalg.pinv(design[cluster])
+    plane = to_plane @ rises[cluster]
+    heights, distance = design @ plane, float(np.linalg.norm(anchor))
+    near = np.linalg.norm(steps, axis=1) <= max(distance, 2 * radius * anchor.size**0.5)
+    drop = (heights - rises)[near].max(axis=0, initial=0.0)
+    error = np.linalg.norm(design[0] @ to_plane) * noise
+    drop += _DOUBT * error + _CONCAVITY * slopes * distance**2
+    return heights[0] - drop, plane[1:]
 
 
 def _steepest(frame: Frame, history: History) -> Array:
@@ -125,7 +152,7 @@ def _steepest(frame: Frame, history: History) -> Array:
 def _neighbourhood(
     frame: Frame, history: History, clusters: list[Array]
 ) -> tuple[Array, Indices, list[Indices], list[Array]]:
-    """The points to fit, the centre first; the rows open to every piece; each cluster's rows."""
+    """The points, the centre first; the rows of the nearest; each cluster's rows; the clusters."""
     clusters = [one for one in clusters if np.isfinite(history.values_at(one)).all()]
     clusters.sort(key=lambda cluster: float(np.linalg.norm(frame.steps(cluster[0]))))
     order = np.argsort(np.linalg.norm(frame.steps(history.points), axis=1), kind="stable")

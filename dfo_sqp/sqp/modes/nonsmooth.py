@@ -1,8 +1,8 @@
-"""A descent that needs no smoothness: steps over pieces, and polls where those fail.
+"""A descent that needs no smoothness: steps over cutting planes, and polls where those fail.
 
 It serves where the smooth mode stalls: on kinks, jumps, yes-or-no constraints and the edge of a
-failing region. Runs that no piece can reach, because they fail or lie beyond a jump, are parted
-from the others by a plane, along which steps and polls then move.
+failing region. Runs that no model can reach, because they fail or lie beyond a jump, are parted
+from the others by a wall, along which steps and polls then move.
 """
 
 from collections import deque
@@ -53,11 +53,13 @@ _MOST_UNRUN = 40
 _UNPOLLED = 100.0
 # The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
 _SWEEPS, _BETWEEN_SWEEPS = (0.7, 2.0, 0.3, 0.12), 4
-# A miss that teaches a new piece shortens the radius only so much, and only if the merit has risen
+# A miss that teaches a new plane shortens the radius only so much, and only if the merit has risen
 # by so many times the predicted fall.
 _NULL_STEP, _MUCH_WORSE = 0.85, 3.0
 # A step that gains this many times its prediction may have met an outlier.
 _TOO_GOOD = 3.0
+# Under random noise, the answer's outputs are the mean of this many runs.
+_REPLICATES = 12
 
 
 class Nonsmooth:
@@ -133,16 +135,31 @@ class Nonsmooth:
         return None
 
     def ending(self, reason: Reason) -> Runs[Ending]:
+        if reason == Reason.STATIONARY and self.iterate.noise.random.any():
+            yield from self._average_centre()
         if reason == Reason.STATIONARY and self.iterate.frame.problem.fit:
-            # The pieces are of the cost, and give no Jacobian.
+            # The planes are of the cost, and give no Jacobian.
             fitted = yield from residuals_across(self._frame, self.iterate.history)
             self.incumbent = self.incumbent.with_estimate(residuals=fitted)
         return Ending(reason, self.incumbent.estimate.x)
 
     def restoring(self, limits: Limits) -> tuple[Array, Array] | None:
-        model, seen = self._model, self.iterate.history.value_at(self._frame.centre)
-        move = piecewise_restoring(model, seen, limits, self._allowed)
-        return None if move is None else (self._frame.points(move), model.predict(move, seen))
+        move = piecewise_restoring(self._model, limits, self._allowed)
+        return None if move is None else (self._frame.points(move), self._model.predict(move))
+
+    def _average_centre(self) -> Runs[None]:
+        """The centre was chosen for its run, which is therefore a lucky one. Fresh runs are not."""
+        history, model = self.iterate.history, self._model
+        if history.seed is not None:  # another run on the same seed would be the same
+            return
+        runs = yield from history.sample(np.tile(self._frame.centre, (_REPLICATES, 1)), [], self._rng)
+        good = [row[: model.values.size] for _, _, row in runs if np.isfinite(row[0])]
+        if good:
+            random = self.iterate.noise.random
+            values = np.where(random, np.mean(good, axis=0), model.values)
+            errors = model.errors / np.where(random, len(good) ** 0.5, 1.0)
+            self._model = replace(model, values=values, errors=errors)
+            self.incumbent = self.incumbent.with_estimate(outputs=values, errors=errors)
 
     def _prove_noise(self) -> Runs[None]:
         """On a line that leads away from the centre, and so from any kink there."""
@@ -205,13 +222,13 @@ class Nonsmooth:
         # No cluster lies nearer than its clearance, so a kink may be misplaced by that much.
         excess = max(EXCESS_MARGIN * incumbent.floor * (1 + left), _SIGNAL * _CLEARANCE * noise)
         self.incumbent = incumbent.with_estimate(excess=excess)
-        # Along a kink, neither pieces nor polls can see past a simulator's jumps or fine shape.
+        # Along a kink, neither planes nor polls can see past a simulator's jumps or fine shape.
         loud = noise > self._coarsest(self._model.values[0]) / 3
         blind = (self.incumbent.estimate.limited_by_jumps and loud) or self.iterate.shaped
         return Reason.STALLED if blind or np.isnan(left) else Reason.STATIONARY
 
     def _surveyed(self) -> Runs[PiecewiseModel]:
-        """The model, with a new cluster beside the centre if no piece holds that."""
+        """The model, with a new cluster beside the centre if no plane holds that."""
         model = self._fitted()
         # Without noise a narrow cluster at the centre will do, unless that is right on a kink.
         quiet = (self.iterate.noise.sigma < model.sigma)[model.lacking].all()
@@ -243,7 +260,7 @@ class Nonsmooth:
         return float(min(max(least, _NARROW * self._radius), _FREE_RADIUS))
 
     def _cluster(self, toward: Array, model: PiecewiseModel, outputs: Mask) -> Runs[None]:
-        """Start a piece at a step, or further along it."""
+        """Start a plane at a step, or further along it."""
         width = self._width(model, outputs)
         if (self.iterate.noise.sigma >= model.sigma)[outputs].any():
             # Under noise its plane is to be used as far off as the centre, so it is wider.
@@ -263,8 +280,7 @@ class Nonsmooth:
         return hidden_constraint(region, model.barriers, model.open), True
 
     def _step(self, model: PiecewiseModel, region: Region, radius: float) -> PiecewiseStep:
-        seen = self.iterate.history.value_at(self._frame.centre)
-        return piecewise_step(model, seen, self.iterate.limits, region, radius, self._penalties)
+        return piecewise_step(model, self.iterate.limits, region, radius, self._penalties)
 
     def _incumbent(self, model: PiecewiseModel, step: PiecewiseStep) -> Incumbent:
         sigma = self.iterate.noise.sigma.copy()
@@ -277,14 +293,14 @@ class Nonsmooth:
             jumps=self.iterate.noise.jumps,
             repeatable=~self.iterate.noise.random,
         )
-        # Where pieces nearly oppose each other, a single step's multipliers can be far too large.
+        # Where planes nearly oppose each other, a single step's multipliers can be far too large.
         self._floors = [*self._floors[-4:], float(np.abs(step.weights) @ model.sigma)]
         floor = min(self._floors[-1], float(np.median(self._floors)))
         floor = max(floor, self._coarsest(model.values[0]))
         return Incumbent(estimate, step.merit, floor, 3 * model.sigma[1:])
 
     def _try(self, model: PiecewiseModel, step: PiecewiseStep, incumbent: Incumbent) -> Runs[None]:
-        """Run the step. A miss starts a piece there if none explains it, or shortens the radius."""
+        """Run the step. A miss starts a plane there if none explains it, or shortens the radius."""
         history, merit, (x,) = (
             self.iterate.history,
             step.merit,
@@ -307,10 +323,10 @@ class Nonsmooth:
         violations = merit.limits.violation(np.array([seen, here]))
         if np.isnan(share) or (violations[0] > violations[1])[history.binary[1:]].any():
             return  # the hidden constraint has learnt from it
-        errors = np.abs(seen - model.predict(step.move, here))
+        errors = np.abs(seen - model.predict(step.move))
         wrong = np.append(1.0, merit.penalties) * errors > 0.2 * step.gain
         wrong &= errors > 4 * model.sigma
-        wrong &= [bool(own) for own in model.pieces] | np.append(False, violations[0] > 0)
+        wrong &= np.isin(np.arange(seen.size), list(model.cuts)) | np.append(False, violations[0] > 0)
         if wrong.any() and history.runs > before:
             yield from self._cluster(step.move, model, wrong)
             kept = 1.0 if share > -_MUCH_WORSE else _NULL_STEP
@@ -332,18 +348,18 @@ class Nonsmooth:
     def _poll_on_level(self, model: PiecewiseModel, distances: tuple[float, ...]) -> Runs[bool]:
         """Poll just under the objective's level set. True if that has led to a better point.
 
-        The level set touches an edge at a minimum. Elsewhere it crosses the edge, so
-        one run lands on the good side.
-        This needs no knowledge of the edge's direction, which failed runs give only roughly.
+        The level set touches an edge at a minimum. Elsewhere it crosses the edge, so one run lands
+        on the good side. This needs no knowledge of the edge's direction, which failed runs give
+        only roughly.
         """
-        if not model.pieces[0] or not (slope := np.linalg.norm(model.pieces[0][0].gradient)):
+        if 0 not in model.cuts or not (slope := np.linalg.norm(model.cuts[0].gradients[0])):
             return False
-        piece, frame = model.pieces[0][0], self._frame
-        tangents = split_space(piece.gradient[None] / slope)[0].T
+        uphill, frame = model.cuts[0].gradients[0] / slope, self._frame
+        tangents = split_space(uphill[None])[0].T
         for distance in distances:
             arms = distance * np.vstack([tangents, -tangents])
             fall = max(slope * distance**2 / 4, 2 * BEYOND_LUCK * self.incumbent.floor)
-            arms -= np.outer(piece.at(arms) - piece.value + fall, piece.gradient / slope**2)
+            arms -= fall / slope * uphill
             steps = arms[frame.region().room(arms) >= 1]
             if (yield from self._try_steps(frame, steps, 2 * distance)):
                 return True
