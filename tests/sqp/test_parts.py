@@ -145,7 +145,9 @@ def plane_beside(place, function, noise=0.0):
 @pytest.mark.parametrize(("place", "side"), [([0.02, 0], 0), ([-0.03, 0], 1)])
 def test_a_plane_is_that_of_its_own_side_of_a_kink(place, side):
     slopes, heights = np.array([[1.0, 0.5], [-2.0, 0.5]]), np.array([0, -0.003])
-    height, gradient, _ = plane_beside(place, lambda steps: (steps @ slopes.T + heights).max(axis=1))
+    height, gradient, _ = plane_beside(
+        place, lambda steps: (steps @ slopes.T + heights).max(axis=1)
+    )
     np.testing.assert_allclose(gradient, slopes[side], atol=1e-9)
     assert height == pytest.approx(heights[side], abs=1e-5)
 

@@ -152,7 +152,9 @@ class Nonsmooth:
         history, model = self.iterate.history, self._model
         if history.seed is not None:  # another run on the same seed would be the same
             return
-        runs = yield from history.sample(np.tile(self._frame.centre, (_REPLICATES, 1)), [], self._rng)
+        runs = yield from history.sample(
+            np.tile(self._frame.centre, (_REPLICATES, 1)), [], self._rng
+        )
         good = [row[: model.values.size] for _, _, row in runs if np.isfinite(row[0])]
         if good:
             random = self.iterate.noise.random
@@ -326,7 +328,9 @@ class Nonsmooth:
         errors = np.abs(seen - model.predict(step.move))
         wrong = np.append(1.0, merit.penalties) * errors > 0.2 * step.gain
         wrong &= errors > 4 * model.sigma
-        wrong &= np.isin(np.arange(seen.size), list(model.cuts)) | np.append(False, violations[0] > 0)
+        wrong &= np.isin(np.arange(seen.size), list(model.cuts)) | np.append(
+            False, violations[0] > 0
+        )
         if wrong.any() and history.runs > before:
             yield from self._cluster(step.move, model, wrong)
             kept = 1.0 if share > -_MUCH_WORSE else _NULL_STEP

@@ -203,7 +203,11 @@ class Smooth:
         doubted = (long | cut | (effects < _FLAT) | iterate.shaped) & frame.free & ~iterate.given
         shaped, iterate.shaped, iterate.outgrown = iterate.shaped, False, False
         iterate.probed(replace(iterate.noise, current=iterate.noise.current or shaped))
-        if not doubted.any() or iterate.model.given.all() or (self._remeasured and not (shaped or cut.any())):
+        if (
+            not doubted.any()
+            or iterate.model.given.all()
+            or (self._remeasured and not (shaped or cut.any()))
+        ):
             return True
         self._remeasured = not shaped
         tried = frame.rescaled(np.where(long | cut, guess, frame.scale))

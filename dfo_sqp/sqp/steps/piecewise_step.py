@@ -88,9 +88,7 @@ def piecewise_step(
     return PiecewiseStep(moves[merits.argmin()], gain, merit, weights * model.signs)
 
 
-def piecewise_restoring(
-    model: PiecewiseModel, limits: Limits, region: Region
-) -> Array | None:
+def piecewise_restoring(model: PiecewiseModel, limits: Limits, region: Region) -> Array | None:
     """The shortest move after which every plane meets the limits."""
     move = restoring_move(*_epigraph_form(model, limits, region))
     return None if move is None else move[:-1]
@@ -104,7 +102,9 @@ def _epigraph_form(
     outputs = lifted.outputs
     objective, first = outputs == 0, np.diff(outputs, prepend=-1) > 0
     # Planes are turned so that higher is worse. Only the one at the centre speaks for both sides.
-    room = np.array([np.append(0.0, side - model.values[1:]) for side in (limits.lower, limits.upper)])
+    room = np.array(
+        [np.append(0.0, side - model.values[1:]) for side in (limits.lower, limits.upper)]
+    )
     lower, upper = np.sort(room * model.signs, axis=0)[:, outputs]
     upper[~first & ~objective & (lower == upper)] = np.inf
     lower[~first | objective] = -np.inf

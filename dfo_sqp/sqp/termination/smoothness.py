@@ -91,7 +91,9 @@ class SmoothnessTest:
 
     def _broken(self, frame: Frame, step: Array, behind: float, plan: Plan) -> Runs[bool]:
         iterate = self._iterate
-        step = step * max(1.0, min(_SHORTEST / np.abs(step).max(), *frame.region().room(step[None])))
+        step = step * max(
+            1.0, min(_SHORTEST / np.abs(step).max(), *frame.region().room(step[None]))
+        )
         behind = min(float(frame.region().room(-step[None])[0]), behind)
         shares = np.linspace(-behind, 1.0, _RUNS).round(12)
         values = yield from screened_line(
@@ -119,4 +121,8 @@ class SmoothnessTest:
         crowded = level > np.maximum(
             _ROUGH * iterate.noise.bound, _CROWDED * np.ptp(values[good], axis=0)
         )
-        return bool(broken) or iterate.noise.kinked or (iterate.noise.current and bool(crowded[changing].any()))
+        return (
+            bool(broken)
+            or iterate.noise.kinked
+            or (iterate.noise.current and bool(crowded[changing].any()))
+        )
