@@ -23,12 +23,13 @@ from ..sqp.core.gather import Task, one_round
 from ..sqp.core.history import History
 from ..sqp.core.pool import Entry
 from ..sqp.core.space import Space, unmeasured_space
-from ..sqp.loop import descend
-from ..sqp.solver import Solver
+from ..sqp.loop import Ending, Kind
+from ..sqp.solver import Descent, Solver
 from ..sqp.status import Reason, Status
 from ..sqp.steps.stepper import Pace
 from ..sqp.termination.accuracy import Accuracy
 from ..sqp.termination.tracker import Standing
+from ..sqp.termination.verdict import Verdict
 from .branching import nearest_admissible
 from .lattice_mode import LatticeMode
 
@@ -36,10 +37,13 @@ _MOVED = "The start was moved to the nearest values that the variables may take.
 _NO_START = "No values that the variables may take were found to meet the linear constraints."
 # If polls beat the model twice running, a new one covers this share of each length.
 _ZOOM = 0.2
-_ENDS = {
-    Reason.MAXITER: Status.MAXITER,
-    Reason.RAN_AWAY: Status.UNBOUNDED,
-    Reason.STALLED: Status.STALLED,
+# After any other ending of the model's descent, runs on the lattice have yet to check its point.
+_FINAL = (Reason.STATIONARY, Reason.MAXITER, Reason.RAN_AWAY, Reason.STALLED)
+# The statuses of a part that end the whole solve.
+_AFTER_A_PART = {
+    Status.UNBOUNDED: Reason.RAN_AWAY,
+    Status.SIMULATOR_FAILING: Reason.FAILING,
+    Status.MAXITER: Reason.MAXITER,
 }
 
 
@@ -71,6 +75,9 @@ class LatticeSolver(Solver):
         self._number = number
         self._parts: list[Solver] = []
         self._finished: dict[bytes, tuple[Status, Incumbent]] = {}
+        self._searched: set[bytes] = set()  # the options of the choices that have had a search
+        self._polled: set[bytes] = set()  # the slices of the last poll
+        self._beaten = 0  # how many polls in a row have beaten the model
 
     @property
     def histories(self) -> list[History]:
@@ -88,40 +95,44 @@ class LatticeSolver(Solver):
             found = replace(found, multipliers=np.nan * found.multipliers)  # no limit has a slope
         return found
 
-    def _solve(self, frame: Frame) -> Runs[Status]:
-        start, verdict = self._start, self._set_out(frame)
-        space = unmeasured_space(start.problem, frame.centre, frame.scale, start.given)
-        mode = self._mode(space, frame.centre)
-        last, beaten, searched = set[bytes](), 0, set[bytes]()
-        while True:
-            ending = yield from descend(mode, self.tracker)
-            if ending.reason in _ENDS:
-                return (yield from verdict.status(_ENDS[ending.reason]))
-            if ending.reason == Reason.STATIONARY:
-                if (yield from verdict.review_mean(mode, ending.reason)) == Reason.OVERRULED:
-                    continue
-                return (yield from verdict.status(*self._proposal(mode, Status.CONVERGED)))
-            x, space = ending.x, mode.model.space
-            beaten = (beaten + 1) * (mode.key(x) in last)
-            if beaten > 1 and space.steps(x).max(initial=0) < 1 / _ZOOM:
-                mode, last, beaten = self._mode(space.zoomed(x, _ZOOM), x), set(), 0
-                continue
-            polled = yield from mode.poll()
-            last = polled or set()
-            if polled is not None:
-                continue
-            unfinished = x if mode.key(x) not in self._finished else mode.challenger()
-            if unfinished is not None and space.continuous.any():
-                status = yield from self._finish(mode, unfinished)
-            elif (rival := mode.rival_option(searched)) is not None:
-                status = yield from self._search_option(mode, rival)
-            elif (yield from mode.retry_neighbours()):
-                continue
-            else:
-                status = Status.CONVERGED if mode.incumbent.feasible else Status.INFEASIBLE
-                return (yield from verdict.status(*self._proposal(mode, status)))
-            if status in (Status.UNBOUNDED, Status.SIMULATOR_FAILING, Status.MAXITER):
-                return status
+    def _first_mode(self, frame: Frame) -> Runs[Descent]:
+        yield from ()
+        space = unmeasured_space(self._start.problem, frame.centre, frame.scale, self._start.given)
+        return self._mode(space, frame.centre)
+
+    def _next_mode(self, kind: Kind, last: Descent, ending: Ending) -> Runs[Descent]:
+        yield from ()
+        assert isinstance(last, LatticeMode)
+        if ending.reason == Reason.WRONG_LENGTHS:
+            return self._mode(last.model.space.zoomed(ending.x, _ZOOM), ending.x)
+        return last
+
+    def _reviewed(self, verdict: Verdict, mode: Descent, ending: Ending) -> Runs[Ending]:
+        assert isinstance(mode, LatticeMode)
+        if ending.reason in _FINAL:
+            return (yield from super()._reviewed(verdict, mode, ending))
+        return Ending((yield from self._check(mode, ending.x)), ending.x)
+
+    def _check(self, mode: LatticeMode, x: Array) -> Runs[Reason]:
+        """Make the next of the runs that must bear out the model's best point, if any are left."""
+        space = mode.model.space
+        self._beaten = (self._beaten + 1) * (mode.key(x) in self._polled)
+        if self._beaten > 1 and space.steps(x).max(initial=0) < 1 / _ZOOM:
+            self._polled, self._beaten = set(), 0
+            return Reason.WRONG_LENGTHS
+        polled = yield from mode.poll()
+        self._polled = polled or set()
+        if polled is not None:
+            return Reason.UNCHECKED
+        unfinished = x if mode.key(x) not in self._finished else mode.challenger()
+        if unfinished is not None and space.continuous.any():
+            return _AFTER_A_PART.get((yield from self._finish(mode, unfinished)), Reason.UNCHECKED)
+        if (rival := mode.rival_option(self._searched)) is not None:
+            status = yield from self._search_option(mode, rival)
+            return _AFTER_A_PART.get(status, Reason.UNCHECKED)
+        if (yield from mode.retry_neighbours()):
+            return Reason.UNCHECKED
+        return Reason.STATIONARY if mode.incumbent.feasible else Reason.INFEASIBLE
 
     def _mode(self, space: Space, x: Array) -> LatticeMode:
         assert self._accuracy
@@ -195,8 +206,11 @@ class LatticeSolver(Solver):
             self._finished[mode.key(answer.estimate.x)] = status, answer
             mode.finished = self._values()
 
-    def _proposal(self, mode: LatticeMode, status: Status) -> tuple[Status, Incumbent]:
+    def _proposal(self, mode: Descent, status: Status) -> tuple[Status, Incumbent | None]:
         """The best finished slice, or else the model's incumbent."""
+        assert isinstance(mode, LatticeMode)
+        if status not in (Status.CONVERGED, Status.INFEASIBLE):
+            return status, None
         incumbent, values = mode.incumbent, self._values()
         if values and mode.light:
             own = mode.key(mode.model.centre.x)

@@ -11,6 +11,7 @@ from noise_estimation.types import Array, Mask
 from ..problem.exchange import Runs
 from ..sqp.core.comparison import Progress
 from ..sqp.core.merit import Merit
+from ..sqp.loop import Kind
 from ..sqp.models.iterate import TOLERATED_SHARE
 from ..sqp.models.posterior import LocalPosterior
 from ..sqp.modes.stochastic import STEP_CAUTION, Stochastic
@@ -40,6 +41,8 @@ class LatticeMode(Stochastic):
 
     `visits` counts the steps that have ended on each slice.
     """
+
+    kind = Kind.LATTICE
 
     def __init__(self, *arguments: Any, finished: dict[bytes, float]) -> None:
         super().__init__(*arguments)

@@ -25,6 +25,7 @@ class Kind(Enum):
     NONSMOOTH = auto()
     STOCHASTIC = auto()
     REPLICATED = auto()  # the smooth mode on means of replicates, for many variables
+    LATTICE = auto()  # the stochastic mode over whole variables
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from noise_estimation.types import Array
 from ..problem.exchange import Outcome, Runs
 from ..problem.settings import Settings
 from ..problem.standard import Problem
+from .core.comparison import Incumbent
 from .core.estimate import Estimate
 from .core.frame import Frame
 from .core.history import FailingEverywhere, History
@@ -138,15 +139,21 @@ class Solver:
         mode = yield from self._first_mode(frame)
         while True:
             ending = yield from descend(mode, self.tracker)
-            if isinstance(mode, Stochastic):
-                ending = Ending((yield from verdict.review_mean(mode, ending.reason)), ending.x)
-            else:
-                ending = Ending(*(yield from verdict.review(mode, ending.reason, ending.x)))
+            ending = yield from self._reviewed(verdict, mode, ending)
             following = what_follows(mode.kind, ending, visits, frame.size)
             if isinstance(following, Status):
                 self._last_smooth = mode if isinstance(mode, Smooth) else None
-                return (yield from verdict.status(following))
+                return (yield from verdict.status(*self._proposal(mode, following)))
             mode = yield from self._next_mode(following, mode, ending)
+
+    def _reviewed(self, verdict: Verdict, mode: Descent, ending: Ending) -> Runs[Ending]:
+        if isinstance(mode, Stochastic):
+            return Ending((yield from verdict.review_mean(mode, ending.reason)), ending.x)
+        return Ending(*(yield from verdict.review(mode, ending.reason, ending.x)))
+
+    def _proposal(self, mode: Descent, status: Status) -> tuple[Status, Incumbent | None]:
+        """The status to end with, and an answer to take the place of the tracker's leader."""
+        return status, None
 
     def _set_out(self, frame: Frame) -> Verdict:
         """Fix the accuracy that the solve aims for."""

@@ -14,12 +14,13 @@ from ..problem.standard import Problem
 from .core.comparison import best_run
 from .core.frame import Frame
 from .core.gather import spare_places
-from .core.history import History, key_of
+from .core.history import History
 from .core.limits import Limits
 from .core.noise import Noise
 from .core.pool import Run, row_of
 from .core.scaling import first_scale, may_be_logarithmic
 from .core.space import Space
+from .core.store import key_of
 from .models.bfgs import BfgsModel
 from .models.iterate import Iterate
 from .models.least_squares import BfgsSquares, QuadraticSquares

@@ -15,7 +15,9 @@ class Reason(Enum):
     LIGHT_NOISE = auto()  # the noise has proved small beside the gain
     WRONG_LENGTHS = auto()  # the variables' lengths are out of date
     MAXITER = auto()
+    FAILING = auto()  # the simulator has begun to fail everywhere
     # The verdict gives these in place of the descent's own reason.
+    UNCHECKED = auto()  # runs that a success needs have only now been made
     OVERRULED = auto()  # a run is better than the descent's point
     RETURNED = auto()  # the solve is to go on from a point that it has gone on from before
     CYCLING = auto()  # ...and has now tried every mode there

@@ -1,9 +1,7 @@
-"""The runs paid for so far. Every request passes through here, so none is made twice by chance.
+"""Makes runs and judges them. Every request passes through here, so none is made twice by chance.
 
 This is also the one place where a run is set aside, so no model or noise table sees it again.
 """
-
-from hashlib import blake2b
 
 import numpy as np
 
@@ -14,14 +12,12 @@ from .limits import Limits
 from .outliers import AGREEMENT, GROSS, Suspect, Suspicion
 from .pool import row_of
 from .sentinels import NINES, Sentinels, could_be_sentinel, dwarfs
+from .store import RunStore, key_of
 
-_SLOPES_KEPT = 20
-_FAILURES_KEPT = 200
 # A suspect's replicate lies this share of the way to the nearest run: far within any true feature.
 _REPLICATE = 1e-7
 # At this share of the way a true value, however steep and however few its digits, has changed.
 _NEIGHBOUR = 0.01
-_APART = 1e-9
 _MOST_GROSS = _MOST_REPLICATES = 3
 # Runs that agree to this share of an output's usual size differ only by rounding.
 _ROUNDING = 1e-12
@@ -31,93 +27,25 @@ class FailingEverywhere(Exception):
     """So many runs in a row have failed that going elsewhere is no longer worth trying."""
 
 
-class History:
-    """Holds the latest `capacity` trusted runs in full, so an iteration's cost has a ceiling.
+class History(RunStore):
+    """The store of runs, with the one judge of what goes into it.
 
-    `outliers` lists the runs that a run beside them contradicted. Only the `movable` variables
-    differ between a run and its replicate.
+    `outliers` lists the runs that a run beside them contradicted.
     """
 
     def __init__(self, movable: Mask, limits: Limits, capacity: int, seed: int | None) -> None:
         self.limits, self.limited, outputs = limits, limits.limited, 1 + limits.lower.size
-        self._movable, variables = movable, movable.size
+        super().__init__(movable, outputs, capacity)
         self.seed = seed  # of every run but those of `sample`, if the simulator takes one
-        self._points = np.empty((capacity, variables))
-        self._values = np.empty((capacity, outputs))
-        self._size = self._oldest = self._forgotten = 0
         self.replicates = 1  # how many runs each value is the mean of
-        self._seen: dict[bytes, Array] = {}
-        self._missing = np.full(outputs, np.nan)
-        self.failures: list[Array] = []
-        self.slopes: dict[bytes, Array] = {}
-        # Of a fit: every run's residuals, and their Jacobians where the user gives them.
-        self._residuals: dict[bytes, Array] = {}
-        self.jacobians: dict[bytes, Array] = {}
         self._failures_in_a_row = 0
         # A whole stencil may fail around one bad trial point; twice that is no accident.
-        self._most_failures_in_a_row = 4 * variables + 16
+        self._most_failures_in_a_row = 4 * movable.size + 16
         self.suspicion = Suspicion()
         self.sentinels = Sentinels()
         self.outliers: list[tuple[Array, Array]] = []
         self._confirmed: set[bytes] = set()
         self._largest = np.zeros(outputs)
-
-    @property
-    def points(self) -> Array:
-        return self._points[: self._size]
-
-    @property
-    def values(self) -> Array:
-        return self._values[: self._size]
-
-    @property
-    def spread(self) -> Array:
-        return np.asarray(np.ptp(self.values, axis=0))
-
-    @property
-    def runs(self) -> int:
-        """How many points have been run."""
-        return len(self._seen) + self._forgotten
-
-    @property
-    def filling(self) -> bool:
-        """Whether old runs may soon be pushed out."""
-        return 2 * self._size > len(self._points)
-
-    @property
-    def binary(self) -> Mask:
-        """The outputs that have taken no more than two values, as a yes or no does."""
-        values = self.values
-        return np.asarray(
-            ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=0)
-        )
-
-    def latest(self, count: int) -> Array:
-        """The points of the last trusted runs."""
-        return np.roll(self.points, -self._oldest, axis=0)[-count:]
-
-    def knows(self, point: Array) -> bool:
-        return key_of(point) in self._seen
-
-    def value_at(self, point: Array) -> Array:
-        """The outputs there, or its replicate's if it was an outlier; NaN if it has no good run."""
-        return self._seen.get(key_of(point), self._missing)
-
-    def values_at(self, points: Array) -> Array:
-        return np.array([self.value_at(x) for x in points]).reshape(-1, self._missing.size)
-
-    @property
-    def width(self) -> int:
-        """How many residuals a run has; 0 if this is no fit."""
-        return next(iter(self._residuals.values()), self._missing[:0]).size
-
-    def residuals_at(self, points: Array) -> Array:
-        """As `values_at`, for a fit's residuals."""
-        table = np.full((len(points), self.width), np.nan)
-        for row, key in enumerate(map(key_of, points if self.width else ())):
-            if not np.isnan(self._seen.get(key, self._missing)[0]):
-                table[row] = self._residuals[key]
-        return table
 
     def ordinary(self, values: Array) -> bool:
         """Whether a run could be taken in without a second opinion on its size."""
@@ -181,7 +109,7 @@ class History:
         values = rows[:, : self._missing.size]
         for x, outcome, own in zip(points, outcomes, values, strict=True):
             if np.isnan(own[0]):
-                self.failures = [*self.failures[-_FAILURES_KEPT:], x]
+                self._note_failure(x)
             elif self.seed is None and not self.knows(x):
                 self._keep(x, outcome, own.copy())
         if doubted := [row for row, _ in self._gross(values)]:
@@ -209,20 +137,10 @@ class History:
             self._remove((self.points == point).all(axis=1))
             self._seen[key_of(point)] = self._missing
 
-    def thin(self, point: Array, margin: Array) -> None:
-        """Keep from the models the other runs that are within `margin` of this one in all outputs.
-
-        Between two jumps many runs share one error, and a regression would take them for evidence.
-        """
-        alike = (np.abs(self.values - self.value_at(point)) <= margin).all(axis=1)
-        self._remove(alike & (self.points != point).any(axis=1))
-
     def average_more(self, factor: int) -> None:
         """From now on, make each value the mean of `factor` times as many runs. Forget the old."""
         self.replicates *= factor
-        self._size = self._oldest = 0
-        self._forgotten += len(self._seen)
-        self._seen = {}
+        self._forget_all()
 
     def recall(self, points: Array) -> None:
         """Bring back old runs that newer ones have pushed out."""
@@ -238,35 +156,6 @@ class History:
             self._fail(point)
         else:
             self._keep(point, outcome, values)
-
-    def _keep(self, point: Array, outcome: Outcome, values: Array) -> None:
-        key = key_of(point)
-        self._seen[key] = values
-        if outcome.residuals is not None:
-            self._residuals[key] = outcome.residuals
-        for kept, slopes in ((self.slopes, outcome.slopes), (self.jacobians, outcome.jacobian)):
-            if slopes is not None:
-                kept[key] = slopes
-                if len(kept) > _SLOPES_KEPT:
-                    del kept[list(kept)[1]]  # the first is the start's
-        self._store(point, values)
-
-    def _apart(self, points: Array, rng: np.random.Generator) -> Array:
-        """The points, each moved by a hair toward another run, so that it is a point of its own.
-
-        Noise that is tied to the point is then fresh, and results can be told apart by their
-        points.
-        """
-        if not (len(points) and self._size):
-            return points
-        others = np.vstack([self.points, points])
-        toward = others[rng.integers(len(others), size=len(points))]
-        for row in np.flatnonzero((toward == points).all(axis=1)):
-            toward[row] = others[(others != points[row]).any(axis=1).argmax()]
-        shares = _APART * rng.uniform(0.1, 1, (len(points), 1)) * self._movable
-        moved = points + shares * (toward - points)
-        stuck = (moved == points).all(axis=1, keepdims=True) & self._movable
-        return np.asarray(np.where(stuck, np.nextafter(points, toward), moved))
 
     def _row(self, point: Array, outcome: Outcome) -> Array:
         if np.isnan(self._usable(point, outcome)[0]):
@@ -395,40 +284,3 @@ class History:
             if self.sentinels.among(self.value_at(x)):
                 self._fail(x)
         self._largest = np.abs(self.values).max(axis=0, initial=0.0)
-
-    def _fail(self, point: Array) -> None:
-        self._seen[key_of(point)] = self._missing
-        self.failures = [*self.failures[-_FAILURES_KEPT:], point.copy()]
-
-    def _distances(self, x: Array) -> Array:
-        spread = np.ptp(self.points, axis=0)
-        return np.asarray(np.abs((self.points - x) / np.where(spread > 0, spread, 1.0)).sum(axis=1))
-
-    def _beside(self, x: Array, share: float) -> Array:
-        """A point on the way to a near run, and so within the bounds and the linear constraints."""
-        distances = self._distances(x)
-        apart = (self.values != self.value_at(x)).any(axis=1)  # its own replicate is no neighbour
-        toward = self.points[np.argmin(np.where(apart & (distances > 0), distances, np.inf))]
-        toward = np.where(self._movable, toward, x)
-        moved = x + share * (toward - x)
-        return np.asarray(np.where(moved == x, np.nextafter(x, toward), moved))
-
-    def _store(self, point: Array, values: Array) -> None:
-        row = self._size
-        if row < len(self._points):
-            self._size += 1
-        else:
-            row, self._oldest = self._oldest, (self._oldest + 1) % row
-        self._points[row], self._values[row] = point, values
-
-    def _remove(self, rows: Mask) -> None:
-        kept = np.roll(np.arange(self._size), -self._oldest)
-        kept = kept[~rows[kept]]
-        self._size, self._oldest = kept.size, 0
-        for table in (self._points, self._values):
-            table[: kept.size] = table[kept]
-
-
-def key_of(point: Array) -> bytes:
-    """A short name for a point; -0.0 and 0.0 share one."""
-    return blake2b((point + 0.0).tobytes(), digest_size=16).digest()

@@ -7,9 +7,10 @@ from noise_estimation.types import Array
 from ...differences.balance import curvature_metric
 from ...differences.stencil import Stencil
 from ..core.frame import Frame
-from ..core.history import History, key_of
+from ..core.history import History
 from ..core.noise import Noise
 from ..core.outliers import Suspect
+from ..core.store import key_of
 from .model import Model
 from .updates import secant_update, stretched
 

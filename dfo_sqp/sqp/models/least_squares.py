@@ -14,10 +14,11 @@ from noise_estimation.types import EPSILON, Array
 from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
 from ..core.frame import Frame
-from ..core.history import History, key_of
+from ..core.history import History
 from ..core.noise import Noise, cost_noise
 from ..core.outliers import Suspect
 from ..core.residuals import NEGLIGIBLE, Residuals
+from ..core.store import key_of
 from .bfgs import BfgsModel
 from .quadratic import FIRST_REMAINDER, WINDOW, QuadraticModel, curvature_metrics
 from .regression import Conditioned, condition

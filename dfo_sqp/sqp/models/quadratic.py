@@ -7,9 +7,10 @@ from noise_estimation.types import Array, Indices, Mask
 from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
 from ..core.frame import Frame
-from ..core.history import History, key_of
+from ..core.history import History
 from ..core.noise import Noise
 from ..core.outliers import Suspect
+from ..core.store import key_of
 from .model import Model
 from .regression import Fit, regress, regress_together
 

@@ -14,6 +14,7 @@ TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
     (None, Reason.STATIONARY): Status.CONVERGED,
     (None, Reason.INFEASIBLE): Status.INFEASIBLE,
     (None, Reason.MAXITER): Status.MAXITER,
+    (None, Reason.FAILING): Status.SIMULATOR_FAILING,
     (None, Reason.STALLED): Status.STALLED,
     (None, Reason.CYCLING): Status.STALLED,
     (None, Reason.RAN_AWAY): Status.UNBOUNDED,
@@ -26,6 +27,9 @@ TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
     (Kind.STOCHASTIC, Reason.LIGHT_NOISE): Kind.SMOOTH,
     (Kind.STOCHASTIC, Reason.WRONG_LENGTHS): Kind.SMOOTH,
     (Kind.STOCHASTIC, Reason.OVERRULED): Kind.STOCHASTIC,
+    (Kind.LATTICE, Reason.UNCHECKED): Kind.LATTICE,
+    (Kind.LATTICE, Reason.OVERRULED): Kind.LATTICE,
+    (Kind.LATTICE, Reason.WRONG_LENGTHS): Kind.LATTICE,
     (Kind.NONSMOOTH, Reason.OVERRULED): Kind.NONSMOOTH,
     # Only the smooth mode restores feasibility, without which nothing is called unbounded.
     (Kind.NONSMOOTH, Reason.RAN_AWAY): Kind.SMOOTH,

@@ -6,7 +6,7 @@ from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
 from ..core.comparison import BEYOND_LUCK
-from ..core.history import key_of
+from ..core.store import key_of
 from ..models.iterate import Iterate
 from ..steps.curvature import split_space
 from ..steps.plan import Plan
