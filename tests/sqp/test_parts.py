@@ -16,7 +16,7 @@ from dfo_sqp.sqp.core.outliers import Suspect
 from dfo_sqp.sqp.core.qp import Region, solve_qp
 from dfo_sqp.sqp.loop import Ending, Kind
 from dfo_sqp.sqp.models.gaussian_process import Design, GaussianProcess
-from dfo_sqp.sqp.models.piecewise import lowered_plane
+from dfo_sqp.sqp.models.piecewise import Plane
 from dfo_sqp.sqp.models.regression import condition, regress
 from dfo_sqp.sqp.models.updates import secant_update, stretched
 from dfo_sqp.sqp.models.warp import Warp
@@ -131,36 +131,40 @@ def test_stretched_hessian_has_the_second_differences():
 
 
 def plane_beside(place, function, noise=0.0):
-    """The plane through a cluster at `place`, among loose runs around the origin."""
+    """The plane through a cluster at `place`, and the steps to all runs around the origin."""
     corner = 1e-4 * np.array([[0, 0], [1, 0], [0, 1]])
     loose = 0.05 * np.random.default_rng(0).normal(size=(12, 2))
     steps = np.vstack([[0, 0], np.add(place, corner), loose])
-    rises = function(steps)[:, None]
-    height, gradient = lowered_plane(
-        steps, rises, np.arange(1, 4), np.array([noise]), np.ones(1), 0.2
-    )
-    return height[0], gradient[:, 0], height[0] + steps @ gradient[:, 0] - rises[:, 0]
+    return Plane(steps, function(steps)[:, None], np.arange(1, 4), np.array([noise])), steps
 
 
 @pytest.mark.parametrize(("place", "side"), [([0.02, 0], 0), ([-0.03, 0], 1)])
 def test_a_plane_is_that_of_its_own_side_of_a_kink(place, side):
     slopes, heights = np.array([[1.0, 0.5], [-2.0, 0.5]]), np.array([0, -0.003])
-    height, gradient, _ = plane_beside(
-        place, lambda steps: (steps @ slopes.T + heights).max(axis=1)
-    )
-    np.testing.assert_allclose(gradient, slopes[side], atol=1e-9)
-    assert height == pytest.approx(heights[side], abs=1e-5)
+    plane, _ = plane_beside(place, lambda steps: (steps @ slopes.T + heights).max(axis=1))
+    np.testing.assert_allclose(plane.gradient[:, 0], slopes[side], atol=1e-9)
+    assert plane.lowered(np.zeros(1), 0.2) == pytest.approx(heights[side], abs=1e-9)
+    assert plane.concavity() < 1e-9
+    assert not plane.across_jump().any()
 
 
 def test_a_plane_on_a_concave_output_is_lowered_under_every_run():
-    _, _, above = plane_beside([0.05, 0.02], lambda steps: -(steps**2).sum(axis=1))
-    assert -1e-4 < above.max() <= 0
+    plane, steps = plane_beside([0.05, 0.02], lambda steps: -3 * (steps**2).sum(axis=1))
+    heights = plane.lowered(np.zeros(1), 0.2) + steps @ plane.gradient[:, 0]
+    assert (heights + 3 * (steps**2).sum(axis=1)).max() == pytest.approx(0, abs=1e-12)
+    assert plane.concavity() == pytest.approx(3, rel=0.01)
+    assert not plane.across_jump().any()
 
 
-def test_a_noisy_plane_is_lowered_by_its_doubt():
-    # Carried 200 arms from its cluster, the plane's standard error is about 200 sqrt(2) noises.
-    height, _, _ = plane_beside([0.02, 0], lambda steps: steps[:, 0], noise=1e-6)
-    assert height == pytest.approx(-2 * 200 * 2**0.5 * 1e-6, rel=0.02)
+def test_a_noisy_plane_is_lowered_by_two_standard_errors():
+    # Carried 200 arms from its cluster, a plane's standard error is about 200 sqrt(2) noises.
+    plane, _ = plane_beside([0.02, 0], lambda steps: steps[:, 0], noise=1e-6)
+    assert plane.lowered(np.zeros(1), 0.2) == pytest.approx(-2 * 200 * 2**0.5 * 1e-6, rel=0.02)
+
+
+def test_a_plane_beyond_a_jump_marks_the_runs_on_its_side():
+    plane, steps = plane_beside([0.03, 0], lambda steps: steps.sum(axis=1) + (steps[:, 0] > 0.01))
+    assert plane.across_jump()[:, 0].tolist() == (steps[:, 0] > 0.01).tolist()
 
 
 def wave(points):
@@ -230,8 +234,8 @@ def test_gaussian_process_follows_an_output_that_soars():
 def test_no_ending_leads_round_in_circles(kind, reason, size):
     visits, ending = Counter(), Ending(reason, np.zeros(size))
     last = [what_follows(kind or Kind.SMOOTH, ending, visits, size) for _ in range(3)][-1]
-    # Averaging makes new runs each time, so it is no circle.
-    assert isinstance(last, Status) or last in (Kind.STOCHASTIC, Kind.REPLICATED)
+    # Averaging and the lattice's checks make new runs each time, so they are no circle.
+    assert isinstance(last, Status) or last in (Kind.STOCHASTIC, Kind.REPLICATED, Kind.LATTICE)
     assert (last == Status.CONVERGED) == (reason == Reason.STATIONARY)
 
 

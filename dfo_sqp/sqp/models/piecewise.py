@@ -22,16 +22,17 @@ RESOLUTION = 1e-8
 _WINDOW = (30, 6)
 # The clusters that are kept, for each variable and two more.
 _CLUSTERS = 3
-# A rise is a jump if it is this many times steeper than those to runs `_FAR` or more away.
-_JUMP_STEEPNESS, _FAR = 10.0, 0.05
-# An output may be concave, so a plane is lowered by this share of the slope times the square of
-# its distance.
-_CONCAVITY = 0.01
+# An output may be concave, so a plane is lowered with the square of its distance: by as much as
+# runs have fallen under the planes, and at least by this share of the slope. Runs count from this
+# far off.
+_CONCAVITY, _APART = 0.01, 0.02
 # A plane speaks for the centre if it misses it by under so many times the noise, plus this share of
 # the change over the radius.
 _NOISE_MISS, _SLOPE_MISS = 12.0, 0.16
 # A plane is lowered by this many standard errors of its height at the centre.
 _DOUBT = 2.0
+# A rise of this many times what a slope explains is a jump.
+_JUMP = 3.0
 
 
 @dataclass(frozen=True)
@@ -81,13 +82,14 @@ def fit_piecewise(
     points, window, members, clusters = _neighbourhood(frame, history, clusters)
     steps, values = frame.steps(points), history.values_at(points)
     distances = np.linalg.norm(steps, axis=1)
-    rises = np.abs(values - seen)
-    across_jump = rises > _steepest(frame, history) * distances[:, None] + 10 * noise
-    ratios = np.where(across_jump, 0.0, rises)[window[1:]] / distances[window[1:], None]
+    signs = np.append(1.0, np.where(seen[1:] - limits.lower < limits.upper - seen[1:], -1.0, 1.0))
+    rises = signs * (values - seen)
+    planes = [Plane(steps, rises, rows, noise) for rows in members]
+    across_jump = np.any([one.across_jump() for one in planes] or [rises > np.inf], axis=0)
+    ratios = np.where(across_jump, 0.0, np.abs(rises))[window[1:]] / distances[window[1:], None]
     binary = history.binary
     slopes = np.quantile(ratios, 0.75, axis=0) * frame.size**0.5 * ~binary
     slopes = np.where(slopes > 0, slopes, np.ptp(history.values, axis=0) + 1e-100)
-    signs = np.append(1.0, np.where(seen[1:] - limits.lower < limits.upper - seen[1:], -1.0, 1.0))
     sigma = np.maximum(noise, RESOLUTION * slopes)
     violations = limits.violation(values)
     worse = np.column_stack([values[:, 0] > seen[0], violations > violations[0]])
@@ -96,9 +98,10 @@ def fit_piecewise(
     wanted = ~binary & np.append(True, limits.slack(seen) <= within_reach[1:])
     cuts = {}
     if clusters:
-        rises = signs * (values - seen)
-        planes = [lowered_plane(steps, rises, rows, noise, slopes, radius) for rows in members]
-        heights, gradients = map(np.array, zip(*planes, strict=True))
+        seen_bends = [one.concavity() for one in planes[: 2 * (frame.size + 1)]]
+        bends = np.max([_CONCAVITY * slopes, *seen_bends], axis=0)
+        heights = np.array([one.lowered(bends, radius) for one in planes])
+        gradients = np.array([one.gradient for one in planes])
         allowed = _NOISE_MISS * np.maximum(noise, RESOLUTION**1.5 * slopes)
         allowed += _SLOPE_MISS * slopes * radius
         for output in np.flatnonzero(wanted & (heights.max(axis=0) >= -allowed)).tolist():
@@ -121,32 +124,45 @@ def fit_piecewise(
     return model, clusters[: _CLUSTERS * (frame.size + 2)]
 
 
-def lowered_plane(
-    steps: Array, rises: Array, cluster: Indices, noise: Array, slopes: Array, radius: float
-) -> tuple[Array, Array]:
-    """Each output's plane through a cluster: its lowered height at the centre, and its gradient.
+class Plane:
+    """Each output's plane through a `cluster`, which is rows of the `steps` and of their `rises`.
 
-    A plane counts at the low end of its doubt. A step that finds the output higher costs a run,
-    but a step that the plane wrongly bars is never tried.
+    The first row is the centre.
     """
-    anchor = steps[cluster[0]]
-    design = np.column_stack([np.ones(len(steps)), steps - anchor])
-    to_plane = np.linalg.pinv(design[cluster])
-    plane = to_plane @ rises[cluster]
-    heights, distance = design @ plane, float(np.linalg.norm(anchor))
-    near = np.linalg.norm(steps, axis=1) <= max(distance, 2 * radius * anchor.size**0.5)
-    drop = (heights - rises)[near].max(axis=0, initial=0.0)
-    error = np.linalg.norm(design[0] @ to_plane) * noise
-    drop += _DOUBT * error + _CONCAVITY * slopes * distance**2
-    return heights[0] - drop, plane[1:]
 
+    def __init__(self, steps: Array, rises: Array, cluster: Indices, noise: Array) -> None:
+        self._steps, self._rises, self._anchor = steps, rises, cluster[0]
+        design = np.column_stack([np.ones(len(steps)), steps - steps[self._anchor]])
+        to_plane = np.linalg.pinv(design[cluster])
+        plane = to_plane @ rises[cluster]
+        self._heights, self.gradient = design @ plane, plane[1:]
+        self._doubts = _DOUBT * np.outer(np.linalg.norm(design @ to_plane, axis=1), noise)
 
-def _steepest(frame: Frame, history: History) -> Array:
-    """The slope in each output beyond which a change is a jump, by the runs that lie far off."""
-    distances = np.linalg.norm(frame.steps(history.points), axis=1)
-    far = distances >= min(_FAR, distances.max())
-    rises = np.abs(history.values[far] - history.value_at(frame.centre))
-    return np.asarray(_JUMP_STEEPNESS * np.quantile(rises / distances[far, None], 0.75, axis=0))
+    def concavity(self) -> Array:
+        """The most that a run lies under the plane, over the square of its distance."""
+        apart = np.linalg.norm(self._steps - self._steps[self._anchor], axis=1)
+        above = self._heights - self._rises - 2 * self._doubts
+        far = apart > _APART
+        return np.asarray((above[far] / apart[far, None] ** 2).max(axis=0, initial=0.0))
+
+    def across_jump(self) -> Mask:
+        """The runs near this plane, if it lies far higher than its own slope can explain."""
+        distance = np.linalg.norm(self._steps[self._anchor])
+        explained = np.linalg.norm(self.gradient, axis=0) * distance + self._doubts[0]
+        lifted = self._rises[self._anchor] > _JUMP * explained
+        return np.asarray(lifted & (np.abs(self._heights - self._rises) < self._heights[0] / 2))
+
+    def lowered(self, bends: Array, radius: float) -> Array:
+        """The height at the centre, at the low end of its doubt and above no run nearby.
+
+        A step that finds the output higher costs a run, but one that is wrongly barred is never
+        tried.
+        """
+        distances = np.linalg.norm(self._steps, axis=1)
+        own = distances[self._anchor]
+        near = distances <= max(own, 2 * radius * len(self.gradient) ** 0.5)
+        above = (self._heights - self._rises)[near].max(axis=0, initial=0.0)
+        return np.asarray(self._heights[0] - above - self._doubts[0] - bends * own**2)
 
 
 def _neighbourhood(

@@ -60,6 +60,8 @@ _NULL_STEP, _MUCH_WORSE = 0.85, 3.0
 _TOO_GOOD = 3.0
 # Under random noise, the answer's outputs are the mean of this many runs.
 _REPLICATES = 12
+# The shares of its predicted gain that a step must win to be taken, and to count as good.
+_ACCEPTED, _GOOD = 0.1, 0.6
 
 
 class Nonsmooth:
@@ -315,25 +317,26 @@ class Nonsmooth:
         ):
             yield from history.examine([Suspect(x, 0, model.values[0])])
         share = (merit(model.values) - merit(history.value_at(x)) + incumbent.floor) / step.gain
-        if share > 0.1:
+        if share > _ACCEPTED:
             self._frame, self._penalties = self._moved(x), merit.penalties
-            if share > 0.6:
+            if share > _GOOD:
                 self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
                 self._polled = max(self._polled, self._radius)
             return
-        seen, here = history.value_at(x), history.value_at(self._frame.centre)
-        violations = merit.limits.violation(np.array([seen, here]))
-        if np.isnan(share) or (violations[0] > violations[1])[history.binary[1:]].any():
+        seen, barriers = history.value_at(x), self._fitted().barriers
+        if history.runs > before and (barriers == self._frame.steps(x[None])).all(axis=1).any():
             return  # the hidden constraint has learnt from it
+        broken = np.append(False, merit.limits.violation(seen) > 0)
         errors = np.abs(seen - model.predict(step.move))
         wrong = np.append(1.0, merit.penalties) * errors > 0.2 * step.gain
         wrong &= errors > 4 * model.sigma
-        wrong &= np.isin(np.arange(seen.size), list(model.cuts)) | np.append(
-            False, violations[0] > 0
-        )
+        wrong &= np.isin(np.arange(seen.size), list(model.cuts)) | broken
         if wrong.any() and history.runs > before:
             yield from self._cluster(step.move, model, wrong)
             kept = 1.0 if share > -_MUCH_WORSE else _NULL_STEP
+            # A plane that is lowered too far rules nothing out, and the same step would follow.
+            if merit(model.values) - merit(self._fitted().predict(step.move)) > _GOOD * step.gain:
+                kept = 0.5
             self._radius = max(kept * min(self._radius, 3 * length), self._radius / 3)
         else:
             self._radius = max(length, self._radius / 5) / 2
