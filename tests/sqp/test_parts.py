@@ -162,6 +162,17 @@ def test_a_noisy_plane_is_lowered_by_two_standard_errors():
     assert plane.lowered(np.zeros(1), 0.2) == pytest.approx(-2 * 200 * 2**0.5 * 1e-6, rel=0.02)
 
 
+def test_a_plane_from_a_cluster_across_a_kink_is_lowered_out_of_the_way():
+    def ridge(steps):  # it falls along its kink, but the cluster's plane rises there
+        return 10 * np.abs(steps[:, 0] - 2 * steps[:, 1] - 5e-5) - 0.1 * steps[:, 1]
+
+    along = np.outer([0.001, 0.01, 0.1], [2, 1])
+    steps = np.vstack([[0, 0], [1e-4, 0], [0, 1e-4], along])
+    plane = Plane(steps, (ridge(steps) - ridge(steps)[0])[:, None], np.arange(3), np.zeros(1))
+    assert along[0] @ plane.gradient > 0
+    assert plane.lowered(np.ones(1), 1e-5) < -1
+
+
 def test_a_plane_beyond_a_jump_marks_the_runs_on_its_side():
     plane, steps = plane_beside([0.03, 0], lambda steps: steps.sum(axis=1) + (steps[:, 0] > 0.01))
     assert plane.across_jump()[:, 0].tolist() == (steps[:, 0] > 0.01).tolist()

@@ -137,13 +137,13 @@ class Plane:
         plane = to_plane @ rises[cluster]
         self._heights, self.gradient = design @ plane, plane[1:]
         self._doubts = _DOUBT * np.outer(np.linalg.norm(design @ to_plane, axis=1), noise)
+        self._apart = np.linalg.norm(steps - steps[self._anchor], axis=1)[:, None]
+        self._clearly_above = self._heights - rises - 2 * self._doubts
 
     def concavity(self) -> Array:
         """The most that a run lies under the plane, over the square of its distance."""
-        apart = np.linalg.norm(self._steps - self._steps[self._anchor], axis=1)
-        above = self._heights - self._rises - 2 * self._doubts
-        far = apart > _APART
-        return np.asarray((above[far] / apart[far, None] ** 2).max(axis=0, initial=0.0))
+        far = self._apart[:, 0] > _APART
+        return np.asarray((self._clearly_above[far] / self._apart[far] ** 2).max(0, initial=0.0))
 
     def across_jump(self) -> Mask:
         """The runs near this plane, if it lies far higher than its own slope can explain."""
@@ -162,6 +162,8 @@ class Plane:
         own = distances[self._anchor]
         near = distances <= max(own, 2 * radius * len(self.gradient) ** 0.5)
         above = (self._heights - self._rises)[near].max(axis=0, initial=0.0)
+        # A cluster across a kink gives a plane of neither side, which only runs further off refute.
+        above = np.maximum(above, (self._clearly_above - bends * self._apart**2).max(axis=0))
         return np.asarray(self._heights[0] - above - self._doubts[0] - bends * own**2)
 
 

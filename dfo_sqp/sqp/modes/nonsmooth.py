@@ -48,7 +48,7 @@ _PATIENCE = 12
 # The distances of the polls that check a minimum on the edge of a jump or of a failing region.
 _ON_LEVEL = (0.1, 0.02, 0.004)
 # A descent that has run out of patience is at a minimum if no more than so many floors are left.
-_MOST_LEFT = 3.0
+_MOST_LEFT = 10.0
 _MOST_UNRUN = 40
 _UNPOLLED = 100.0
 # The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
@@ -192,17 +192,17 @@ class Nonsmooth:
         left = self._step(model, region, max(self._radius, _FREE_RADIUS)).gain / incumbent.floor
         modelled = not blocked and not model.lacking.any()
         settled = modelled and left <= 1
-        # Polls that fail down to the noise are proof enough, whatever the model says.
-        proven = (
-            settled and self._quiet >= _QUIET_POLLS
-        ) or self._polled < 3 * incumbent.floor / model.slopes[0]
-        ending = proven or self._idle > _PATIENCE
+        exhausted = self._polled < 3 * incumbent.floor / model.slopes[0]  # down to the noise
+        ending = exhausted or self._idle > _PATIENCE or (settled and self._quiet >= _QUIET_POLLS)
         if blocked and (
             yield from self._poll_on_level(model, _ON_LEVEL if ending else (self._radius,))
         ):
             return None
         if ending:
-            return self._finding(incumbent, left if left <= _MOST_LEFT else 0 if proven else np.nan)
+            # Polls seldom find the way along a kink, so there only the planes can show a minimum.
+            shown = left <= _MOST_LEFT and not model.lacking.any()
+            on_edge = blocked and exhausted
+            return self._finding(incumbent, left if shown else 0 if on_edge else np.nan)
         self._quiet, self._tries = self._quiet + 1 if settled else 0, 0
         distance = self._polled = self._radius
         if settled:
