@@ -264,6 +264,8 @@ class History(RunStore):
         ]
         self.outliers = [run for run in self.outliers if not any(run is one for one in cleared)]
         self.outliers.append((x, own))
+        if len(self.outliers) == 2:  # outliers are common, so one replicate was too few
+            self._confirmed.clear()
         # The replicate takes its place unexamined, so only if it is beyond all doubt.
         for point in (x, *(point for point, _ in cleared)):
             self._seen[key_of(point)] = beside if expected or cleared else self._missing

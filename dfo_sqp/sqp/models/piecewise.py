@@ -89,7 +89,9 @@ def fit_piecewise(
     ratios = np.where(across_jump, 0.0, np.abs(rises))[window[1:]] / distances[window[1:], None]
     binary = history.binary
     slopes = np.quantile(ratios, 0.75, axis=0) * frame.size**0.5 * ~binary
-    slopes = np.where(slopes > 0, slopes, np.ptp(history.values, axis=0) + 1e-100)
+    # Runs a hair apart may differ by a jump, which is no slope.
+    slopes = np.minimum(slopes, history.spread / RESOLUTION**0.5)
+    slopes = np.where(slopes > 0, slopes, history.spread + 1e-100)
     sigma = np.maximum(noise, RESOLUTION * slopes)
     violations = limits.violation(values)
     worse = np.column_stack([values[:, 0] > seen[0], violations > violations[0]])

@@ -273,7 +273,8 @@ class Stochastic:
         """Each entry's merit, with its errors against it."""
         model = self.model
         slack = model.limits.slack(model.values)
-        lacking = np.maximum(-self._tolerances(model.errors, model.sigma, 1.0) - slack, 0.0)
+        # An equality has no tolerance here, or the best entry would always lie at the edge of it.
+        lacking = np.maximum(self._margins(model.errors, model.sigma) - slack, 0.0)
         scores = (
             model.values[:, 0] + _ANSWER_CAUTION * model.errors[:, 0] + lacking @ merit.penalties
         )
