@@ -14,10 +14,10 @@ def no_runs(*_):
 
 # name: what to replace in `dfo_sqp.sqp`, and with what
 SWITCHES = {
-    "regression (plain differences and BFGS)": ("start.MOST_FOR_REGRESSION", 0),
+    "regression (plain differences and BFGS)": ("tuning.StartTuning.MOST_FOR_REGRESSION", 0),
     "relaxed line search": ("core.merit.Merit.relaxation", lambda *_: 0.0),
     "second start": ("solver.Solver.second_pace", lambda *_: None),
-    "steps on old runs": ("sampling.sampler._FIRST_CREDIT", 0.0),
+    "steps on old runs": ("tuning.SamplerTuning.FIRST_CREDIT", 0.0),
     "opening of wide runs": ("solver.Solver._opens_wide", lambda *_: False),
     "final poll": ("modes.smooth.final_poll", no_runs),
 }

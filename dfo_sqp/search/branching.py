@@ -12,11 +12,10 @@ from ..problem.standard import Problem
 from ..sqp.core.qp import Region, project
 from ..sqp.core.scaling import first_scale
 from ..sqp.core.space import Space
+from ..sqp.tuning import BranchingTuning as Tuning
 
 # For a region of moves, the best move in it and its cost; None if there is none.
 Relaxation = Callable[[Region], tuple[Array, float] | None]
-
-_MOST_NODES_FOR_A_START = 20_000
 
 
 def best_points(
@@ -67,5 +66,5 @@ def nearest_admissible(problem: Problem, x: Array) -> Array | None:
         # With no cost to compare, the first point that is found ends the search.
         return None if move is None else (move, 0.0)
 
-    found = best_points(space, x, space.region(x), relaxed, 1, _MOST_NODES_FOR_A_START)
+    found = best_points(space, x, space.region(x), relaxed, 1, Tuning.MOST_NODES_FOR_A_START)
     return next(iter(space.admitted(found)), None)

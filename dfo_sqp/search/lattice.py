@@ -30,13 +30,12 @@ from ..sqp.steps.stepper import Pace
 from ..sqp.termination.accuracy import Accuracy
 from ..sqp.termination.tracker import Standing
 from ..sqp.termination.verdict import Verdict
+from ..sqp.tuning import LatticeTuning as Tuning
 from .branching import nearest_admissible
 from .lattice_mode import LatticeMode
 
 _MOVED = "The start was moved to the nearest values that the variables may take."
 _NO_START = "No values that the variables may take were found to meet the linear constraints."
-# If polls beat the model twice running, a new one covers this share of each length.
-_ZOOM = 0.2
 # After any other ending of the model's descent, runs on the lattice have yet to check its point.
 _FINAL = (Reason.STATIONARY, Reason.MAXITER, Reason.RAN_AWAY, Reason.STALLED)
 # The statuses of a part that end the whole solve.
@@ -104,7 +103,7 @@ class LatticeSolver(Solver):
         yield from ()
         assert isinstance(last, LatticeMode)
         if ending.reason == Reason.WRONG_LENGTHS:
-            return self._mode(last.model.space.zoomed(ending.x, _ZOOM), ending.x)
+            return self._mode(last.model.space.zoomed(ending.x, Tuning.ZOOM), ending.x)
         return last
 
     def _reviewed(self, verdict: Verdict, mode: Descent, ending: Ending) -> Runs[Ending]:
@@ -117,7 +116,7 @@ class LatticeSolver(Solver):
         """Make the next of the runs that must bear out the model's best point, if any are left."""
         space = mode.model.space
         self._beaten = (self._beaten + 1) * (mode.key(x) in self._polled)
-        if self._beaten > 1 and space.steps(x).max(initial=0) < 1 / _ZOOM:
+        if self._beaten > 1 and space.steps(x).max(initial=0) < 1 / Tuning.ZOOM:
             self._polled, self._beaten = set(), 0
             return Reason.WRONG_LENGTHS
         polled = yield from mode.poll()

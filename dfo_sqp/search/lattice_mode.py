@@ -12,28 +12,15 @@ from ..problem.exchange import Runs
 from ..sqp.core.comparison import Progress
 from ..sqp.core.merit import Merit
 from ..sqp.loop import Kind
-from ..sqp.models.iterate import TOLERATED_SHARE
 from ..sqp.models.posterior import LocalPosterior
-from ..sqp.modes.stochastic import STEP_CAUTION, Stochastic
+from ..sqp.modes.stochastic import Stochastic
 from ..sqp.sampling.replicates import sample
-from ..sqp.steps.design import RADIUS, design_around
+from ..sqp.steps.design import design_around
 from ..sqp.steps.step import Step
 from ..sqp.steps.subproblem import Planner
-from ..sqp.termination.accuracy import AIM
-from .slices import HOPE, SliceFinder
-
-# No step of a whole variable mends a small violation cheaply, so a multiplier does not price it.
-# It costs this many times the objective's size over the constraint's.
-_PENALTY = 30.0
-# Rivals are run for up to so many iterations without a gain, for each variable and two more.
-_PATIENCE = 2
-# The runs around another option lie at this share of the lengths.
-_AROUND = 0.2
-# Up to so many slices are finished although the model has them behind, by under this share of the
-# gain.
-_MOST_CLOSE_CALLS, _CLOSE = 2, 0.03
-# Up to so many other options of the choices get a search of their own.
-_MOST_RIVALS = 4
+from ..sqp.tuning import AIM, OPTIMISM, STEP_CAUTION, TOLERATED_SHARE, WIDE_RADIUS
+from ..sqp.tuning import LatticeModeTuning as Tuning
+from .slices import SliceFinder
 
 
 class LatticeMode(Stochastic):
@@ -72,7 +59,7 @@ class LatticeMode(Stochastic):
             if self.key(x) not in self._polled and not model.history.knows(x):
                 points.append(x)
             if (x != model.centre.x)[labels].any() and x[labels].tobytes() not in self._polled:
-                points += list(design_around(model, x, model.space.size, _AROUND, self._rng))
+                points += list(design_around(model, x, model.space.size, Tuning.AROUND, self._rng))
             self._polled |= {self.key(x), x[labels].tobytes()}
         if not (points or first):
             return None
@@ -100,7 +87,7 @@ class LatticeMode(Stochastic):
         slices, gain = self._slices, self._accuracy.gain(self.incumbent)
         scores = np.where(slices.beside, slices.values[:, 0], slices.scores(self._price, 0.0))
         scores[[self.key(x) in self.finished for x in slices.points]] = np.inf
-        margin = _CLOSE if len(self.finished) <= _MOST_CLOSE_CALLS else -AIM
+        margin = Tuning.CLOSE if len(self.finished) <= Tuning.MOST_CLOSE_CALLS else -AIM
         return slices.points[scores.argmin()] if scores.min() < self._bar + margin * gain else None
 
     def rival_option(self, searched: set[bytes]) -> Array | None:
@@ -109,7 +96,7 @@ class LatticeMode(Stochastic):
         The model learns mostly of the centre's options, and may miss how far another can go.
         """
         model, slices, labels = self.model, self._slices, self.model.space.labels
-        if not labels or model.space.size == 0 or len(searched) > _MOST_RIVALS:
+        if not labels or model.space.size == 0 or len(searched) > Tuning.MOST_RIVALS:
             return None
         searched.add(model.centre.x[labels].tobytes())
         scores = slices.scores(self._price, 0.0)
@@ -132,7 +119,8 @@ class LatticeMode(Stochastic):
     def _priced(self, step: Step, local: LocalPosterior) -> Merit:
         sizes = local.sizes()
         return Merit(
-            self.model.limits, np.maximum(2 * step.merit.penalties, _PENALTY * sizes[0] / sizes[1:])
+            self.model.limits,
+            np.maximum(2 * step.merit.penalties, Tuning.PENALTY * sizes[0] / sizes[1:]),
         )
 
     def _outlook(self, row: int) -> tuple[float, Array]:
@@ -151,7 +139,7 @@ class LatticeMode(Stochastic):
                 whole, low=whole.low[free], high=whole.high[free], rows=whole.rows[:, free]
             )
             limits, flattest = model.limits.tightened(1.1 * margins), 1e-3 * own.value_error
-            step = Planner(self._step.weights).plan(own, limits, region, RADIUS, flattest)
+            step = Planner(self._step.weights).plan(own, limits, region, WIDE_RADIUS, flattest)
             excess, weights = self._excess(own, step), weights if step.elastic else step.weights
         rivals = self._slices.scores(self._price, 1.0)[1:]
         return max(excess, self._score - rivals.min(initial=np.inf)), weights
@@ -179,7 +167,7 @@ class LatticeMode(Stochastic):
         keys = [self.key(x) for x in slices.points]
         visits = np.array([self.visits[key] for key in keys])
         plain, cautious = slices.scores(price, 0.0), slices.scores(price, -STEP_CAUTION)
-        hopeful = slices.scores(price, HOPE / (1 + visits * self.light))
+        hopeful = slices.scores(price, OPTIMISM / (1 + visits * self.light))
         # Within the centre's slice, differences take the last digits more cheaply.
         plain[0] += AIM * self._accuracy.gain(self.incumbent)
         rows: list[int] = []
@@ -207,7 +195,7 @@ class LatticeMode(Stochastic):
         return all(self.visits[self.key(x)] for x in self.neighbours)
 
     def _spent(self) -> bool:
-        patience = _PATIENCE * (self.model.space.width + 2)
+        patience = Tuning.PATIENCE * (self.model.space.width + 2)
         return self._progress.idle > patience or not len(self._targets())
 
     def _least_gain(self) -> float:

@@ -14,26 +14,12 @@ from ..sqp.core.limits import Limits
 from ..sqp.core.merit import Merit
 from ..sqp.core.qp import Region, solve_qp
 from ..sqp.models.wide import WideModel
-from ..sqp.steps.design import INSIDE, RADIUS
 from ..sqp.steps.elastic import solve_elastic
 from ..sqp.steps.step import Step
 from ..sqp.steps.subproblem import linearized
+from ..sqp.tuning import INSIDE_ERRORS, OPTIMISM, WIDE_RADIUS
+from ..sqp.tuning import SlicesTuning as Tuning
 from .branching import Relaxation, best_points
-
-# The points that branching is asked for, and its nodes: with the choices as they are, and for
-# each other option.
-_OWN, _OTHER = (8, 120), (2, 40)
-_SQP_STEPS = 2
-# Of the ways to make up for a step that breaks a linear constraint, so many are neighbours.
-_MENDED = 3
-# A slice is a rival if it would be the best with this many standard errors in its favour.
-HOPE = 2.0
-# The random search: its widths in turn, the points drawn at each, and those kept.
-_WIDTHS, _DRAWN, _KEPT = (0.5, 0.25, 0.1), 80, 4
-# The move limit leaves room for so many steps of any whole variable.
-_STEPS_IN_REACH = 3.1
-# A valley's floor is polled at these multiples of its first step.
-_ALONG_VALLEY = np.array([2, 3, 4])
 
 
 @dataclass(frozen=True)
@@ -81,10 +67,10 @@ class SliceFinder:
         beside = self._neighbours(x)
         others = [
             model.space.moved(x, self._step.move[None] * model.lengths),
-            self._branched(x, *_OWN),
+            self._branched(x, *Tuning.OWN),
         ]
         options = [one for one in beside if (one != x)[self._space.labels].any()]
-        others += [self._branched(one, *_OTHER) for one in options]
+        others += [self._branched(one, *Tuning.OTHER) for one in options]
         others += [self._further_off(one, rng) for one in (x, *options) if rng]
         first = self._rated(np.vstack([x, beside, *others]), len(beside))
         best = int(first.scores(self._merit, 0.0).argmin())
@@ -111,7 +97,7 @@ class SliceFinder:
         for one in beside:
             moved = space.offsets(x, one) * ~space.continuous
             held = np.abs(moved) == np.abs(moved).max(initial=1e-300)
-            points.append(best := self._branched(one, *_OTHER, held=held))
+            points.append(best := self._branched(one, *Tuning.OTHER, held=held))
             if valleys and held.any() and len(best):
                 points.append(self._down_valley(best[0], held))
         return self._rated(np.vstack(points), 0).points[1:]
@@ -127,7 +113,7 @@ class SliceFinder:
         rise = self._model.local(point).value[0] - self._model.local(x).value[0]
         if (floor := relaxed(region)) is None or rise + floor[1] >= 0:
             return np.empty((0, x.size))
-        return space.moved(x, np.outer(_ALONG_VALLEY, space.offsets(x, point) + floor[0]))
+        return space.moved(x, np.outer(Tuning.ALONG_VALLEY, space.offsets(x, point) + floor[0]))
 
     def _neighbours(self, x: Array) -> Array:
         """One whole variable moves one step, or takes another option.
@@ -152,19 +138,19 @@ class SliceFinder:
         """Slices that the subproblem cannot see, by a random search that narrows on the hopeful."""
         model, space = self._model, self._space
         kept, limits = x[None], self._merit.limits
-        for width in _WIDTHS if space.size else ():
-            moves = width * rng.standard_normal((_DRAWN, space.size))
+        for width in Tuning.WIDTHS if space.size else ():
+            moves = width * rng.standard_normal((Tuning.DRAWN, space.size))
             moves *= rng.random(moves.shape) < 0.7
-            moves *= np.maximum(1.0, _STEPS_IN_REACH * space.steps(x))
+            moves *= np.maximum(1.0, Tuning.STEPS_IN_REACH * space.steps(x))
             points = np.vstack(
-                [kept, space.moved(kept[rng.integers(len(kept), size=_DRAWN)], moves)]
+                [kept, space.moved(kept[rng.integers(len(kept), size=Tuning.DRAWN)], moves)]
             )
             rows = model.posterior.rows(places := space.coordinates(points))
-            errors = HOPE * model.posterior.errors(places, rows)
+            errors = OPTIMISM * model.posterior.errors(places, rows)
             lacking = np.maximum(-limits.slack(rows[:, : model.outputs]) - errors[:, 1:], 0.0)
             points = points[np.argsort(rows[:, 0] - errors[:, 0] + lacking @ self._merit.penalties)]
             firsts = np.unique(points[:, space.problem.whole], axis=0, return_index=True)[1]
-            kept = points[np.sort(firsts)[:_KEPT]]
+            kept = points[np.sort(firsts)[: Tuning.KEPT]]
         return kept
 
     def _mended(self, x: Array, point: Array, axis: int) -> Array:
@@ -172,7 +158,9 @@ class SliceFinder:
         move = space.offsets(x, point)[axis]
         (region.low if move > 0 else region.high)[axis] = move
         plain = np.eye(space.size), np.zeros(space.size)
-        found = space.admitted(best_points(space, x, region, _relaxation(*plain), _MENDED, _OWN[1]))
+        found = space.admitted(
+            best_points(space, x, region, _relaxation(*plain), Tuning.MENDED, Tuning.OWN[1])
+        )
         changed = (found != x)[:, space.problem.whole].sum(axis=1)
         return np.asarray(found[changed == changed.min(initial=x.size)])
 
@@ -188,7 +176,7 @@ class SliceFinder:
         local, lengths = model.local(x), model.lengths
         limits = self._merit.limits.tightened(self._margins)
         box = self._region.seen_from(space.offsets(self._centre, x) / lengths)
-        box = box.within(np.maximum(RADIUS, _STEPS_IN_REACH * space.steps(x) / lengths))
+        box = box.within(np.maximum(WIDE_RADIUS, Tuning.STEPS_IN_REACH * space.steps(x) / lengths))
         box = box if held is None else box.held(held)
         region = linearized(box, limits, local.value + self._offset, local.gradient, self._sizes)
         region = replace(
@@ -207,13 +195,13 @@ class SliceFinder:
                 seen.add(key)
                 kept.append(row)
         points, pulls = self._space.admitted(points[kept]), np.zeros((len(kept), model.outputs - 1))
-        for turn in range(_SQP_STEPS * self._space.continuous.any(), -1, -1):
+        for turn in range(Tuning.SQP_STEPS * self._space.continuous.any(), -1, -1):
             places = self._space.coordinates(points)
             rows = model.posterior.rows(places)
             values = rows[:, : model.outputs] + self._offset
             errors = model.posterior.errors(places, rows)
             for row, slopes in enumerate(model.posterior.slopes(places, rows) if turn else ()):
-                inside = self._margins + (INSIDE * errors[row] * ~model.noisy)[1:]
+                inside = self._margins + (INSIDE_ERRORS * errors[row] * ~model.noisy)[1:]
                 limits = self._merit.limits.tightened(1.1 * inside)
                 points[row], pulls[row] = self._stepped(points[row], values[row], slopes, limits)
         # Errors that a slice shares with the centre do not change which of them is better.
@@ -233,7 +221,7 @@ class SliceFinder:
         """One SQP step in the continuous variables, and its multipliers."""
         space, lengths, count = self._space, self._model.lengths, limits.lower.size
         slopes, free = slopes[:, : space.size] * lengths, space.continuous
-        box = self._region.seen_from(space.offsets(self._centre, x) / lengths).within(RADIUS)
+        box = self._region.seen_from(space.offsets(self._centre, x) / lengths).within(WIDE_RADIUS)
         region = linearized(box, limits, values, slopes, self._sizes)
         region = replace(region, low=box.low[free], high=box.high[free], rows=region.rows[:, free])
         program = self._step.hessian[np.ix_(free, free)], slopes[0, free], region

@@ -7,12 +7,7 @@ from noise_estimation.types import Array
 from ..problem.standard import Problem
 from ..sqp.core.frame import Frame
 from ..sqp.core.scaling import first_scale
-
-# Where there is no bound, starts lie within this many scales of the first.
-_OPEN_REACH = 3.0
-# A bound this many scales away stands for none.
-_NO_BOUND = 1e6
-_DRAWS_PER_START = 32
+from ..sqp.tuning import SpreadTuning as Tuning
 
 
 def start_box(problem: Problem, scale: Array | None) -> tuple[Array, Array]:
@@ -20,7 +15,7 @@ def start_box(problem: Problem, scale: Array | None) -> tuple[Array, Array]:
     start = problem.start
     scale = first_scale(problem, scale)
     rooms = np.array([start - problem.lower, problem.upper - start])
-    below, above = np.where(rooms < _NO_BOUND * scale, rooms, _OPEN_REACH * scale)
+    below, above = np.where(rooms < Tuning.NO_BOUND * scale, rooms, Tuning.OPEN_REACH * scale)
     return start - below, start + above
 
 
@@ -44,7 +39,7 @@ def spread_starts(problem: Problem, scale: Array | None, count: int, seed: int) 
 
     low, high = start_box(problem, scale)
     matrix, lower, upper = problem.linear.matrix, problem.linear.lower, problem.linear.upper
-    rng, draws = np.random.default_rng(seed), count * (_DRAWS_PER_START if len(matrix) else 1)
+    rng, draws = np.random.default_rng(seed), count * (Tuning.DRAWS_PER_START if len(matrix) else 1)
     shares = qmc.Sobol(low.size, seed=rng).random_base2(int(np.ceil(np.log2(draws))))
     points = across(problem, scale, shares)
     inside = ((lower <= points @ matrix.T) & (points @ matrix.T <= upper)).all(axis=1)

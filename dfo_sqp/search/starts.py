@@ -20,19 +20,10 @@ from ..sqp.core.history import History
 from ..sqp.solver import Solver
 from ..sqp.status import Status
 from ..sqp.termination.tracker import Standing, Tracker
+from ..sqp.tuning import StartsTuning as Tuning
 from .lattice import LatticeSolver
 from .spread import spread_starts, start_box
 
-# The lowest descents go first, so that a short budget still ends in a minimum, and the others find
-# its basin known. This many go in any round, and more if the batch has room.
-_AT_ONCE = 3
-# A descent has joined another's path if it is within this share of the way that it has come. With
-# many starts it must also be within this share of their box, in every variable.
-_OF_WAY, _OF_BOX = 0.15, 0.05
-# Two descents may still part after this many points.
-_EARLY_POINTS = 2
-# Of the spread points, this many for each start stand by for those at which the simulator fails.
-_RESERVES = 3
 # The statuses that another start may better.
 _LOCAL_ENDS = (Status.CONVERGED, Status.INFEASIBLE)
 
@@ -161,7 +152,7 @@ class Starts:
         """Queue the further starts that these settings ask for."""
         problem, starts, self._count = self._problem, settings.starts, settings.start_count
         if isinstance(starts, int):
-            draws = (1 + _RESERVES) * (starts - 1)
+            draws = (1 + Tuning.RESERVES) * (starts - 1)
             starts = spread_starts(problem, settings.x_scale, draws, settings.seed)
         self._waiting = list(starts)
         corners = np.vstack([*start_box(problem, settings.x_scale), starts])
@@ -193,7 +184,7 @@ class Starts:
         chosen: list[_Entry] = []
         for entry in sorted(running, key=lambda entry: entry.merit):
             fits = sum(one.task.size for one in (*chosen, entry)) <= self._settings.batch
-            if fits or len(chosen) < _AT_ONCE or entry.incumbent is None:
+            if fits or len(chosen) < Tuning.AT_ONCE or entry.incumbent is None:
                 chosen.append(entry)
         return chosen
 
@@ -209,13 +200,17 @@ class Starts:
             if other is entry or other.host or not (sound and other.incumbent):
                 continue
             outputs = incumbent.estimate.outputs, other.incumbent.estimate.outputs
-            near = _OF_WAY * way if self._box is None else min(_OF_WAY * way, _OF_BOX)
+            near = (
+                Tuning.OF_WAY * way
+                if self._box is None
+                else min(Tuning.OF_WAY * way, Tuning.OF_BOX)
+            )
             if done:  # it may have come no way at all, but its value can now be compared
                 unlike = incumbent.improved_by(outputs[1]) or other.incumbent.improved_by(
                     outputs[0]
                 )
-                near = _OF_BOX * (_OF_WAY if unlike else 1)
-            later = [] if done else other.solver.tracker.iterates[_EARLY_POINTS:]
+                near = Tuning.OF_BOX * (Tuning.OF_WAY if unlike else 1)
+            later = [] if done else other.solver.tracker.iterates[Tuning.EARLY_POINTS :]
             path = np.array([one.x for one in (*later, other.incumbent.estimate)])
             if np.abs((path - x) / units).max(axis=1).min() > near:
                 continue

@@ -17,7 +17,7 @@ from ..problem.constraints import MOST_CONSTRAINTS, Block
 from ..problem.exchange import Outcome, Request, Runs
 from ..problem.settings import Settings, noise_per_output
 from ..problem.standard import Problem
-from ..sqp.core.comparison import BEYOND_LUCK, best_run
+from ..sqp.core.comparison import best_run
 from ..sqp.core.estimate import Estimate
 from ..sqp.core.gather import Task
 from ..sqp.core.history import History
@@ -26,6 +26,7 @@ from ..sqp.core.scaling import first_scale
 from ..sqp.core.sentinels import Sentinels
 from ..sqp.status import Status
 from ..sqp.termination.tracker import Tracker
+from ..sqp.tuning import BEYOND_LUCK
 from .starts import Starts
 
 Known = list[tuple[Array, Outcome]]

@@ -21,22 +21,18 @@ from .models.wide import WideModel
 from .modes.nonsmooth import Nonsmooth
 from .modes.smooth import Smooth
 from .modes.stochastic import Stochastic
-from .modes.transitions import MOST_FOR_PROCESS, what_follows
+from .modes.transitions import what_follows
 from .sampling.sampler import Sampler
 from .start import Start
 from .status import Reason, Status
 from .steps.stepper import Pace, Stepper
-from .termination.accuracy import AIM, Accuracy
+from .termination.accuracy import Accuracy
 from .termination.averaging import Averaging
 from .termination.selection import bare_estimate, best_so_far
 from .termination.tracker import Standing, Tracker
 from .termination.verdict import Verdict
-
-# The floor is set this far under `tol`, since a model only estimates what is left to gain.
-_TOL_SHARE = 0.3
-# A minimum that is not the lowest is found only to this share of its height above that.
-_GAP_SHARE = 0.002
-_MORE_REPLICATES = 4
+from .tuning import AIM, MOST_FOR_PROCESS
+from .tuning import SolverTuning as Tuning
 
 Descent = Smooth | Nonsmooth | Stochastic
 
@@ -224,7 +220,7 @@ class Solver:
             and not (self._settings.tol or self._settings.rtol)
         )
         self.tracker.lead(leader, Standing.SETTLED if settled else Standing.REFINED)
-        history.average_more(_MORE_REPLICATES)
+        history.average_more(Tuning.MORE_REPLICATES)
         self.tracker.averaged = True
         self.tracker.remark = (
             f"The noise was averaged: each value is a mean of {history.replicates} runs."
@@ -288,4 +284,4 @@ class Solver:
             settings.rtol * abs(objective),
             AIM * settings.extent,
         )
-        return max(_TOL_SHARE * tol, _GAP_SHARE * (objective - self._lowest))
+        return max(Tuning.TOL_SHARE * tol, Tuning.GAP_SHARE * (objective - self._lowest))

@@ -30,14 +30,7 @@ from .sampling.calibration import first_steps, glanced_noise, survey
 from .sampling.speculative import cross_steps
 from .status import Status
 from .termination.tracker import Tracker
-
-# Beyond this many variables a regression has fewer runs than its Hessian has entries, and
-# quasi-Newton updates learn faster.
-MOST_FOR_REGRESSION = 20
-# The history holds this many runs in full, and this many more for each variable of a regression.
-_CAPACITY = (300, 30)
-# Another solve's model is of use within this many lengths of its answer.
-_INHERITED_REACH = 1.0
+from .tuning import StartTuning as Tuning
 
 
 class Start:
@@ -99,7 +92,7 @@ class Start:
         history, seed, start = self.history, self._settings.seed, frame.centre
         assert history
         inherited, self.inherited = self.inherited, None
-        if inherited and np.abs(inherited.frame.steps(start)).max() < _INHERITED_REACH:
+        if inherited and np.abs(inherited.frame.steps(start)).max() < Tuning.INHERITED_REACH:
             return inherited.continued(self.problem, start, history, self.limits)
         noise = replace(earlier or self._noise, current=False)
         yield from history.evaluate(start[None], slopes=True)  # another mode may have led here
@@ -117,7 +110,7 @@ class Start:
         if np.isnan(centre[0]):  # it has proved to be an outlier or a sentinel value
             best = history.points[best_run(history.values, self.limits)].copy()
             return (yield from self.set_up(frame.moved_to(best), earlier))
-        large = frame.size > MOST_FOR_REGRESSION
+        large = frame.size > Tuning.MOST_FOR_REGRESSION
         kinds = (QuadraticSquares, BfgsSquares) if history.width else (QuadraticModel, BfgsModel)
         model = (kinds[1] if large or not found else kinds[0])(centre, frame.size)
         if found:
@@ -151,7 +144,7 @@ class Start:
     def _opening(self, frame: Frame, places: int) -> Array:
         """The survey's first runs, and then cross terms, as many as there are `places`."""
         steps = first_steps(frame, self._settings.seed)
-        if frame.size <= MOST_FOR_REGRESSION and places > len(steps):
+        if frame.size <= Tuning.MOST_FOR_REGRESSION and places > len(steps):
             steps = np.vstack([steps, cross_steps(steps[: frame.size], frame.region(), places)])
         return frame.points(steps[:places])
 
@@ -170,7 +163,9 @@ class Start:
         starts = [(x, run) for x, run in self.known if run.slopes is not None] or self.known
         start, first = starts[best_run(np.array([run.values for _, run in starts]), limits)]
         assert first.values is not None
-        capacity = _CAPACITY[0] + _CAPACITY[1] * min(start.size, MOST_FOR_REGRESSION)
+        capacity = Tuning.CAPACITY[0] + Tuning.CAPACITY[1] * min(
+            start.size, Tuning.MOST_FOR_REGRESSION
+        )
         # A linear constraint may tie a continuous variable to a whole one.
         whole, rows = self.problem.whole, self.problem.linear.matrix
         movable = ~whole & ~(rows.any(axis=0) & whole.any())

@@ -11,19 +11,12 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
+from ..tuning import BEYOND_LUCK
+from ..tuning import ComparisonTuning as Tuning
 from .estimate import Estimate
 from .limits import Limits
 from .merit import Merit
 from .outliers import Suspect
-
-# The lowest of many noisy runs is lower than the truth, so a run must win by this many floors.
-BEYOND_LUCK = 5.0
-# A step's penalties barely favour feasibility. In an answer, violation costs this many times more.
-_FEASIBILITY_FIRST = 5.0
-# One run shows a limit to be met in the mean only if it is this many standard deviations inside.
-_CLEAR = 2.0
-# An earlier estimate must beat the latest by this many of its standard errors.
-_OLD_CAUTION = 2.0
 
 # The accuracy that is wanted at most, given the objective's value.
 Coarsest = Callable[[float], float]
@@ -51,7 +44,7 @@ class Incumbent:
     def feasible_runs(self, values: Array) -> Mask:
         """Where averaging has made the tolerance finer than the noise, a run must clear that."""
         sigma = self.estimate.sigma[1:]
-        tolerance = np.where(self.tolerance < sigma / 2, -_CLEAR * sigma, self.tolerance)
+        tolerance = np.where(self.tolerance < sigma / 2, -Tuning.CLEAR * sigma, self.tolerance)
         return self.merit.limits.met(values, tolerance)
 
     def scores(self, values: Array) -> Array:
@@ -59,14 +52,14 @@ class Incumbent:
         violations = self.merit.limits.violation(values)
         beyond = np.maximum(violations - self.tolerance / 3, 0.0) @ self.merit.penalties
         within = violations @ np.abs(self.estimate.multipliers)
-        return np.asarray(values[..., 0] + within + _FEASIBILITY_FIRST * beyond)
+        return np.asarray(values[..., 0] + within + Tuning.FEASIBILITY_FIRST * beyond)
 
     def improved_by(self, values: Array) -> Mask:
         """Whether each run is better beyond the noise."""
         own, margin = self.estimate.outputs, BEYOND_LUCK * self.floor
         if self.feasible:
             return np.asarray(self.feasible_runs(values) & (self.scores(values) < own[0] - margin))
-        margin += _FEASIBILITY_FIRST * float(self.merit.penalties @ self.tolerance)
+        margin += Tuning.FEASIBILITY_FIRST * float(self.merit.penalties @ self.tolerance)
         lower = self.scores(values) < self.scores(own) - margin
         return np.asarray(self.feasible_runs(values) | lower)
 
@@ -85,7 +78,7 @@ class Incumbent:
         weights = current.weights
 
         def rank(one: Estimate) -> tuple[bool, float]:
-            doubt = _OLD_CAUTION * (one is not current) * float(weights @ one.errors)
+            doubt = Tuning.OLD_CAUTION * (one is not current) * float(weights @ one.errors)
             feasible = limits.met(one.outputs, self.tolerance)
             return not feasible, float(self.scores(one.outputs)) + doubt
 

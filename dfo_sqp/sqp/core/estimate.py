@@ -6,11 +6,8 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
+from ..tuning import EstimateTuning as Tuning
 from .residuals import Residuals
-
-# The true excess is under this many times the one that a model expects, 19 times in 20.
-EXCESS_MARGIN = 2.0
-_NEAR_FLOOR = 60.0
 
 
 @dataclass(frozen=True)
@@ -43,4 +40,4 @@ class Estimate:
         """Whether jumps are most of the noise, and little more than that is left to gain."""
         floor = float(self.weights @ self.sigma)
         jumping = self.jumps is not None and 2 * self.weights @ self.jumps > floor
-        return bool(jumping and not self.excess > _NEAR_FLOOR * floor)
+        return bool(jumping and not self.excess > Tuning.NEAR_FLOOR * floor)

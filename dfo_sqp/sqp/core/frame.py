@@ -11,11 +11,9 @@ from scipy import linalg
 from noise_estimation.types import EPSILON, Array, Mask
 
 from ...problem.standard import Problem
+from ..tuning import FrameTuning as Tuning
 from .qp import Region, project
 from .scaling import followed_scale
-
-# Rows to be kept feasible are pulled in this far, well beyond the subproblem's tolerance.
-_STRICT_MARGIN = 2e-9
 
 
 class Frame:
@@ -110,7 +108,7 @@ class Frame:
 
     def region(self) -> Region:
         """The steps that keep the bounds and the linear inequalities."""
-        whole = self._whole_region(_STRICT_MARGIN)
+        whole = self._whole_region(Tuning.STRICT_MARGIN)
         keep = self.problem.linear.lower < self.problem.linear.upper
         rows, lower, upper = whole.rows[keep], whole.lower[keep], whole.upper[keep]
         low, high = whole.low, whole.high
@@ -128,7 +126,7 @@ class Frame:
 
     def nearest_feasible(self) -> Array | None:
         """The point nearest the centre that meets every linear constraint, if there is one."""
-        for margin in (_STRICT_MARGIN, 0.0):
+        for margin in (Tuning.STRICT_MARGIN, 0.0):
             region = self._whole_region(margin)
             # The centre's own rounding is no violation.
             slack = 8 * EPSILON * (np.abs(self.problem.linear.matrix) @ np.abs(self.centre))

@@ -8,19 +8,13 @@ import numpy as np
 from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import SEEDS, Outcome, Request, Runs, mean_of
+from ..tuning import AGREEMENT, GROSS, NINES
+from ..tuning import HistoryTuning as Tuning
 from .limits import Limits
-from .outliers import AGREEMENT, GROSS, Suspect, Suspicion
+from .outliers import Suspect, Suspicion
 from .pool import row_of
-from .sentinels import NINES, Sentinels, could_be_sentinel, dwarfs
+from .sentinels import Sentinels, could_be_sentinel, dwarfs
 from .store import RunStore, key_of
-
-# A suspect's replicate lies this share of the way to the nearest run: far within any true feature.
-_REPLICATE = 1e-7
-# At this share of the way a true value, however steep and however few its digits, has changed.
-_NEIGHBOUR = 0.01
-_MOST_GROSS = _MOST_REPLICATES = 3
-# Runs that agree to this share of an output's usual size differ only by rounding.
-_ROUNDING = 1e-12
 
 
 class FailingEverywhere(Exception):
@@ -81,13 +75,15 @@ class History(RunStore):
         ]
         if not suspects or self._size < 2:
             return False
-        replicates = np.array([self._beside(one.x, _REPLICATE) for one in suspects])
+        replicates = np.array([self._beside(one.x, Tuning.REPLICATE) for one in suspects])
         before = len(self.sentinels.runs)
         values = yield from self._run(replicates)
-        for attempt in range(2, 1 + _MOST_REPLICATES):  # a failed run says nothing of a suspect
+        for attempt in range(
+            2, 1 + Tuning.MOST_REPLICATES
+        ):  # a failed run says nothing of a suspect
             for row in np.flatnonzero(np.isnan(values[:, 0])).tolist():
                 if self._open_to_doubt(suspects[row].x):
-                    replicates[row] = self._beside(suspects[row].x, attempt * _REPLICATE)
+                    replicates[row] = self._beside(suspects[row].x, attempt * Tuning.REPLICATE)
             values = yield from self._run(replicates)
         for suspect, replicate in zip(suspects, replicates, strict=True):
             yield from self._judge(suspect, replicate)
@@ -176,7 +172,7 @@ class History(RunStore):
     def _check_failures(self) -> Runs[None]:
         """After many failures in a row, see whether the simulator still works where it did."""
         if self._failures_in_a_row >= self._most_failures_in_a_row:
-            beside = self._beside(self.latest(1)[0], _REPLICATE * (1 + self.runs / 100))
+            beside = self._beside(self.latest(1)[0], Tuning.REPLICATE * (1 + self.runs / 100))
             (outcome,) = yield Request(
                 beside[None], False, None if self.seed is None else (self.seed,)
             )
@@ -214,7 +210,7 @@ class History(RunStore):
         rows = {(output, values[row, output]): row for row, output in outputs.items()}
         # Many different huge values are the function's own, so the largest few speak for the rest.
         found = [(row, output) for (output, _), row in rows.items()]
-        return sorted(found, key=lambda place: -excess[place])[:_MOST_GROSS]
+        return sorted(found, key=lambda place: -excess[place])[: Tuning.MOST_GROSS]
 
     def _open_to_doubt(self, point: Array) -> bool:
         return not self.confirmed(point) and bool((self.points == point).all(axis=1).any())
@@ -227,7 +223,7 @@ class History(RunStore):
             return
         column = self.values[np.argsort(self._distances(x)), output]
         confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
-        exact = abs(beside[output] - value) <= _ROUNDING * np.quantile(np.abs(column), 0.8)
+        exact = abs(beside[output] - value) <= Tuning.ROUNDING * np.quantile(np.abs(column), 0.8)
         confirmed |= bool(exact)
         if confirmed and not exact and len(self.outliers) > 1:  # the replicate may be one too
             # Within the span of the runs, and so within the bounds.
@@ -242,7 +238,7 @@ class History(RunStore):
                     self.residuals_at(self.points[self.values[:, 0] == value]), axis=0
                 ).any()
             if not apart and beside[output] == value:
-                (neighbour,) = yield from self._run(self._beside(x, _NEIGHBOUR)[None])
+                (neighbour,) = yield from self._run(self._beside(x, Tuning.NEIGHBOUR)[None])
                 apart = neighbour[output] == value or dwarfs(value, neighbour[output])
             if apart:
                 self._mark(output, value)
@@ -255,7 +251,7 @@ class History(RunStore):
             return
         self._remove((self.points == x).all(axis=1))
         # As a replicate it may have condemned an honest run, which its own replicate now bears out.
-        near = _REPLICATE * np.ptp(self.points, axis=0)
+        near = Tuning.REPLICATE * np.ptp(self.points, axis=0)
         cleared = [
             run
             for run in self.outliers

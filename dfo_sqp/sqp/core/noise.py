@@ -13,10 +13,7 @@ from noise_estimation.proof import TABLE_ERROR
 from noise_estimation.types import EPSILON, Array, Mask
 from noise_estimation.verdict import BOUND_OVER_SIGMA
 
-# A glance at the noise is good to about this factor.
-_FIRST_ERROR = 10.0
-# A stated bound that is off by more than this factor is reported.
-_CONTRADICTION = 10.0
+from ..tuning import NoiseTuning as Tuning
 
 
 @dataclass(frozen=True)
@@ -69,14 +66,14 @@ class Noise:
         if self.stated is None or not self.probed:
             return False
         least = 100 * self.rounding
-        too_small = self.bound > _CONTRADICTION * np.maximum(self.stated, least)
-        too_large = self.stated > np.maximum(_CONTRADICTION * self.bound, least)
+        too_small = self.bound > Tuning.CONTRADICTION * np.maximum(self.stated, least)
+        too_large = self.stated > np.maximum(Tuning.CONTRADICTION * self.bound, least)
         return bool((too_small | too_large).any())
 
     def range(self) -> Array:
         """The least and the most that a fit may make of each level."""
         least = self.measured / TABLE_ERROR * self.current
-        most = self.measured * (TABLE_ERROR if self.probed else _FIRST_ERROR)
+        most = self.measured * (TABLE_ERROR if self.probed else Tuning.FIRST_ERROR)
         return np.maximum([least, most], self.floor)
 
     def bound_at(self, values: Array) -> Array:

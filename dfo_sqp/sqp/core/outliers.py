@@ -9,17 +9,8 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-# A value this many times all before it is suspect, whatever a model says.
-GROSS = 1e3
-# The squared surprise that makes a suspect: until a run has been found wrong, and at the least.
-_FIRST_THRESHOLD, _LEAST_THRESHOLD = 400.0, 40.0
-# How often noise alone may make a suspect of some run on a line, at the first threshold.
-_CHANCE_ON_A_LINE = 0.01
-# A replicate confirms a suspect if it has come back less than this share of the way to the
-# prediction.
-AGREEMENT, _CLOSE_AGREEMENT = 0.3, 0.003
-# Noise may part replicates by this many median deviations of the runs around them.
-_SCATTER = 20.0
+from ..tuning import AGREEMENT, CLOSE_AGREEMENT
+from ..tuning import OutliersTuning as Tuning
 
 
 @dataclass(frozen=True)
@@ -34,10 +25,10 @@ class Suspect:
         """Whether the replicate confirms the value; and whether it is itself beyond all doubt."""
         # An outlier spoils the prediction too, so the `near` runs limit how far off it counts.
         middle, miss = np.median(near), abs(value - self.expected)
-        scatter = _SCATTER * np.median(np.abs(near - middle))
+        scatter = Tuning.SCATTER * np.median(np.abs(near - middle))
         surprise = min(miss, max(abs(value - middle), scatter))
         # Two outliers may be alike by chance, but hardly as alike as the runs around them are.
-        alike = min(AGREEMENT * surprise, max(_CLOSE_AGREEMENT * surprise, scatter))
+        alike = min(AGREEMENT * surprise, max(CLOSE_AGREEMENT * surprise, scatter))
         expected = abs(replicate - self.expected) <= miss / 2 and abs(replicate - middle) <= scatter
         return bool(abs(replicate - value) <= alike), bool(expected)
 
@@ -52,7 +43,7 @@ class Suspicion:
     def threshold(self) -> float:
         """The squared surprise, in standard deviations, beyond which a run is suspect."""
         odds = (1 + self._cleared) / (1 + 3 * self._caught)
-        return max(_FIRST_THRESHOLD * odds**2, _LEAST_THRESHOLD)
+        return max(Tuning.FIRST_THRESHOLD * odds**2, Tuning.LEAST_THRESHOLD)
 
     def note(self, wrong: bool) -> None:
         self._caught += wrong
@@ -96,7 +87,7 @@ class Suspicion:
         tied = (np.diff(np.sort(values, axis=0), axis=0) == 0).any(axis=0)
         scores = np.nan_to_num(own / rest) * ~tied
         row, output = np.unravel_index(scores.argmax(), scores.shape)
-        chance = _CHANCE_ON_A_LINE * (_FIRST_THRESHOLD / self.threshold) ** 0.5
+        chance = Tuning.CHANCE_ON_A_LINE * (Tuning.FIRST_THRESHOLD / self.threshold) ** 0.5
         # The tail of Student's t with few degrees of freedom.
         if scores[row, output] <= max((values.size / chance) ** (2 / spare), 10.0):
             return []

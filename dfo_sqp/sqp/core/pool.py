@@ -9,10 +9,10 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Outcome
+from ..tuning import PoolTuning as Tuning
 
 # A run's exact point, its seed, and its outputs followed by a fit's residuals.
 Run = tuple[Array, int | None, Array]
-_PLACE_DECIMALS = 6
 
 
 @dataclass(eq=False)
@@ -70,7 +70,7 @@ class Pool:
         """
         groups: dict[int | None, int] = {}
         merged: dict[tuple[bytes, int | None], list[Run]] = {}
-        for run, place in zip(runs, places.round(_PLACE_DECIMALS) + 0.0, strict=True):
+        for run, place in zip(runs, places.round(Tuning.PLACE_DECIMALS) + 0.0, strict=True):
             key = place.tobytes(), run[1]
             merged[key] = [run, *merged.pop(key, [])]
         entries = []

@@ -7,10 +7,10 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
+from ..tuning import QpTuning as Tuning
+
 _EQUALITY = 5  # daqp's flag for a row that is always active
 _INFINITY = 1e30
-# A tight tolerance can make a degenerate vertex look empty, so looser ones follow.
-_TOLERANCES = (1e-12, 1e-9)
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def solve_qp(hessian: Array, gradient: Array, region: Region) -> tuple[Array, Ar
     lower = np.maximum(np.concatenate([region.low, region.lower]), -_INFINITY)
     equal = upper == lower
     # Equalities that depend on each other are accepted only as pairs of inequalities.
-    for tolerance, flag in zip(_TOLERANCES, (_EQUALITY, 0), strict=True):
+    for tolerance, flag in zip(Tuning.TOLERANCES, (_EQUALITY, 0), strict=True):
         step, _, status, details = daqp.solve(
             hessian / size,
             gradient / size,

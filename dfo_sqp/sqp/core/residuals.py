@@ -9,9 +9,6 @@ from noise_estimation.types import Array
 
 from ..core.frame import Frame
 
-# A gain under this share of the cost moves no parameter by a noticeable part of its error.
-NEGLIGIBLE = 1e-8
-
 
 @dataclass(frozen=True)
 class Residuals:

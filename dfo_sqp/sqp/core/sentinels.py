@@ -4,13 +4,8 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-# A repeated value can be a sentinel if it is this many times the size of the values around it.
-_MARKED = 30.0
-# Someone has chosen it to stand out. A smaller value that repeats is a level of the function.
-_SMALLEST = 99.0
-# One that is below those values could be a flat minimum, so it must stand out far more.
-_MARKED_LOW = 1e4
-NINES = (999.0, 999.9, 999.99, 9999.0, 9999.9, 99999.0, 999999.0)
+from ..tuning import NINES
+from ..tuning import SentinelsTuning as Tuning
 
 Sentinel = tuple[int, float]  # an output and its value
 
@@ -37,16 +32,16 @@ class Sentinels:
 
 
 def dwarfs(value: float, other: float) -> bool:
-    return bool(abs(value) > _MARKED * abs(other))
+    return bool(abs(value) > Tuning.MARKED * abs(other))
 
 
 def could_be_sentinel(value: float, near: Array, outputs: Array) -> bool:
     """Whether a value, which is among a run's `outputs`, dwarfs those of the nearest runs."""
-    if not near.size or abs(value) < _SMALLEST:
+    if not near.size or abs(value) < Tuning.SMALLEST:
         return False
     # Nines, or one value in several outputs, are a code and no result.
     coded = abs(value) in NINES or np.count_nonzero(outputs == value) > 1
     if value < 0 and not coded:
-        return bool(-value > _MARKED_LOW * np.median(np.abs(near)))
+        return bool(-value > Tuning.MARKED_LOW * np.median(np.abs(near)))
     # An output that has been constant so far, as a yes or no is, has no size of its own.
     return dwarfs(value, max(float(np.median(np.abs(near))), float(np.ptp(near) == 0)))

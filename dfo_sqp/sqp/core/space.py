@@ -10,16 +10,11 @@ from noise_estimation.types import Array, Mask
 
 from ...problem.lattice import snapped
 from ...problem.standard import Problem
+from ..tuning import LOOSE
+from ..tuning import SpaceTuning as Tuning
 from .frame import Frame
 from .qp import Region
-from .scaling import LOOSE, may_be_logarithmic
-
-# The unit is this share of the bounds' width. It is at most the second number for a logarithm.
-_OF_WIDTH, _OF_LOGARITHM = 1 / 3, 0.8
-# Where the bounds say nothing, it is this share of the variable's length.
-_OF_LENGTH = 0.5
-# Each option of a choice has an axis of its own, on which it lies this far out.
-_OF_OPTION = 0.7
+from .scaling import may_be_logarithmic
 
 
 class Space:
@@ -43,11 +38,11 @@ class Space:
         with np.errstate(all="ignore"):
             own = np.where(
                 self.logarithmic,
-                np.minimum(lengths / origin, 1.0) * _OF_LOGARITHM,
-                _OF_LENGTH * lengths,
+                np.minimum(lengths / origin, 1.0) * Tuning.OF_LOGARITHM,
+                Tuning.OF_LENGTH * lengths,
             )
         sides = self._bent(problem.upper) - self._bent(problem.lower)
-        self.units = np.where(sides > 0, np.minimum(own, _OF_WIDTH * sides), 1.0)
+        self.units = np.where(sides > 0, np.minimum(own, Tuning.OF_WIDTH * sides), 1.0)
         self.units[self.ordered] *= np.maximum(self.steps(origin), 1.0)  # none is under one step
 
     def steps(self, x: Array) -> Array:
@@ -59,14 +54,16 @@ class Space:
 
     def zoomed(self, x: Array, share: float) -> "Space":
         """The same axes around x, with this share of each unit."""
-        lengths = np.where(self.logarithmic, x / _OF_LOGARITHM, 1 / _OF_LENGTH) * self.units
+        lengths = (
+            np.where(self.logarithmic, x / Tuning.OF_LOGARITHM, 1 / Tuning.OF_LENGTH) * self.units
+        )
         return Space(self.problem, x, share * lengths, self.logarithmic)
 
     def coordinates(self, x: Array) -> Array:
         """For one point or for rows of them."""
         ordered = ((self._bent(x) - self._bent(self._origin)) / self.units)[..., self.ordered]
         chosen = [x[..., [k]] == own for k, own in zip(self.labels, self.options, strict=True)]
-        return np.concatenate([ordered, *(_OF_OPTION * one for one in chosen)], axis=-1)
+        return np.concatenate([ordered, *(Tuning.OF_OPTION * one for one in chosen)], axis=-1)
 
     def moved(self, x: Array, moves: Array) -> Array:
         """x after moves along the ordered axes: within the bounds, and on the lattice."""

@@ -7,10 +7,7 @@ import numpy as np
 from noise_estimation.types import Array, Mask
 
 from ...problem.exchange import Outcome
-
-_SLOPES_KEPT = 20
-_FAILURES_KEPT = 200
-_APART = 1e-9
+from ..tuning import StoreTuning as Tuning
 
 
 class RunStore:
@@ -105,7 +102,7 @@ class RunStore:
         for kept, slopes in ((self.slopes, outcome.slopes), (self.jacobians, outcome.jacobian)):
             if slopes is not None:
                 kept[key] = slopes
-                if len(kept) > _SLOPES_KEPT:
+                if len(kept) > Tuning.SLOPES_KEPT:
                     del kept[list(kept)[1]]  # the first is the start's
         self._store(point, values)
 
@@ -114,7 +111,7 @@ class RunStore:
         self._note_failure(point)
 
     def _note_failure(self, point: Array) -> None:
-        self.failures = [*self.failures[-_FAILURES_KEPT:], point.copy()]
+        self.failures = [*self.failures[-Tuning.FAILURES_KEPT :], point.copy()]
 
     def _forget_all(self) -> None:
         self._size = self._oldest = 0
@@ -161,7 +158,7 @@ class RunStore:
         toward = others[rng.integers(len(others), size=len(points))]
         for row in np.flatnonzero((toward == points).all(axis=1)):
             toward[row] = others[(others != points[row]).any(axis=1).argmax()]
-        shares = _APART * rng.uniform(0.1, 1, (len(points), 1)) * self._movable
+        shares = Tuning.APART * rng.uniform(0.1, 1, (len(points), 1)) * self._movable
         moved = points + shares * (toward - points)
         stuck = (moved == points).all(axis=1, keepdims=True) & self._movable
         return np.asarray(np.where(stuck, np.nextafter(points, toward), moved))

@@ -11,14 +11,9 @@ from ..core.history import History
 from ..core.noise import Noise
 from ..core.outliers import Suspect
 from ..core.store import key_of
+from ..tuning import BfgsTuning as Tuning
 from .model import Model
 from .updates import secant_update, stretched
-
-# Curvature is taken to be at least this share of the gradient, for choosing intervals.
-_GRADIENT_SHARE = 0.1
-# A run this many standard deviations from the others is left out of a mean.
-_OUTLYING = 20.0
-_MOST_CHANGE = 5.0
 
 
 class BfgsModel(Model):
@@ -55,7 +50,9 @@ class BfgsModel(Model):
             # The Lagrangian's curvature along the step follows the run too, but stays positive.
             modelled = step @ self.hessian(self._weights) @ step
             measured = np.clip(
-                2 * self._weights @ missed, modelled / _MOST_CHANGE, modelled * _MOST_CHANGE
+                2 * self._weights @ missed,
+                modelled / Tuning.MOST_CHANGE,
+                modelled * Tuning.MOST_CHANGE,
             )
             self._bends = 2 * np.append(-self._weights[1:] @ missed[1:], missed[1:])
             if abs(measured - modelled) > 6 * np.linalg.norm(self._weights * self.sigma):
@@ -96,7 +93,9 @@ class BfgsModel(Model):
             count = 2 * stencil.cloud
             close = values[-count:] - stencil.steps()[-count:] @ self.gradient.T
             close = np.vstack([centre, close[np.isfinite(close[:, 0])]])
-            usual = (np.abs(close - np.median(close, axis=0)) <= _OUTLYING * self.sigma).all(axis=1)
+            usual = (np.abs(close - np.median(close, axis=0)) <= Tuning.OUTLYING * self.sigma).all(
+                axis=1
+            )
             close = close[usual] if usual.sum() > len(close) / 2 else close
             self.value, self._averaged = centre + (close - centre).mean(axis=0), len(close)
         return bends
@@ -178,5 +177,5 @@ class BfgsModel(Model):
 
     def stencil_metric(self, weights: Array, noise: float, central: bool, step: Array) -> Array:
         size = step.size
-        least = _GRADIENT_SHARE * float(np.linalg.norm(weights * self.sizes())) / size**0.5
+        least = Tuning.GRADIENT_SHARE * float(np.linalg.norm(weights * self.sizes())) / size**0.5
         return curvature_metric(self.hessian(weights) + least * np.eye(size), noise, central)

@@ -13,16 +13,8 @@ from ..core.frame import Frame
 from ..core.history import History
 from ..core.limits import Limits
 from ..core.qp import Region, solve_qp
+from ..tuning import FailuresTuning as Tuning
 from .model import Model
-
-# Of the latest failures, at least so many and this share must lie at a limit or beyond.
-_LATEST, _FEWEST, _MOST = 10, 2, 0.7
-# The margin inside a limit, in the model's errors: at least, at first and at most.
-_LEAST_MARGIN, _FIRST_MARGIN, _LARGEST_MARGIN = 0.3, 1.0, 8.0
-_AFTER_A_FAILURE, _AFTER_A_SUCCESS = 2.0, 0.7
-# The error in a curvature, over the output's size.
-_BEND = 0.03
-_MOST_CORRECTIONS = 3
 
 
 class Unrelaxable:
@@ -31,14 +23,14 @@ class Unrelaxable:
     def __init__(self, model: Model, limits: Limits) -> None:
         self._model, self._limits = model, limits
         self._uncrossed = np.zeros(limits.lower.size, bool)
-        self._margin = _FIRST_MARGIN
+        self._margin = Tuning.FIRST_MARGIN
         self.detected = False
 
     def survey(self, frame: Frame, history: History, bounds: Array) -> None:
         """Decide whether the failures lie along the limits, given the noise `bounds`."""
-        limits, failures = self._limits, history.failures[-_LATEST:]
+        limits, failures = self._limits, history.failures[-Tuning.LATEST :]
         self.detected = False
-        if len(failures) < _FEWEST or not self._model.remembers:
+        if len(failures) < Tuning.FEWEST or not self._model.remembers:
             return
         crossed = limits.violation(history.values).max(axis=0) > 2 * bounds[1:]
         self._uncrossed = ~crossed & (limits.lower < limits.upper) & ~history.binary[1:]
@@ -48,12 +40,12 @@ class Unrelaxable:
             ].any()
             for step in frame.steps(np.array(failures))
         )
-        self.detected = bool(explained >= max(_FEWEST, _MOST * len(failures)))
+        self.detected = bool(explained >= max(Tuning.FEWEST, Tuning.MOST * len(failures)))
 
     def note_trial(self, failed: bool) -> None:
         if self.detected:
-            margin = self._margin * (_AFTER_A_FAILURE if failed else _AFTER_A_SUCCESS)
-            self._margin = float(np.clip(margin, _LEAST_MARGIN, _LARGEST_MARGIN))
+            margin = self._margin * (Tuning.AFTER_A_FAILURE if failed else Tuning.AFTER_A_SUCCESS)
+            self._margin = float(np.clip(margin, Tuning.LEAST_MARGIN, Tuning.LARGEST_MARGIN))
 
     def mirrored(self, steps: Array, region: Region) -> Array:
         """Steps for sampling: one that would cross goes as far inside, so they stay spread out."""
@@ -65,7 +57,7 @@ class Unrelaxable:
         """The nearest step that keeps a margin to the limits."""
         limits, held, size = self._limits, self._uncrossed, step.size
         margin = self._margin * self._errors(step)
-        for _ in range(_MOST_CORRECTIONS):
+        for _ in range(Tuning.MOST_CORRECTIONS):
             outputs, slopes = self._model.predict(step)
             lack = np.maximum(margin - limits.slack(outputs), 0.0)
             if (lack <= 0.1 * margin)[held].all():
@@ -84,7 +76,9 @@ class Unrelaxable:
     def _errors(self, step: Array) -> Array:
         model, length = self._model, np.linalg.norm(step)
         errors = (
-            model.value_error + length * model.slope_errors() + _BEND * length**2 * model.sizes()
+            model.value_error
+            + length * model.slope_errors()
+            + Tuning.BEND * length**2 * model.sizes()
         )
         return np.asarray(errors[1:])
 
@@ -104,7 +98,7 @@ def _separating_plane(failed: Array, good: Array) -> tuple[Array, float] | None:
     size = good.shape[1]
     failed = failed[np.argsort(np.linalg.norm(failed, axis=1))[: 6 * size + 6]]
     good = good[np.argsort(np.linalg.norm(good, axis=1))[: 12 * size + 12]]
-    while len(failed) >= _FEWEST:
+    while len(failed) >= Tuning.FEWEST:
         unit = float(np.linalg.norm(failed[-1]))
         near = good[np.linalg.norm(good, axis=1) <= 1.5 * unit]
         signs = np.repeat([1.0, -1.0], [len(failed), len(near)])

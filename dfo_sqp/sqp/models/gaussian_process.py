@@ -14,33 +14,12 @@ from scipy.linalg import lapack
 
 from noise_estimation.types import Array, Indices, Mask
 
+from ..tuning import GaussianProcessTuning as Tuning
 from .warp import Warp
 
-# The prior variance of the constant part, in units of the values' spread squared.
-_CONSTANT = 4.0
-_NUGGET = 1e-11
 # The parameters after the lengths. All but the growth and the bend are logarithms, in units of the
 # spread.
 _SIGNAL, _NOISE, _GROWTH, _LEVEL, _TILT, _BEND = range(-6, 0)
-_RANGES = [(-1.5, 6.0), (-13.0, 4.0), (-1.5, 1.5), (-13.0, 4.0), (-13.0, 4.0)]
-_LENGTH_RANGE = (-6.0, 6.0)
-# One over the prior variance of each of those parameters.
-_PRECISIONS = np.array([0.3, 0.1, 3.0, 0.05, 0.05, 1.0])
-# That of a length is 1, or this where there is noise, which the lengths would otherwise follow.
-_PRECISION_UNDER_NOISE = 4.0
-# Where replicates show less noise than this, the model's own misfit is expected to be this large.
-_LEAST_NOISE = -6.0
-# Where they show more, the noise stays this near to theirs, or shape would be taken for noise.
-_AROUND_REPLICATES = (-6.0, 0.9)
-# No smooth model reaches a wall or a pole. So a value beyond this many spreads from the one at the
-# incumbent gets an error of this share of the square of the excess.
-_NEAR, _FAR_ERROR = 2.0, 0.02
-# Beyond this many spreads, a value only says that it is that far out.
-_BEYOND = 12.0
-# Columns that share a kernel are alike, so they count as no more than this many in the likelihood.
-_MOST_COLUMNS = 3
-# The spread covers four values in five, but is at most this many times the median deviation.
-_OVER_MEDIAN = 5.0
 
 
 @dataclass(frozen=True)
@@ -114,7 +93,7 @@ class GaussianProcess:
             self._parameters[_BEND] = np.clip(self._parameters[_BEND], *self._bends)
             self._warp = Warp(float(self._parameters[_BEND]))
         excess = self._excess(values)
-        censored = self._warp.image(heights) / np.maximum(excess / _BEYOND, 1.0)[:, None]
+        censored = self._warp.image(heights) / np.maximum(excess / Tuning.BEYOND, 1.0)[:, None]
         self._heights = self._warp.height(censored)
         self._middle = self._heights_of(middle)
         # The noise of a run is that at its expected height. Its own would bias the mean.
@@ -134,15 +113,15 @@ class GaussianProcess:
         bias = -warp.bend / 2 * noise.diagonal()[:, None]
         self._zero = warp.image(self._middle)
         self._scaled = warp.image(self._heights) - self._zero - bias
-        covariance, lift = signal + noise + np.diag(self._far_now) + _CONSTANT, 0.0
+        covariance, lift = signal + noise + np.diag(self._far_now) + Tuning.CONSTANT, 0.0
         while (found := lapack.dpotrf(covariance + lift * np.eye(len(signal)), lower=1))[1]:
-            lift = 100 * lift + _NUGGET * self._signal
+            lift = 100 * lift + Tuning.NUGGET * self._signal
         self._root = lapack.dtrtri(found[0], lower=1)[0]
         self._weights = self._root.T @ (self._root @ self._scaled)
 
     def mean(self, points: Array) -> Array:
         """The posterior mean, a row for each point."""
-        return self._values_of((self._near(points) + _CONSTANT) @ self._weights)
+        return self._values_of((self._near(points) + Tuning.CONSTANT) @ self._weights)
 
     def errors(self, points: Array, other: Array | None = None) -> Array:
         """The standard errors of the posterior mean, or of its difference from that at `other`."""
@@ -169,7 +148,7 @@ class GaussianProcess:
         return np.asarray(own + _far_variance(self._excess(values)))
 
     def beyond(self, values: Array) -> Mask:
-        return np.asarray(self._excess(values) > _BEYOND)
+        return np.asarray(self._excess(values) > Tuning.BEYOND)
 
     @property
     def spread(self) -> Array:
@@ -186,7 +165,7 @@ class GaussianProcess:
         """The posterior mean at a point, and its gradients, a row for each column."""
         near = self._near(point[None])[0]
         slopes = (near[:, None] * self._offsets(point)).T @ self._weights
-        mean = self._values_of((near + _CONSTANT) @ self._weights)
+        mean = self._values_of((near + Tuning.CONSTANT) @ self._weights)
         return mean, (slopes * self._units(mean)).T
 
     def slopes(self, points: Array, mix: Array) -> Array:
@@ -207,23 +186,30 @@ class GaussianProcess:
     # rows.
 
     def whitened(self, points: Array) -> Array:
-        return np.asarray((self._near(points) + _CONSTANT) @ self._root.T)
+        return np.asarray((self._near(points) + Tuning.CONSTANT) @ self._root.T)
 
     def variances(self, whitened: Array) -> Array:
-        prior = self._signal + _CONSTANT
-        return np.asarray(np.maximum(prior - (whitened**2).sum(axis=1), _NUGGET * prior / 100))
+        prior = self._signal + Tuning.CONSTANT
+        return np.asarray(
+            np.maximum(prior - (whitened**2).sum(axis=1), Tuning.NUGGET * prior / 100)
+        )
 
     def covariances(self, point: Array, others: Array) -> tuple[Array, Array, Array]:
         """The covariances of the value and the gradient at a point: with themselves, and with the
         values at `others`; and those of the others with each other.
         """
         near = self._near(point[None])[0]
-        own = np.vstack([near + _CONSTANT, (near[:, None] * self._offsets(point)).T]) @ self._root.T
-        prior = np.diag(np.append(self._signal + _CONSTANT, self._signal / self._scale**2))
+        own = (
+            np.vstack([near + Tuning.CONSTANT, (near[:, None] * self._offsets(point)).T])
+            @ self._root.T
+        )
+        prior = np.diag(np.append(self._signal + Tuning.CONSTANT, self._signal / self._scale**2))
         white, across = self.whitened(others), self._kernel(point[None], others, self._scale)[0]
         across = self._signal * across
-        cross = np.vstack([across + _CONSTANT, ((others - point) / self._scale**2).T * across])
-        among = self._signal * self._kernel(others, others, self._scale) + _CONSTANT
+        cross = np.vstack(
+            [across + Tuning.CONSTANT, ((others - point) / self._scale**2).T * across]
+        )
+        among = self._signal * self._kernel(others, others, self._scale) + Tuning.CONSTANT
         return prior - own @ own.T, cross - own @ white.T, among - white @ white.T
 
     def _heights_of(self, values: Array) -> Array:
@@ -278,29 +264,31 @@ class GaussianProcess:
         return np.asarray(np.arcsinh(self._expected) * (self._level.size == 1))
 
     def _noise_matrix(self, t: Array, own: Array) -> Array:
-        noise = np.diag(own + _NUGGET * np.exp(2 * t[_SIGNAL]))
+        noise = np.diag(own + Tuning.NUGGET * np.exp(2 * t[_SIGNAL]))
         if self._seeded:
             noise += np.exp(2 * t[_LEVEL]) * self._shared + np.exp(2 * t[_TILT]) * self._tilts
         return noise
 
     def _search(self, tries: int, sigma: Array) -> None:
         """Maximize the marginal likelihood times the prior, from the last answer and the prior."""
-        noise = float(np.clip(np.median(np.log(sigma / self._spread + 1e-9)), _LEAST_NOISE, 0.0))
+        noise = float(
+            np.clip(np.median(np.log(sigma / self._spread + 1e-9)), Tuning.LEAST_NOISE, 0.0)
+        )
         prior = np.append(np.full(self._size, self._usual), [0.0, noise, 0.0, noise, noise, 0.0])
-        replicated = noise > _LEAST_NOISE + 1
-        of_length = _PRECISION_UNDER_NOISE if replicated else 1.0
-        precisions = np.append(np.full(self._size, of_length), _PRECISIONS)
+        replicated = noise > Tuning.LEAST_NOISE + 1
+        of_length = Tuning.PRECISION_UNDER_NOISE if replicated else 1.0
+        precisions = np.append(np.full(self._size, of_length), Tuning.PRECISIONS)
         heights, width = self._heights[:, 0], self._level.size
         plain = (self._heights - self._middle) / width**0.5
         if width > len(plain):  # only their Gram matrix matters
             plain = np.transpose(np.linalg.qr(plain.T, mode="r"))
-        weight = min(width, _MOST_COLUMNS)
+        weight = min(width, Tuning.MOST_COLUMNS)
 
         def unlikelihood(t: Array) -> tuple[float, Array]:
             (signal, own, far), warp = self._terms(t), Warp(t[_BEND])
             columns = plain if width > 1 else warp.image(self._heights) - warp.image(self._middle)
             factor, failed = lapack.dpotrf(
-                signal + self._noise_matrix(t, own + far) + _CONSTANT, lower=1
+                signal + self._noise_matrix(t, own + far) + Tuning.CONSTANT, lower=1
             )
             if failed:
                 return 1e12, 0 * t
@@ -312,7 +300,7 @@ class GaussianProcess:
             scaled -= scaled.mean(axis=0)
             slope = np.zeros(t.size)
             slope[:_SIGNAL] = mixed.sum(axis=1) @ scaled**2 - (mixed @ scaled * scaled).sum(axis=0)
-            slope[_SIGNAL] = mixed.sum() + _NUGGET * np.exp(2 * t[_SIGNAL]) * slack.trace()
+            slope[_SIGNAL] = mixed.sum() + Tuning.NUGGET * np.exp(2 * t[_SIGNAL]) * slack.trace()
             slope[[_NOISE, _GROWTH]] = (
                 slack.diagonal() @ own,
                 slack.diagonal() @ (own * self._growths),
@@ -334,9 +322,12 @@ class GaussianProcess:
             pull = precisions * (t - prior)
             return float(weight * value + pull @ (t - prior) / 2), weight * slope + pull
 
-        ranges = [_LENGTH_RANGE] * self._size + [*_RANGES, self._bends]
+        ranges = [Tuning.LENGTH_RANGE] * self._size + [*Tuning.RANGES, self._bends]
         if replicated and not self._design.heavy_tailed:
-            ranges[_NOISE] = (noise + _AROUND_REPLICATES[0], noise + _AROUND_REPLICATES[1])
+            ranges[_NOISE] = (
+                noise + Tuning.AROUND_REPLICATES[0],
+                noise + Tuning.AROUND_REPLICATES[1],
+            )
         last = prior if self._parameters is None else self._parameters
         noisy = np.where(np.arange(prior.size) == prior.size + _NOISE, max(noise, -1.5), prior)
         found = [
@@ -354,9 +345,11 @@ def _spread(deviations: Array) -> Array:
     sizes = np.sort(np.abs(deviations), axis=0)
     low, high = sizes[len(sizes) // 2], sizes[4 * len(sizes) // 5]
     # An output such as a probability may have the same value in most runs.
-    usual = np.minimum(high, _OVER_MEDIAN * low)
-    return np.asarray(np.where(low > 0, usual, np.maximum(high, sizes[-1] / _NEAR)))
+    usual = np.minimum(high, Tuning.OVER_MEDIAN * low)
+    return np.asarray(np.where(low > 0, usual, np.maximum(high, sizes[-1] / Tuning.NEAR)))
 
 
 def _far_variance(excess: Array) -> Array:
-    return np.asarray((_FAR_ERROR * (np.clip(excess, _NEAR, _BEYOND) - _NEAR) ** 2) ** 2)
+    return np.asarray(
+        (Tuning.FAR_ERROR * (np.clip(excess, Tuning.NEAR, Tuning.BEYOND) - Tuning.NEAR) ** 2) ** 2
+    )

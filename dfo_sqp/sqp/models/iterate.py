@@ -17,17 +17,10 @@ from ..core.limits import Limits
 from ..core.noise import Noise
 from ..core.outliers import Suspect
 from ..core.scaling import ran_away
+from ..tuning import TOLERATED_SHARE
+from ..tuning import IterateTuning as Tuning
 from .failures import Unrelaxable
 from .model import Model
-
-# Without noise, the floor is this share of how much the objective changes over its scale.
-FINEST = 1e-14
-# A violation counts as none within this much noise, and this share of the constraint's size.
-_FEASIBLE_SIGMAS = 0.7
-_FEASIBLE_SHARE = 1e-11
-TOLERATED_SHARE = 1e-9
-# A denoised value stays within this many standard deviations of the run at its point.
-_ANCHOR = 4.0
 
 
 class Coverage(IntEnum):
@@ -94,7 +87,7 @@ class Iterate:
         if suspects := model.fit(frame, self.history, self.noise, weights, threshold):
             return suspects
         self.noise = replace(self.noise, sigma=model.sigma)
-        model.anchor(seen, _ANCHOR * model.sigma)
+        model.anchor(seen, Tuning.ANCHOR * model.sigma)
         self.unrelaxable.survey(frame, self.history, self.noise.bound)
         return []
 
@@ -177,8 +170,10 @@ class Iterate:
         model = self.model
         # The worst of many errors is larger than one.
         worst_of = np.sqrt(2 * np.log(np.count_nonzero(weights)))
-        tolerance = np.maximum(_FEASIBLE_SIGMAS * self.sigma, 1.5 * worst_of * model.value_error)
-        tolerance = np.minimum(tolerance, self.noise.bound) + _FEASIBLE_SHARE * model.sizes()
+        tolerance = np.maximum(
+            Tuning.FEASIBLE_SIGMAS * self.sigma, 1.5 * worst_of * model.value_error
+        )
+        tolerance = np.minimum(tolerance, self.noise.bound) + Tuning.FEASIBLE_SHARE * model.sizes()
         return bool(self.limits.met(model.value, tolerance[1:]))
 
     def estimate(self, weights: Array, normals: Array) -> Estimate:

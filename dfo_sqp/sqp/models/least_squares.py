@@ -17,22 +17,13 @@ from ..core.frame import Frame
 from ..core.history import History
 from ..core.noise import Noise, cost_noise
 from ..core.outliers import Suspect
-from ..core.residuals import NEGLIGIBLE, Residuals
+from ..core.residuals import Residuals
 from ..core.store import key_of
+from ..tuning import FIRST_REMAINDER, NEGLIGIBLE, WINDOW
+from ..tuning import LeastSquaresTuning as Tuning
 from .bfgs import BfgsModel
-from .quadratic import FIRST_REMAINDER, WINDOW, QuadraticModel, curvature_metrics
+from .quadratic import QuadraticModel, curvature_metrics
 from .regression import Conditioned, condition
-
-# A line of runs counts as this many of the regression's, in each residual's noise.
-_LINE_WEIGHT = 3.0
-# The floor of a fit, over the noise variance in the directions that the variables can change.
-_FLOOR_SHARE = 0.2
-# While a step wins this share of the cost, the residuals are small enough for Gauss-Newton.
-_GAUSS_NEWTON = 0.2
-# A run is beyond reason if it misses by this many times the residuals and their expected change.
-_BEYOND_REASON = 10.0
-# The corrected matrix is used while it keeps this share of the Gauss-Newton one.
-_CONVEX = 0.3
 
 
 class QuadraticSquares(QuadraticModel):
@@ -109,7 +100,7 @@ class QuadraticSquares(QuadraticModel):
         self._own_variances[2] = self._noise_variance / height**2
         # No quadratic reaches a run beside a pole, so what is beyond all reason counts as noise.
         usual = np.linalg.norm(seen[0]) + np.linalg.norm(sizes) * np.linalg.norm(steps, axis=1)
-        absurd = np.maximum(np.linalg.norm(left, axis=1) - _BEYOND_REASON * usual, 0.0)
+        absurd = np.maximum(np.linalg.norm(left, axis=1) - Tuning.BEYOND_REASON * usual, 0.0)
         known = condition(
             steps @ root,
             left @ basis / height,
@@ -154,7 +145,7 @@ class QuadraticSquares(QuadraticModel):
         return []
 
     def finest(self, sigma: Array) -> Array:
-        least = max(_FLOOR_SHARE * self._noise_variance, NEGLIGIBLE * self.value[0])
+        least = max(Tuning.FLOOR_SHARE * self._noise_variance, NEGLIGIBLE * self.value[0])
         return np.append(min(sigma[0], least), sigma[1:])
 
     def move(self, step: Array) -> None:
@@ -180,7 +171,7 @@ class QuadraticSquares(QuadraticModel):
         """Gauss-Newton, corrected for large residuals unless that would take its convexity."""
         assert self.residuals
         there = self.residuals.moved(step)
-        convex = np.linalg.eigvalsh(there.hessian - _CONVEX * there.normal)[0] > 0
+        convex = np.linalg.eigvalsh(there.hessian - Tuning.CONVEX * there.normal)[0] > 0
         return self.hessian(np.append(0.0, weights[1:])) + (
             there.hessian if convex else there.normal
         )
@@ -225,7 +216,7 @@ class BfgsSquares(BfgsModel):
             return super()._learn(arms, bends)
         self.gradient[0] = self.residuals.gradient
         super()._learn(arms, bends)
-        if self.value[0] < (1 - _GAUSS_NEWTON) * self._cost:
+        if self.value[0] < (1 - Tuning.GAUSS_NEWTON) * self._cost:
             normal = self.residuals.normal
             self._hessian = normal + np.diag(1e-10 * normal.diagonal() + 1e-3 * self.sigma[0])
         self._cost = self.value[0]
@@ -268,4 +259,6 @@ def _line_noise(noise: Noise, value: Array, slopes: Array) -> Array:
 def _noise_of_each(known: Conditioned, surprises: Array, line: Array) -> Array:
     """From the line, and from the runs whose surprise is mostly noise."""
     seen = known.variances[2] * (known.noisy @ surprises**2)
-    return np.asarray(np.sqrt((seen + _LINE_WEIGHT * line**2) / (known.noisy.sum() + _LINE_WEIGHT)))
+    return np.asarray(
+        np.sqrt((seen + Tuning.LINE_WEIGHT * line**2) / (known.noisy.sum() + Tuning.LINE_WEIGHT))
+    )

@@ -13,26 +13,7 @@ from noise_estimation.types import Array, Indices, Mask
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.limits import Limits
-
-# Planes are dense in the variables, and there may be as many of them.
-MOST_VARIABLES = 50
-# Planes resolve an output to this share of its change over a variable's scale, and no finer.
-RESOLUTION = 1e-8
-# Planes are checked against this many of the nearest runs, and this many more for each variable.
-_WINDOW = (30, 6)
-# The clusters that are kept, for each variable and two more.
-_CLUSTERS = 3
-# An output may be concave, so a plane is lowered with the square of its distance: by as much as
-# runs have fallen under the planes, and at least by this share of the slope. Runs count from this
-# far off.
-_CONCAVITY, _APART = 0.01, 0.02
-# A plane speaks for the centre if it misses it by under so many times the noise, plus this share of
-# the change over the radius.
-_NOISE_MISS, _SLOPE_MISS = 12.0, 0.16
-# A plane is lowered by this many standard errors of its height at the centre.
-_DOUBT = 2.0
-# A rise of this many times what a slope explains is a jump.
-_JUMP = 3.0
+from ..tuning import PiecewiseTuning as Tuning
 
 
 @dataclass(frozen=True)
@@ -90,9 +71,9 @@ def fit_piecewise(
     binary = history.binary
     slopes = np.quantile(ratios, 0.75, axis=0) * frame.size**0.5 * ~binary
     # Runs a hair apart may differ by a jump, which is no slope.
-    slopes = np.minimum(slopes, history.spread / RESOLUTION**0.5)
+    slopes = np.minimum(slopes, history.spread / Tuning.RESOLUTION**0.5)
     slopes = np.where(slopes > 0, slopes, history.spread + 1e-100)
-    sigma = np.maximum(noise, RESOLUTION * slopes)
+    sigma = np.maximum(noise, Tuning.RESOLUTION * slopes)
     violations = limits.violation(values)
     worse = np.column_stack([values[:, 0] > seen[0], violations > violations[0]])
     barred = (worse & (binary | across_jump)).any(axis=1)
@@ -101,11 +82,11 @@ def fit_piecewise(
     cuts = {}
     if clusters:
         seen_bends = [one.concavity() for one in planes[: 2 * (frame.size + 1)]]
-        bends = np.max([_CONCAVITY * slopes, *seen_bends], axis=0)
+        bends = np.max([Tuning.CONCAVITY * slopes, *seen_bends], axis=0)
         heights = np.array([one.lowered(bends, radius) for one in planes])
         gradients = np.array([one.gradient for one in planes])
-        allowed = _NOISE_MISS * np.maximum(noise, RESOLUTION**1.5 * slopes)
-        allowed += _SLOPE_MISS * slopes * radius
+        allowed = Tuning.NOISE_MISS * np.maximum(noise, Tuning.RESOLUTION**1.5 * slopes)
+        allowed += Tuning.SLOPE_MISS * slopes * radius
         for output in np.flatnonzero(wanted & (heights.max(axis=0) >= -allowed)).tolist():
             order = np.argsort(-heights[:, output], kind="stable")
             own = np.minimum(heights[order, output], 0.0)
@@ -123,7 +104,7 @@ def fit_piecewise(
         np.vstack([failed, steps[barred]]),
         steps[~barred],
     )
-    return model, clusters[: _CLUSTERS * (frame.size + 2)]
+    return model, clusters[: Tuning.CLUSTERS * (frame.size + 2)]
 
 
 class Plane:
@@ -138,20 +119,20 @@ class Plane:
         to_plane = np.linalg.pinv(design[cluster])
         plane = to_plane @ rises[cluster]
         self._heights, self.gradient = design @ plane, plane[1:]
-        self._doubts = _DOUBT * np.outer(np.linalg.norm(design @ to_plane, axis=1), noise)
+        self._doubts = Tuning.DOUBT * np.outer(np.linalg.norm(design @ to_plane, axis=1), noise)
         self._apart = np.linalg.norm(steps - steps[self._anchor], axis=1)[:, None]
         self._clearly_above = self._heights - rises - 2 * self._doubts
 
     def concavity(self) -> Array:
         """The most that a run lies under the plane, over the square of its distance."""
-        far = self._apart[:, 0] > _APART
+        far = self._apart[:, 0] > Tuning.APART
         return np.asarray((self._clearly_above[far] / self._apart[far] ** 2).max(0, initial=0.0))
 
     def across_jump(self) -> Mask:
         """The runs near this plane, if it lies far higher than its own slope can explain."""
         distance = np.linalg.norm(self._steps[self._anchor])
         explained = np.linalg.norm(self.gradient, axis=0) * distance + self._doubts[0]
-        lifted = self._rises[self._anchor] > _JUMP * explained
+        lifted = self._rises[self._anchor] > Tuning.JUMP * explained
         return np.asarray(lifted & (np.abs(self._heights - self._rises) < self._heights[0] / 2))
 
     def lowered(self, bends: Array, radius: float) -> Array:
@@ -176,7 +157,7 @@ def _neighbourhood(
     clusters = [one for one in clusters if np.isfinite(history.values_at(one)).all()]
     clusters.sort(key=lambda cluster: float(np.linalg.norm(frame.steps(cluster[0]))))
     order = np.argsort(np.linalg.norm(frame.steps(history.points), axis=1), kind="stable")
-    nearest = history.points[order[: _WINDOW[0] + _WINDOW[1] * frame.size]]
+    nearest = history.points[order[: Tuning.WINDOW[0] + Tuning.WINDOW[1] * frame.size]]
     rows: dict[bytes, int] = {}
     points: list[Array] = []
 

@@ -9,12 +9,8 @@ from noise_estimation.types import Array, Indices, Mask
 from ..core.frame import Frame
 from ..core.pool import Pool
 from ..core.residuals import Residuals
+from ..tuning import PosteriorTuning as Tuning
 from .gaussian_process import Design, GaussianProcess
-
-# Beyond this many constraints, they share one kernel.
-_MOST_KERNELS = 8
-# The parameters are searched for again once the runs have grown by this factor.
-_REFIT = 1.15
 
 
 class Posterior:
@@ -27,7 +23,7 @@ class Posterior:
     def __init__(self, size: int, outputs: int, residuals: int, seeded: bool) -> None:
         self.outputs, self.fit_of = outputs, residuals
         constraints = np.arange(1, outputs)
-        apart = constraints.size <= _MOST_KERNELS
+        apart = constraints.size <= Tuning.MOST_KERNELS
         first = outputs + np.arange(residuals) if residuals else np.zeros(1, np.intp)
         self.columns: list[Indices] = [first, *(constraints[:, None] if apart else [constraints])]
         self.processes = [GaussianProcess(size, seeded) for _ in self.columns]
@@ -61,7 +57,7 @@ class Posterior:
             np.ones(len(entries), bool) if typical is None else typical,
         )
         tries = 0
-        if pool.runs >= _REFIT * self._searched:
+        if pool.runs >= Tuning.REFIT * self._searched:
             self._searched, self._searches = pool.runs, self._searches + 1
             # The likelihood often has a second peak, at which most of the signal is noise.
             tries = 1 + (self._searches % 3 == 0 or pool.runs < 5 * points.shape[1])

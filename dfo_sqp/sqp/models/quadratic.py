@@ -11,23 +11,10 @@ from ..core.history import History
 from ..core.noise import Noise
 from ..core.outliers import Suspect
 from ..core.store import key_of
+from ..tuning import FIRST_REMAINDER, WINDOW
+from ..tuning import QuadraticTuning as Tuning
 from .model import Model
 from .regression import Fit, regress, regress_together
-
-# Curvature not yet seen in a direction is expected to be these shares of the largest curvature
-# seen and of the gradient.
-_CURVATURE_SHARE = 0.001
-_GRADIENT_SHARE = 0.03
-# For a variable of little effect it is only this share of that effect, down to a least share of
-# the usual amount. So one badly scaled variable does not blur the others.
-_OWN_SHARE = 0.1
-_LEAST_OWN = 1e-3
-# A fit takes this many of the nearest runs, and this many more for each variable.
-WINDOW = (15, 12)
-# The remainder's variance, relative to the curvature, before any run has shown it.
-FIRST_REMAINDER = 0.1
-# A regression takes time, so no more outputs than this have one of their own.
-_MOST_OWN = 8
 
 
 class QuadraticModel(Model):
@@ -110,10 +97,10 @@ class QuadraticModel(Model):
 
     def _own_kernels(self, weights: Array) -> Mask:
         """The outputs that matter most get a regression each. The rest share one."""
-        if weights.size <= _MOST_OWN:
+        if weights.size <= Tuning.MOST_OWN:
             return np.ones(weights.size, bool)
         pulls = np.append(np.inf, (np.abs(weights) * self.sizes())[1:])
-        return np.asarray((pulls > 0) & (pulls >= np.sort(pulls)[-_MOST_OWN]))
+        return np.asarray((pulls > 0) & (pulls >= np.sort(pulls)[-Tuning.MOST_OWN]))
 
     def _set_metrics(self, own: Mask, sigma: Array) -> Array:
         """Set each output's height and shape, and return the roots of the shapes."""
@@ -125,7 +112,7 @@ class QuadraticModel(Model):
             hessians, slopes = self._hessians[~own], np.abs(self.gradient[~own])
             heights = (
                 np.linalg.norm(hessians, axis=(1, 2))
-                + _GRADIENT_SHARE * np.linalg.norm(slopes, axis=1)
+                + Tuning.GRADIENT_SHARE * np.linalg.norm(slopes, axis=1)
                 + sigma[~own]
             )
             # The root mean square of their Hessians follows the curvature of them all.
@@ -201,10 +188,10 @@ def curvature_metrics(hessians: Array, gradients: Array, sigma: Array) -> tuple[
     levels, axes = np.linalg.eigh(hessians)
     levels = np.abs(levels)
     slopes = np.linalg.norm(gradients, axis=1)
-    unseen = _CURVATURE_SHARE * levels.max(axis=1) + _GRADIENT_SHARE * slopes
+    unseen = Tuning.CURVATURE_SHARE * levels.max(axis=1) + Tuning.GRADIENT_SHARE * slopes
     curvature = (axes * levels[:, None, :]) @ axes.transpose(0, 2, 1)
-    own = _OWN_SHARE * (curvature.diagonal(axis1=1, axis2=2) + np.abs(gradients))
-    unseen = np.clip(own, _LEAST_OWN * unseen[:, None], unseen[:, None]) + sigma[:, None]
+    own = Tuning.OWN_SHARE * (curvature.diagonal(axis1=1, axis2=2) + np.abs(gradients))
+    unseen = np.clip(own, Tuning.LEAST_OWN * unseen[:, None], unseen[:, None]) + sigma[:, None]
     levels, axes = np.linalg.eigh(curvature + unseen[:, :, None] * np.eye(levels.shape[1]))
     levels = np.maximum(levels, unseen.min(axis=1, keepdims=True))
     heights = levels.max(axis=1)

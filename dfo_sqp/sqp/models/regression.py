@@ -12,25 +12,7 @@ from scipy.linalg import lapack
 
 from noise_estimation.types import Array
 
-# The value and the gradient get priors this much wider than anything seen, in variance.
-_DIFFUSE = 1e3
-_NUGGET = 1e-13
-# Beyond this squared surprise a far run counts less, and cannot inflate the remainder.
-_OUTLYING = 9.0
-# How many runs' worth of belief holds each variance at its last value.
-_INERTIA = np.array([1.0, 1.0, 6.0])
-# A variance that must grow by more than this makes the fit worth repeating.
-_REFIT = 4.0
-_MOST_FITS = 4
-# The quadratic term's variance never vanishes: the prior Hessian came from these same runs.
-_QUADRATIC_RANGE = (1e-2, 1e2)
-# Beyond this multiple of `_OUTLYING`, a run says nothing about the variances at all.
-_ABSURD = 100.0
-# Variances that are too large may hide an outlier, but only by this much.
-_LEAST_USUAL = 0.05
-# In stencils of one run per variable: the runs that are never doubted, the rank at which a run's
-# say on the remainder has halved, and where it ends.
-_CORE, _HALF_SAY, _LAST_SAY = 2, 3, 6
+from ..tuning import RegressionTuning as Tuning
 
 
 @dataclass(frozen=True)
@@ -125,17 +107,20 @@ def condition(
     (count, size), width = steps.shape, columns.shape[1]
     inner, quadratic, cubic = _kernels(steps)
     square, power = inner.diagonal(), (columns * columns).sum(axis=1)
-    core, near = _CORE * (size + 1), min(_LAST_SAY * (size + 1), count)
-    say = np.zeros((3, count))
-    say[:2, :near], say[2] = 1 / (1 + (np.arange(near) / (_HALF_SAY * (size + 1))) ** 2), 1.0
+    core, near = Tuning.CORE * (size + 1), min(Tuning.LAST_WEIGHT * (size + 1), count)
+    rank_weights = np.zeros((3, count))
+    rank_weights[:2, :near], rank_weights[2] = (
+        1 / (1 + (np.arange(near) / (Tuning.HALF_WEIGHT * (size + 1))) ** 2),
+        1.0,
+    )
     away = square.nonzero()[0][: 3 * size + 8]
     right = np.empty((count, width + size + 1), order="F")
     right[:, :width], right[:, width], right[:, width + 1 :] = columns, 1.0, steps
-    lowest = _QUADRATIC_RANGE[0], 1e-20, noise_range[0]
-    highest = _QUADRATIC_RANGE[1], 1e100, noise_range[1]
+    lowest = Tuning.QUADRATIC_RANGE[0], 1e-20, noise_range[0]
+    highest = Tuning.QUADRATIC_RANGE[1], 1e100, noise_range[1]
     shares = np.zeros((3, count))
     doubts = None
-    for _ in range(_MOST_FITS):
+    for _ in range(Tuning.MOST_FITS):
         used = variances
         noise = used[2] * noise_shape
         kernel = used[0] * quadratic
@@ -143,18 +128,18 @@ def condition(
         diagonal = kernel.reshape(-1)[:: count + 1]
         spread = (power + diagonal + noise)[away] / square[away]
         spread.sort()
-        slope_prior = _DIFFUSE * (spread[away.size // 2] if away.size else 1.0)
-        value_prior = _DIFFUSE * (noise[0] + power[0] + slope_prior * square[0])
+        slope_prior = Tuning.DIFFUSE * (spread[away.size // 2] if away.size else 1.0)
+        value_prior = Tuning.DIFFUSE * (noise[0] + power[0] + slope_prior * square[0])
         kernel += slope_prior * inner
         kernel += value_prior
-        diagonal += _NUGGET * diagonal + noise
+        diagonal += Tuning.NUGGET * diagonal + noise
         factor, failed = lapack.dpotrf(kernel.T, lower=1, overwrite_a=1)
         if failed:
             return None
         solved = lapack.dtrtrs(factor, right, lower=1)[0]
         whitened = solved[:, :width]
         surprise = (whitened * whitened).sum(axis=1)
-        capped = np.minimum(surprise, _OUTLYING)
+        capped = np.minimum(surprise, Tuning.OUTLYING)
         capped[:core] = surprise[:core]
         # The share of each run's expected surprise that is due to each of the three variances.
         inverse = lapack.dtrtri(factor, lower=1)[0]
@@ -164,11 +149,13 @@ def condition(
         shares[1, :near] = ((corner @ cubic[:near, :near]) * corner).sum(axis=1)
         shares[2] = (inverse * inverse) @ noise_shape
         votes = (
-            np.minimum((used[:, None] * shares) ** 2, 1.0) * say * (surprise <= _ABSURD * capped)
+            np.minimum((used[:, None] * shares) ** 2, 1.0)
+            * rank_weights
+            * (surprise <= Tuning.ABSURD * capped)
         )
-        growth = (votes @ capped + _INERTIA) / (votes.sum(axis=1) + _INERTIA)
+        growth = (votes @ capped + Tuning.INERTIA) / (votes.sum(axis=1) + Tuning.INERTIA)
         variances = np.minimum(np.maximum(used * growth, lowest), highest)
-        if (variances <= _REFIT * used).all():
+        if (variances <= Tuning.REFIT * used).all():
             break
     of_value, of_slope = value_prior * solved[:, width], slope_prior * solved[:, width + 1 :]
     covariance = -of_slope.T @ of_slope
@@ -199,7 +186,7 @@ def _left_out(inverse: Array, whitened: Array, near: int) -> tuple[Array, Array]
     worst = scores.argmax()
     rest = ((whitened - pulls[worst, :, None] * misses[worst])[:near] ** 2).sum(axis=1)
     rest.sort()
-    usual = max(rest[(3 * near) // 4], _LEAST_USUAL)
+    usual = max(rest[(3 * near) // 4], Tuning.LEAST_USUAL)
     return scores / usual, pulls[worst] @ inverse / precision[worst]
 
 

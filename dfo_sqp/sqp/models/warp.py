@@ -11,12 +11,7 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-# No run lies further than this share of the way to the logarithm's own pole.
-_TOWARD_POLE = 0.85
-# The bend times the noise stays under this, so that the map's bias is small and of second order.
-_OVER_NOISE = 0.25
-_SHARPEST, _STRAIGHT = 4.0, 1e-5
-_LARGEST_EXPONENT = 12.0
+from ..tuning import WarpTuning as Tuning
 
 
 @dataclass(frozen=True)
@@ -28,30 +23,30 @@ class Warp:
     @staticmethod
     def range(heights: Array, noise: float) -> tuple[float, float]:
         """The bends that suit these runs."""
-        most = min(_SHARPEST, _OVER_NOISE / max(noise, 1e-9))
+        most = min(Tuning.SHARPEST, Tuning.OVER_NOISE / max(noise, 1e-9))
         reach = np.maximum([heights.max(), -heights.min()], 1e-9)
-        low, high = np.minimum(_TOWARD_POLE / reach, most).tolist()
+        low, high = np.minimum(Tuning.TOWARD_POLE / reach, most).tolist()
         return -low, high
 
     def stretch(self, heights: Array) -> Array:
         """The derivative of the height by its image."""
-        return np.maximum(1 + self.bend * heights, (1 - _TOWARD_POLE) / 2)
+        return np.maximum(1 + self.bend * heights, (1 - Tuning.TOWARD_POLE) / 2)
 
     def image(self, heights: Array) -> Array:
-        if abs(self.bend) < _STRAIGHT:
+        if abs(self.bend) < Tuning.STRAIGHT:
             return heights
         # Beyond the last stretch that is allowed, the map goes on straight.
         stretch = self.stretch(heights)
         return np.asarray((np.log(stretch) + (1 + self.bend * heights) / stretch - 1) / self.bend)
 
     def height(self, images: Array) -> Array:
-        if abs(self.bend) < _STRAIGHT:
+        if abs(self.bend) < Tuning.STRAIGHT:
             return images
-        exponents = np.clip(self.bend * images, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        exponents = np.clip(self.bend * images, -Tuning.LARGEST_EXPONENT, Tuning.LARGEST_EXPONENT)
         return np.asarray(np.expm1(exponents) / self.bend)
 
     def by_bend(self, heights: Array) -> Array:
         """The derivative of the image by the bend."""
-        if abs(self.bend) < _STRAIGHT:
+        if abs(self.bend) < Tuning.STRAIGHT:
             return -(heights**2) / 2
         return np.asarray((heights / self.stretch(heights) - self.image(heights)) / self.bend)

@@ -13,25 +13,9 @@ from ..core.limits import Limits
 from ..core.pool import Entry, Pool
 from ..core.qp import Region
 from ..core.space import Space
+from ..tuning import WideTuning as Tuning
 from .failures import hidden_constraint
 from .posterior import LocalPosterior, Posterior
-
-# The pool holds this many points, and this many more for each axis.
-_CAPACITY = (110, 8)
-# Runs count as exact in an output if replicates show this many times less noise than the model has.
-_EXACT = 6.0
-# The noise that replicates show is that of the latest few, since it may differ from place to place.
-_REPLICATES_KEPT = 4
-# No axis is longer than this many times the reach of the runs that the model can follow.
-_BEYOND_RUNS = 2.0
-# No length falls under this share of itself in one fit, since a few steep runs may all be beyond
-# it.
-_SHRINKING = 0.4
-# The level around which the model is good stays within this much noise of the centre's runs.
-_ANCHOR = 4.0
-# A variable is unexplored if a length changes no output by this many standard errors, and its
-# bounds are over so many lengths away.
-_FAINT, _ROOMY = 3.0, 10.0
 
 
 class WideModel:
@@ -46,7 +30,7 @@ class WideModel:
 
     def __init__(self, space: Space, history: History, limits: Limits) -> None:
         self.space, self.history, self.limits = space, history, limits
-        self.pool = Pool(_CAPACITY[0] + _CAPACITY[1] * space.width)
+        self.pool = Pool(Tuning.CAPACITY[0] + Tuning.CAPACITY[1] * space.width)
         self.outputs = 1 + limits.lower.size
         self.posterior = Posterior(
             space.width, self.outputs, history.width, history.seed is not None
@@ -63,7 +47,7 @@ class WideModel:
 
     def note_scatter(self, scatter: Array) -> None:
         """Take in one sample of the random noise in the outputs, and in a fit's residuals."""
-        self._scatter = [*self._scatter, scatter][-_REPLICATES_KEPT:]
+        self._scatter = [*self._scatter, scatter][-Tuning.REPLICATES_KEPT :]
 
     @property
     def scatter(self) -> Array:
@@ -83,7 +67,10 @@ class WideModel:
         pool, posterior, outputs = self.pool, self.posterior, self.outputs
         self.points, means = self.space.coordinates(pool.points), pool.means
         centre = self.space.coordinates(self.centre.x)
-        level, room = self.centre.mean, np.where(self.heavy_tailed, np.inf, _ANCHOR * self.scatter)
+        level, room = (
+            self.centre.mean,
+            np.where(self.heavy_tailed, np.inf, Tuning.ANCHOR * self.scatter),
+        )
         if self._level is not None:
             level = np.clip(self._level, level - room, level + room)
         if posterior.fit(
@@ -101,12 +88,12 @@ class WideModel:
         self.misfit = posterior.noise(level[None])[0]
         # A few replicates seldom hold a rare event, so they say little of heavy-tailed noise.
         shown = self.scatter[:outputs]
-        self.noisy: Mask = _EXACT * shown > self.misfit * ~self.heavy_tailed[:outputs]
+        self.noisy: Mask = Tuning.EXACT * shown > self.misfit * ~self.heavy_tailed[:outputs]
         counts = np.array([[entry.count] for entry in pool.entries])
         self.sigma = np.where(self.noisy, posterior.noise(rows), self.own_noise)
         self.values = np.where(self.noisy, rows[:, :outputs], means[:, :outputs])
         # A poor fit must not make a point look feasible that its own runs show to be far outside.
-        room = np.where(self.heavy_tailed[:outputs], np.inf, _ANCHOR * self.sigma)[:, 1:]
+        room = np.where(self.heavy_tailed[:outputs], np.inf, Tuning.ANCHOR * self.sigma)[:, 1:]
         own = means[:, 1:outputs]
         self.values[:, 1:] = np.clip(self.values[:, 1:], own - room, own + room)
         self.errors = np.where(
@@ -119,8 +106,10 @@ class WideModel:
         self.errors[self.beyond] = self.sigma[self.beyond]
         self._rows = np.where(self.beyond[:, None], means, rows)
         reach = np.abs(self.points - centre)[~self.beyond].max(axis=0, initial=0.0)
-        lengths = np.minimum(posterior.lengths, np.where(reach > 0, _BEYOND_RUNS * reach, 1.0))
-        self.lengths = np.maximum(lengths[: self.space.size], _SHRINKING * self.lengths)
+        lengths = np.minimum(
+            posterior.lengths, np.where(reach > 0, Tuning.BEYOND_RUNS * reach, 1.0)
+        )
+        self.lengths = np.maximum(lengths[: self.space.size], Tuning.SHRINKING * self.lengths)
 
     def _one_of_each_slice(self) -> Mask | None:
         """Many runs in one setting of the whole variables must not make the others look far out."""
@@ -146,7 +135,7 @@ class WideModel:
 
     def robust_errors(self, errors: Array) -> Array:
         """Under heavy tails a few rare events shape the model, so its errors are too small."""
-        least = self.heavy_tailed[: self.outputs] * self.misfit / _FAINT
+        least = self.heavy_tailed[: self.outputs] * self.misfit / Tuning.FAINT
         return np.asarray(np.maximum(errors, least))
 
     def unexplored(self, x: Array) -> bool:
@@ -158,9 +147,11 @@ class WideModel:
         points = space.moved(x, np.vstack([np.zeros(space.size), arms, -arms]))
         rows = self.posterior.rows(points := space.coordinates(points))
         changes = np.abs(rows[1:] - rows[0])[:, : self.outputs]
-        faint = changes <= _FAINT * self.robust_errors(self.posterior.errors(points[1:], rows[1:]))
+        faint = changes <= Tuning.FAINT * self.robust_errors(
+            self.posterior.errors(points[1:], rows[1:])
+        )
         region = space.region(x)
-        roomy = np.maximum(region.high, -region.low) > _ROOMY * self.lengths
+        roomy = np.maximum(region.high, -region.low) > Tuning.ROOMY * self.lengths
         return bool((faint.all(axis=1).reshape(2, -1).all(axis=0) & roomy).any())
 
     def region(self, x: Array) -> Region:

@@ -13,8 +13,8 @@ import numpy as np
 from noise_estimation.types import EPSILON, Array, Mask
 
 from ...problem.exchange import Runs
-from ..core.comparison import BEYOND_LUCK, Coarsest, Incumbent, Progress
-from ..core.estimate import EXCESS_MARGIN, Estimate
+from ..core.comparison import Coarsest, Incumbent, Progress
+from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.limits import Limits
 from ..core.outliers import Suspect
@@ -33,35 +33,8 @@ from ..status import Reason
 from ..steps.curvature import split_space
 from ..steps.piecewise_step import PiecewiseStep, piecewise_restoring, piecewise_step
 from ..termination.tracker import Tracker
-
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
-# The model must offer no gain within this radius, or it is only held back.
-_FREE_RADIUS = 0.1
-# Over a cluster's arm an output changes by this many times its noise, and a cluster lies this many
-# arms from the centre, to be clear of the kinks that meet there.
-_SIGNAL, _CLEARANCE = 10.0, 5.0
-# A cluster without noise is this share of the radius.
-_NARROW = 1e-4
-# Polls, each at another distance, that must leave the model with nothing to gain.
-_QUIET_POLLS = 3
-_PATIENCE = 12
-# The distances of the polls that check a minimum on the edge of a jump or of a failing region.
-_ON_LEVEL = (0.1, 0.02, 0.004)
-# A descent that has run out of patience is at a minimum if no more than so many floors are left.
-_MOST_LEFT = 10.0
-_MOST_UNRUN = 40
-_UNPOLLED = 100.0
-# The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
-_SWEEPS, _BETWEEN_SWEEPS = (0.7, 2.0, 0.3, 0.12), 4
-# A miss that teaches a new plane shortens the radius only so much, and only if the merit has risen
-# by so many times the predicted fall.
-_NULL_STEP, _MUCH_WORSE = 0.85, 3.0
-# A step that gains this many times its prediction may have met an outlier.
-_TOO_GOOD = 3.0
-# Under random noise, the answer's outputs are the mean of this many runs.
-_REPLICATES = 12
-# The shares of its predicted gain that a step must win to be taken, and to count as good.
-_ACCEPTED, _GOOD = 0.1, 0.6
+from ..tuning import BEYOND_LUCK, EXCESS_MARGIN
+from ..tuning import NonsmoothTuning as Tuning
 
 
 class Nonsmooth:
@@ -88,7 +61,7 @@ class Nonsmooth:
         uncut = np.where(own.logarithmic, 1.0, guess) * boxed(own.problem)
         iterate.take_lengths(own.rescaled(np.maximum(uncut, own.scale)))
         self._frame, self._tracker = iterate.frame, tracker
-        self._radius = self._polled = _FIRST_RADIUS
+        self._radius = self._polled = Tuning.FIRST_RADIUS
         # Steps since a gain or a poll; polls that confirm; polls in vain.
         self._tries = self._quiet = self._idle = 0
         self._clusters: list[Array] = []
@@ -96,7 +69,7 @@ class Nonsmooth:
         self._floors: list[float] = []
         self._penalties = np.zeros(iterate.limits.lower.size)
         self._progress = Progress()
-        self._runs = deque[int](maxlen=_MOST_UNRUN)
+        self._runs = deque[int](maxlen=Tuning.MOST_UNRUN)
 
     def plan(self) -> Runs[None]:
         if not (self.iterate.noise.current and (self._runs or self.iterate.noise.random.all())):
@@ -110,7 +83,9 @@ class Nonsmooth:
 
     def test(self) -> Runs[Reason | None]:
         yield from ()
-        if self._runs.count(self._runs[-1]) == _MOST_UNRUN:  # floating point allows no new point
+        if (
+            self._runs.count(self._runs[-1]) == Tuning.MOST_UNRUN
+        ):  # floating point allows no new point
             return Reason.STALLED
         gone = self.iterate.ran_away(self._frame.centre, self._model.values[0])
         return Reason.RAN_AWAY if gone else None
@@ -155,7 +130,7 @@ class Nonsmooth:
         if history.seed is not None:  # another run on the same seed would be the same
             return
         runs = yield from history.sample(
-            np.tile(self._frame.centre, (_REPLICATES, 1)), [], self._rng
+            np.tile(self._frame.centre, (Tuning.REPLICATES, 1)), [], self._rng
         )
         good = [row[: model.values.size] for _, _, row in runs if np.isfinite(row[0])]
         if good:
@@ -178,7 +153,9 @@ class Nonsmooth:
     @property
     def _poll_due(self) -> bool:
         """Whether steps have long gained nothing, or the radius has fallen far since a poll."""
-        return self._tries >= 2 * self._frame.size + 4 or self._radius < self._polled / _UNPOLLED
+        return (
+            self._tries >= 2 * self._frame.size + 4 or self._radius < self._polled / Tuning.UNPOLLED
+        )
 
     def _test(
         self,
@@ -189,25 +166,33 @@ class Nonsmooth:
         blocked: bool,
     ) -> Runs[Reason | None]:
         """Poll at this radius, or to confirm a minimum, at several. A status ends the descent."""
-        left = self._step(model, region, max(self._radius, _FREE_RADIUS)).gain / incumbent.floor
+        left = (
+            self._step(model, region, max(self._radius, Tuning.FREE_RADIUS)).gain / incumbent.floor
+        )
         modelled = not blocked and not model.lacking.any()
         settled = modelled and left <= 1
         exhausted = self._polled < 3 * incumbent.floor / model.slopes[0]  # down to the noise
-        ending = exhausted or self._idle > _PATIENCE or (settled and self._quiet >= _QUIET_POLLS)
+        ending = (
+            exhausted
+            or self._idle > Tuning.PATIENCE
+            or (settled and self._quiet >= Tuning.QUIET_POLLS)
+        )
         if blocked and (
-            yield from self._poll_on_level(model, _ON_LEVEL if ending else (self._radius,))
+            yield from self._poll_on_level(model, Tuning.ON_LEVEL if ending else (self._radius,))
         ):
             return None
         if ending:
             # Polls seldom find the way along a kink, so there only the planes can show a minimum.
-            shown = left <= _MOST_LEFT and not model.lacking.any()
+            shown = left <= Tuning.MOST_LEFT and not model.lacking.any()
             on_edge = blocked and exhausted
             return self._finding(incumbent, left if shown else 0 if on_edge else np.nan)
         self._quiet, self._tries = self._quiet + 1 if settled else 0, 0
         distance = self._polled = self._radius
         if settled:
-            nearest = min(self._width(model, model.slopes > 0), _FREE_RADIUS / 4)
-            distance = np.geomspace(_FREE_RADIUS, nearest, _QUIET_POLLS)[self._quiet - 1]
+            nearest = min(self._width(model, model.slopes > 0), Tuning.FREE_RADIUS / 4)
+            distance = np.geomspace(Tuning.FREE_RADIUS, nearest, Tuning.QUIET_POLLS)[
+                self._quiet - 1
+            ]
         own = self._frame.region()
         # Directions along a hidden constraint are the ones that can still gain.
         faces = region.rows[len(own.rows) :]
@@ -217,14 +202,16 @@ class Nonsmooth:
         if not (yield from self._poll(self._frame, arms, 2 * distance)) and not settled:
             self._idle += modelled
             held_back = modelled and step.gain <= incumbent.floor / 2
-            self._radius = min(self._radius * (3 if held_back else 1 / 3), _LARGEST_RADIUS)
+            self._radius = min(self._radius * (3 if held_back else 1 / 3), Tuning.LARGEST_RADIUS)
         return None
 
     def _finding(self, incumbent: Incumbent, left: float) -> Reason:
         """The end of a descent that has so many floors `left`; NaN if that is unknown."""
         noise = float(incumbent.estimate.weights @ incumbent.estimate.sigma)
         # No cluster lies nearer than its clearance, so a kink may be misplaced by that much.
-        excess = max(EXCESS_MARGIN * incumbent.floor * (1 + left), _SIGNAL * _CLEARANCE * noise)
+        excess = max(
+            EXCESS_MARGIN * incumbent.floor * (1 + left), Tuning.SIGNAL * Tuning.CLEARANCE * noise
+        )
         self.incumbent = incumbent.with_estimate(excess=excess)
         # Along a kink, neither planes nor polls can see past a simulator's jumps or fine shape.
         loud = noise > self._coarsest(self._model.values[0]) / 3
@@ -260,16 +247,18 @@ class Nonsmooth:
 
     def _width(self, model: PiecewiseModel, outputs: Mask) -> float:
         noise = (self.iterate.noise.sigma / model.slopes)[outputs].max()
-        least = _SIGNAL * self._frame.size**0.5 * (noise + 1e-11)
-        return float(min(max(least, _NARROW * self._radius), _FREE_RADIUS))
+        least = Tuning.SIGNAL * self._frame.size**0.5 * (noise + 1e-11)
+        return float(min(max(least, Tuning.NARROW * self._radius), Tuning.FREE_RADIUS))
 
     def _cluster(self, toward: Array, model: PiecewiseModel, outputs: Mask) -> Runs[None]:
         """Start a plane at a step, or further along it."""
         width = self._width(model, outputs)
         if (self.iterate.noise.sigma >= model.sigma)[outputs].any():
             # Under noise its plane is to be used as far off as the centre, so it is wider.
-            width = float(np.clip(np.linalg.norm(toward) / (2 * _CLEARANCE), width, 30 * width))
-        anchor = toward * max(1.0, _CLEARANCE * width / (np.linalg.norm(toward) or np.inf))
+            width = float(
+                np.clip(np.linalg.norm(toward) / (2 * Tuning.CLEARANCE), width, 30 * width)
+            )
+        anchor = toward * max(1.0, Tuning.CLEARANCE * width / (np.linalg.norm(toward) or np.inf))
         points = self._frame.points(cluster_steps(anchor, width, self._frame.region(), self._rng))
         yield from self.iterate.history.evaluate(points)
         if len(np.unique(points, axis=0)) > self._frame.size:
@@ -312,15 +301,15 @@ class Nonsmooth:
         )
         before, length = history.runs, float(np.abs(step.move).max())
         yield from history.evaluate(x[None])
-        if merit(model.values) - merit(history.value_at(x)) > _TOO_GOOD * (
+        if merit(model.values) - merit(history.value_at(x)) > Tuning.TOO_GOOD * (
             step.gain + incumbent.floor
         ):
             yield from history.examine([Suspect(x, 0, model.values[0])])
         share = (merit(model.values) - merit(history.value_at(x)) + incumbent.floor) / step.gain
-        if share > _ACCEPTED:
+        if share > Tuning.ACCEPTED:
             self._frame, self._penalties = self._moved(x), merit.penalties
-            if share > _GOOD:
-                self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
+            if share > Tuning.GOOD:
+                self._radius = min(max(self._radius, 2 * length), Tuning.LARGEST_RADIUS)
                 self._polled = max(self._polled, self._radius)
             return
         seen, barriers = history.value_at(x), self._fitted().barriers
@@ -333,9 +322,12 @@ class Nonsmooth:
         wrong &= np.isin(np.arange(seen.size), list(model.cuts)) | broken
         if wrong.any() and history.runs > before:
             yield from self._cluster(step.move, model, wrong)
-            kept = 1.0 if share > -_MUCH_WORSE else _NULL_STEP
+            kept = 1.0 if share > -Tuning.MUCH_WORSE else Tuning.NULL_STEP
             # A plane that is lowered too far rules nothing out, and the same step would follow.
-            if merit(model.values) - merit(self._fitted().predict(step.move)) > _GOOD * step.gain:
+            if (
+                merit(model.values) - merit(self._fitted().predict(step.move))
+                > Tuning.GOOD * step.gain
+            ):
                 kept = 0.5
             self._radius = max(kept * min(self._radius, 3 * length), self._radius / 3)
         else:
@@ -345,11 +337,15 @@ class Nonsmooth:
         """Poll far along each axis, for better ground beyond a jump or a failing patch."""
         own = self._frame
         frame = own.rescaled(np.maximum(own.scale, np.where(own.logarithmic, 1.0, self._guess)))
-        distance = _SWEEPS[self._failed_sweeps % len(_SWEEPS)]
+        distance = Tuning.SWEEPS[self._failed_sweeps % len(Tuning.SWEEPS)]
         arms = np.diag(distance * self._rng.uniform(0.6, 1.6, frame.size))
-        if not (yield from self._poll(frame, arms, max(self._radius, _FIRST_RADIUS))):
+        if not (yield from self._poll(frame, arms, max(self._radius, Tuning.FIRST_RADIUS))):
             self._failed_sweeps += 1
-            pause = _BETWEEN_SWEEPS * frame.size * 2 ** (self._failed_sweeps // len(_SWEEPS))
+            pause = (
+                Tuning.BETWEEN_SWEEPS
+                * frame.size
+                * 2 ** (self._failed_sweeps // len(Tuning.SWEEPS))
+            )
             self._next_sweep = self.iterate.history.runs + pause
 
     def _poll_on_level(self, model: PiecewiseModel, distances: tuple[float, ...]) -> Runs[bool]:
@@ -380,5 +376,5 @@ class Nonsmooth:
         if (x := (yield from poll(self.iterate.history, frame, steps, self.incumbent))) is None:
             return False
         self._frame, self._quiet = self._moved(x), 0
-        self._radius = self._polled = min(radius, _LARGEST_RADIUS)
+        self._radius = self._polled = min(radius, Tuning.LARGEST_RADIUS)
         return True

@@ -9,10 +9,8 @@ from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
 from ..core.comparison import Incumbent, Progress
-from ..core.estimate import EXCESS_MARGIN
 from ..core.gather import gather
 from ..core.limits import Limits
-from ..core.scaling import LOOSE
 from ..loop import Ending, Kind
 from ..models.iterate import Iterate
 from ..sampling.calibration import survey
@@ -30,26 +28,8 @@ from ..termination.saddle import way_off_saddle
 from ..termination.smoothness import SmoothnessTest
 from ..termination.stop_test import StopTest
 from ..termination.tracker import Tracker
-
-# The runs of the last step and the final poll overturn a passed stop test if the model, refitted
-# to them, predicts a reduction of this many floors.
-_OVERTURNED = 1.0
-# A length that proves off by this factor is worth a new descent.
-_OFF = 3.0
-# A variable is faint if it changes the outputs by under this many times their noise over its
-# length.
-_FLAT = 30.0
-# One that changes them by this many times may set the noise itself: the runs of a narrow table
-# then have far larger values than x, and fewer of their digits are printed.
-_STEEP = 1e8
-# A minimum is isolated if its curvature is also over this share of the objective's size.
-_LEAST_CURVATURE = 1e-3
-# A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
-_WIDE_POLL, _MOVES_BETWEEN_POLLS = 0.5, 8
-# A fit crawls if it gains under this share of its cost in so many iterations.
-_CRAWL, _CRAWL_PATIENCE = 1e-3, 4
-# An infeasible iterate gets a feasible run beside it whenever the runs have grown by this factor.
-_BETWEEN_INSIDE = 1.1
+from ..tuning import EXCESS_MARGIN, LOOSE
+from ..tuning import SmoothTuning as Tuning
 
 
 class Smooth:
@@ -127,7 +107,7 @@ class Smooth:
             if runs >= self._next_inside and not (
                 self.incumbent.feasible or self._sampler.batches_stencils
             ):
-                self._next_inside = _BETWEEN_INSIDE * runs + iterate.frame.size / 2
+                self._next_inside = Tuning.BETWEEN_INSIDE * runs + iterate.frame.size / 2
                 yield from run_inside(iterate)
             return None
         checks = final_poll(iterate, self._sampler, plan), bracket(iterate, plan)
@@ -136,7 +116,7 @@ class Smooth:
         plan, feasible = yield from restore(iterate, stepper, self._plan)
         self._adopt(plan)
         left = plan.step.left + plan.doubt * plan.quiet
-        overturned = left > _OVERTURNED * plan.floor or (plan.quiet and not plan.at_floor)
+        overturned = left > Tuning.OVERTURNED * plan.floor or (plan.quiet and not plan.at_floor)
         overturned &= iterate.model.remembers
         if plan.quiet and not feasible:
             iterate.distrust()  # there may be more noise than a glance has shown
@@ -176,7 +156,9 @@ class Smooth:
     def isolated(self) -> bool:
         """Whether the objective rises clearly in every direction that the constraints allow."""
         levels = self._plan.step.free_curvature(self._plan.covariance)[1]
-        least = max(_FLAT * self._plan.floor, _LEAST_CURVATURE * self.iterate.model.sizes()[0])
+        least = max(
+            Tuning.FLAT * self._plan.floor, Tuning.LEAST_CURVATURE * self.iterate.model.sizes()[0]
+        )
         # A point may rest on a bound that does not hold it.
         return bool((np.append(levels, np.abs(self._plan.step.multipliers)) > least).all())
 
@@ -198,9 +180,11 @@ class Smooth:
         iterate, frame, effects = self.iterate, self.iterate.frame, self._effects()
         guess = self._guess(frame.centre) if self._guess else frame.scale
         guess = np.where(frame.logarithmic, frame.scale, guess)
-        long = (frame.scale > LOOSE * guess) & (effects > _STEEP)
-        cut = (frame.scale < guess / _OFF) & iterate.outgrown
-        doubted = (long | cut | (effects < _FLAT) | iterate.shaped) & frame.free & ~iterate.given
+        long = (frame.scale > LOOSE * guess) & (effects > Tuning.STEEP)
+        cut = (frame.scale < guess / Tuning.OFF) & iterate.outgrown
+        doubted = (
+            (long | cut | (effects < Tuning.FLAT) | iterate.shaped) & frame.free & ~iterate.given
+        )
         shaped, iterate.shaped, iterate.outgrown = iterate.shaped, False, False
         iterate.probed(replace(iterate.noise, current=iterate.noise.current or shaped))
         if (
@@ -215,7 +199,7 @@ class Smooth:
             tried, iterate.history, iterate.noise, ~doubted, 0, doubted, shaped
         )
         ratios = found.frame.scale / frame.scale
-        if ((ratios > _OFF) | ((ratios < 1 / _OFF) & (long | shaped))).any():
+        if ((ratios > Tuning.OFF) | ((ratios < 1 / Tuning.OFF) & (long | shaped))).any():
             iterate.take_lengths(found.frame)
             iterate.probed(found.noise)
             return False
@@ -224,12 +208,12 @@ class Smooth:
     def _wide_poll(self) -> Runs[Array | None]:
         """Now and then, poll far out: a long descent may be crawling along ripples."""
         iterate, plan = self.iterate, self._plan
-        due = iterate.moves and iterate.moves % _MOVES_BETWEEN_POLLS == 0
+        due = iterate.moves and iterate.moves % Tuning.MOVES_BETWEEN_POLLS == 0
         # No poll lands on a curved constraint, and a descent near its end needs none.
         useless = plan.watched[1:].any() or plan.near_floor
-        if not (due and iterate.model.remembers) or useless or plan.length > _WIDE_POLL / 2:
+        if not (due and iterate.model.remembers) or useless or plan.length > Tuning.WIDE_POLL / 2:
             return None
-        steps = poll_steps(_WIDE_POLL * np.eye(iterate.frame.size), iterate.region)
+        steps = poll_steps(Tuning.WIDE_POLL * np.eye(iterate.frame.size), iterate.region)
         outputs = replace(plan.origin, outputs=plan.step.outputs)
         rival = replace(self.incumbent, estimate=outputs)
         return (yield from poll(iterate.history, iterate.frame, steps, rival))
@@ -238,9 +222,9 @@ class Smooth:
         """A fit crawls where its parameters are too nearly dependent for the model to resolve."""
         plan, history = self._plan, self.iterate.history
         outputs = plan.origin.outputs
-        margin = max(_CRAWL * outputs[0], plan.aim)
+        margin = max(Tuning.CRAWL * outputs[0], plan.aim)
         self._progress.note(outputs, plan.step.merit, margin)
-        if self._progress.idle != _CRAWL_PATIENCE:
+        if self._progress.idle != Tuning.CRAWL_PATIENCE:
             return None
         found = yield from polished_fit(history, self.incumbent, margin)
         return (

@@ -13,54 +13,31 @@ from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
 from ..core.comparison import Incumbent, Progress, best_run
-from ..core.estimate import EXCESS_MARGIN, Estimate
+from ..core.estimate import Estimate
 from ..core.merit import Merit
 from ..core.pool import Entry
 from ..core.scaling import ran_away
 from ..loop import Ending, Kind
-from ..models.iterate import TOLERATED_SHARE
 from ..models.posterior import LocalPosterior
 from ..models.wide import WideModel
 from ..sampling.replicates import examine, replicate, sample
 from ..status import Reason
-from ..steps.design import (
-    INSIDE,
-    RADIUS,
-    candidates,
-    expected_losses,
-    most_telling,
-    opening_design,
-)
+from ..steps.design import candidates, expected_losses, most_telling, opening_design
 from ..steps.step import Step
 from ..steps.subproblem import Planner, restoring_move
-from ..termination.accuracy import AIM, Accuracy
-from ..termination.inside import MEAN_MARGIN
+from ..termination.accuracy import Accuracy
 from ..termination.tracker import Standing, Tracker
-
-# An iteration makes this share of the runs so far, so that the time per run stays level.
-_GROWTH = 0.06
-# The centre gets a replicate whenever the runs have grown by this factor.
-_BETWEEN_REPLICATES = 1.5
-# The parts of a step among which one is chosen.
-_SHARES = np.array([1.0, 0.6, 0.3, 0.12])
-# How many standard errors count against a step's end, and against a candidate for the incumbent.
-STEP_CAUTION, _ANSWER_CAUTION = 0.3, 1.0
-# Steps aim for the whole margin to a limit, and this share of it will do for a success.
-_SHARE_OF_MARGIN = 0.9
-_MOST_CORRECTIONS, _MOST_EXAMINED = 3, 4
-# An opening makes at most this many runs for each variable and one more.
-_LONGEST_OPENING = 12
-_MOST_FAILED_ROUNDS = 12
-# A limit cannot be met if it is missed by this many standard errors, and so many iterations, and
-# one for each variable, have brought it no nearer.
-_CLEARLY, _PATIENCE = 10.0, 10
-# Bounds have said nothing of a length that proves to be under this share of the unit that they
-# gave.
-_MISJUDGED = 0.05
-# Lengths are out of date so many of them from where they were measured.
-_OUTRUN = 30.0
-# The runs that check the slopes lie where the model rises by this many times the noise.
-_NEAR_RISE = 0.5
+from ..tuning import (
+    AIM,
+    ANSWER_CAUTION,
+    EXCESS_MARGIN,
+    INSIDE_ERRORS,
+    MEAN_MARGIN,
+    STEP_CAUTION,
+    TOLERATED_SHARE,
+    WIDE_RADIUS,
+)
+from ..tuning import StochasticTuning as Tuning
 
 
 class Stochastic:
@@ -95,7 +72,7 @@ class Stochastic:
         if not self._begun:
             yield from self._run_opening()
         model.fit(self.light)
-        for _ in range(_MOST_EXAMINED):
+        for _ in range(Tuning.MOST_EXAMINED):
             if not (yield from examine(model, self._rng)):
                 break
             model.fit(self.light)
@@ -111,7 +88,7 @@ class Stochastic:
         excess, weights = self._outlook(row)
         # The search may pass outside the limits. The answer at hand keeps their margins if that
         # makes it a success, and otherwise meets them if any point does.
-        for share in (_SHARE_OF_MARGIN, 0.0)[self.light :]:
+        for share in (Tuning.SHARE_OF_MARGIN, 0.0)[self.light :]:
             tolerances = self._tolerances(model.errors, model.sigma, share)
             best = int(np.lexsort((scores, ~model.limits.met(model.values, tolerances)))[0])
             self._lead(best, weights, excess + float(scores[best] - scores[row]))
@@ -124,18 +101,20 @@ class Stochastic:
         space, value = model.space, self._local.value[0]
         if ran_away(space.problem, model.centre.x, space.units, value) and incumbent.feasible:
             return Reason.RAN_AWAY
-        outrun = np.abs(self._local.point).max() > _OUTRUN and not model.space.problem.lattice
-        if outrun or (self._guessed and (model.lengths < _MISJUDGED).any()):
+        outrun = np.abs(self._local.point).max() > Tuning.OUTRUN and not model.space.problem.lattice
+        if outrun or (self._guessed and (model.lengths < Tuning.MISJUDGED).any()):
             return Reason.WRONG_LENGTHS
         if self.light:
             return Reason.LIGHT_NOISE if self._spent() else None
-        if self._failed > _MOST_FAILED_ROUNDS:
+        if self._failed > Tuning.MOST_FAILED_ROUNDS:
             return Reason.STALLED
-        lacking = model.limits.violation(self._local.value) > _CLEARLY * self._local.value_error[1:]
+        lacking = (
+            model.limits.violation(self._local.value) > Tuning.CLEARLY * self._local.value_error[1:]
+        )
         if (
             self._step.elastic
             and lacking.any()
-            and self._progress.idle > _PATIENCE + model.space.size
+            and self._progress.idle > Tuning.PATIENCE + model.space.size
         ):
             return Reason.INFEASIBLE
         # A few rare events say little of how often they come, so only tol or the budget ends that.
@@ -153,7 +132,7 @@ class Stochastic:
         apart = noisy_limit or model.history.width or model.heavy_tailed.any()
         paired = model.history.seed is not None and not apart
         count = 2 + paired * (model.space.size + 1) // 2
-        count = max(count, 0 if self.light else round(_GROWTH * pool.runs / replicates))
+        count = max(count, 0 if self.light else round(Tuning.GROWTH * pool.runs / replicates))
         count = max(count, -(-self._batch // replicates))
         points = self._design(self._targets(), count, replicates)
         entries = yield from sample(model, points, replicates, paired, self._rng)
@@ -161,7 +140,7 @@ class Stochastic:
         self._failed = (self._failed + 1) * (not any(entries))
         if entries and entries[0] and not self.light:
             yield from self._correct(entries[0])
-        if pool.runs >= _BETWEEN_REPLICATES * self._replicated and self._noise_in_doubt:
+        if pool.runs >= Tuning.BETWEEN_REPLICATES * self._replicated and self._noise_in_doubt:
             self._replicated = pool.runs
             yield from replicate(model, model.centre.x[None][:0], self._rng)
         return None
@@ -187,14 +166,14 @@ class Stochastic:
         model, step, x = self.model, self._step, self.incumbent.estimate.x
         noise = float(np.abs(step.weights) @ np.maximum(self._local.sigma, model.misfit))
         axes, levels, _ = step.free_curvature(self._local.covariance(step.weights))
-        arms = (axes * np.minimum(np.sqrt(2 * _NEAR_RISE * noise / levels), RADIUS)).T
+        arms = (axes * np.minimum(np.sqrt(2 * Tuning.NEAR_RISE * noise / levels), WIDE_RADIUS)).T
         ends = model.space.moved(x, np.vstack([arms, -arms]) * model.lengths)
         if not len(arms) or len(points := model.space.admitted(ends)) < len(ends):
             return np.empty(0)
         expected = model.posterior.rows(model.space.coordinates(points))[:, : model.outputs]
         # So many repeats resolve a gain of the claimed excess. They at most double the runs.
         claimed = max(self.incumbent.estimate.excess, self._accuracy.asked(self.incumbent) or 0.0)
-        enough = len(arms) * noise / (8 * _NEAR_RISE * claimed + 1e-300)
+        enough = len(arms) * noise / (8 * Tuning.NEAR_RISE * claimed + 1e-300)
         repeats = max(int(np.fmin(enough, model.pool.runs / len(points))), 3)
         entries = yield from sample(model, points, repeats, True, self._rng)
         model.posterior.search_again()
@@ -236,7 +215,7 @@ class Stochastic:
         incumbent, model = self.incumbent, self.model
         enough = max(AIM * self._accuracy.gain(incumbent), self._accuracy.asked(incumbent) or 0.0)
         near = self._expected_excess <= enough
-        long = model.pool.runs + self._failed >= _LONGEST_OPENING * (model.space.size + 1)
+        long = model.pool.runs + self._failed >= Tuning.LONGEST_OPENING * (model.space.size + 1)
         return near or long or self._progress.idle > model.space.size + 2
 
     def _least_gain(self) -> float:
@@ -267,7 +246,9 @@ class Stochastic:
         model = self.model
         limits = model.limits.tightened(1.1 * self._margins(local.value_error, local.sigma))
         flattest = 1e-3 * np.maximum(local.value_error, 1e-3 * model.misfit)
-        return self._planner.plan(local, limits, model.region(model.centre.x), RADIUS, flattest)
+        return self._planner.plan(
+            local, limits, model.region(model.centre.x), WIDE_RADIUS, flattest
+        )
 
     def _scores(self, merit: Merit) -> Array:
         """Each entry's merit, with its errors against it."""
@@ -276,14 +257,14 @@ class Stochastic:
         # An equality has no tolerance here, or the best entry would always lie at the edge of it.
         lacking = np.maximum(self._margins(model.errors, model.sigma) - slack, 0.0)
         scores = (
-            model.values[:, 0] + _ANSWER_CAUTION * model.errors[:, 0] + lacking @ merit.penalties
+            model.values[:, 0] + ANSWER_CAUTION * model.errors[:, 0] + lacking @ merit.penalties
         )
         return np.asarray(scores)
 
     def _targets(self) -> Array:
         """The end of the step, or of the part of it that is best with its errors against it."""
         model, local, step = self.model, self._local, self._step
-        ends = model.space.moved(model.centre.x, np.outer(_SHARES, step.move) * model.lengths)
+        ends = model.space.moved(model.centre.x, np.outer(Tuning.SHARES, step.move) * model.lengths)
         points = model.space.coordinates(ends)
         rows = model.posterior.rows(points)
         errors = model.posterior.errors(points, rows)
@@ -292,7 +273,7 @@ class Stochastic:
         best = int(np.lexsort((merits, ~model.promising(ends)))[0])
         x, there = ends[best], model.local(ends[best])
         there.anchor(there.value + local.offset, there.value_error)
-        limits = model.limits.tightened((INSIDE * errors[best] * ~model.noisy)[1:])
+        limits = model.limits.tightened((INSIDE_ERRORS * errors[best] * ~model.noisy)[1:])
         if not (step.elastic or limits.met(there.value)):
             move = restoring_move(there, limits, model.region(x))
             x = x if move is None else model.space.moved(x, move * model.lengths)
@@ -315,7 +296,7 @@ class Stochastic:
     def _correct(self, entry: Entry) -> Runs[None]:
         """Second-order corrections, by runs, for the constraints in which runs are exact."""
         model, limits = self.model, self.model.limits
-        for _ in range(_MOST_CORRECTIONS if model.space.continuous.any() else 0):
+        for _ in range(Tuning.MOST_CORRECTIONS if model.space.continuous.any() else 0):
             local, noisy = model.local(entry.x), model.noisy
             local.anchor(
                 np.where(noisy, local.value, entry.mean[: model.outputs]),
@@ -365,7 +346,7 @@ class Stochastic:
             estimate,
             merit,
             float(np.abs(weights) @ sigma),
-            self._tolerances(errors, sigma, _SHARE_OF_MARGIN),
+            self._tolerances(errors, sigma, Tuning.SHARE_OF_MARGIN),
         )
         centre = model.values[model.pool.entries.index(model.centre)]
         seeded = model.history.seed is not None

@@ -3,11 +3,8 @@
 from collections import Counter
 
 from ..loop import Ending, Kind
-from ..models.piecewise import MOST_VARIABLES
 from ..status import Reason, Status
-
-# Beyond this many variables a Gaussian process costs too much time.
-MOST_FOR_PROCESS = 30
+from ..tuning import MOST_FOR_PLANES, MOST_FOR_PROCESS
 
 # None stands for any mode that has no row of its own.
 TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
@@ -45,7 +42,7 @@ def what_follows(kind: Kind, ending: Ending, visits: Counter[bytes], size: int) 
         visits[ending.x.tobytes()] += 1
         if (count := visits[ending.x.tobytes()]) > 1:
             following = _looked_up(kind, Reason.RETURNED if count == 2 else Reason.CYCLING)
-    return Status.STALLED if following == Kind.NONSMOOTH and size > MOST_VARIABLES else following
+    return Status.STALLED if following == Kind.NONSMOOTH and size > MOST_FOR_PLANES else following
 
 
 def _looked_up(kind: Kind, reason: Reason) -> Kind | Status:

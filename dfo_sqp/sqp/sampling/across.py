@@ -7,14 +7,13 @@ from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.residuals import Residuals
+from ..tuning import AcrossTuning as Tuning
 from .stencils import fit_arms
-
-_ARM = 0.02
 
 
 def residuals_across(frame: Frame, history: History) -> Runs[Residuals | None]:
     """Two central stencils, whose disagreement is taken for noise. None if an arm has failed."""
-    long = fit_arms(2 * _ARM * np.eye(frame.size), frame.region(), central=True)
+    long = fit_arms(2 * Tuning.ARM * np.eye(frame.size), frame.region(), central=True)
     short = Stencil(long.arms / 2, long.mirror)
     points = frame.points(np.vstack([short.steps(), long.steps()]))
     yield from history.evaluate(points)

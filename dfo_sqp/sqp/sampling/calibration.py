@@ -20,23 +20,10 @@ from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.noise import Noise, cost_noise
+from ..tuning import LOOKS, TABLE_RUNS
+from ..tuning import CalibrationTuning as Tuning
 from .lines import line_along, measured_outputs, random_direction
 from .stencils import fit_arms
-
-# The runs of a narrow table, with the centre; and the most wide ones in a solve's first proof.
-TABLE, _LOOKS = 8, 3
-# A variable takes the length found along an axis in which it has at least this share.
-_SHARE_IN_AXIS = 0.3
-_STRAIGHTER = 0.25
-# A format's rounding of x counts for at most this share of an output's spread.
-_MOST_ROUNDED = 0.02
-_RUNS_READ = 60
-# A length that is measured again may be looked for this many times further out.
-_IN_DOUBT = 30.0
-# A change of under this share of the distance to an output's limit says nothing of a length.
-_FAR_LIMIT = 0.002
-# Nor does this share of the accuracy that will do, up to the second share of a limit's spread.
-_OF_WANTED, _MOST_NEGLIGIBLE = 0.03, 1e-3
 
 
 @dataclass(frozen=True)
@@ -68,7 +55,7 @@ class Survey:
                 )
                 # Both bends have the same noise, so only their difference shows an output's slope.
                 telling = np.abs(plain - logs) > 10 * self.noise.sigma
-                straight = np.abs(plain) < _STRAIGHTER * np.abs(logs)
+                straight = np.abs(plain) < Tuning.STRAIGHTER * np.abs(logs)
                 straighter[variable] = telling.any() and straight[telling].all()
         return straighter
 
@@ -116,10 +103,10 @@ def survey(
     if only is not None:
         axes.room[~only[leading]] = 0.0
         # These guesses have been in doubt, so they do not limit the search as they did.
-        prior = replace(prior, plausible=given, furthest=_IN_DOUBT * prior.furthest)
+        prior = replace(prior, plausible=given, furthest=Tuning.IN_DOUBT * prior.furthest)
     proof = _proof(frame, history, noise)
-    found = yield from calibrate(axes, prior.of_axes(leading), proof, TABLE, 1 + owed, owed)
-    in_axis = moves >= _SHARE_IN_AXIS * moves.max(axis=1, keepdims=True)
+    found = yield from calibrate(axes, prior.of_axes(leading), proof, TABLE_RUNS, 1 + owed, owed)
+    in_axis = moves >= Tuning.SHARE_IN_AXIS * moves.max(axis=1, keepdims=True)
     factors = np.where(in_axis, found.factors[:, None], np.inf).min(axis=0, initial=np.inf)
     factors[np.isinf(factors) | given] = 1.0
     pairs = [axes.points(axis, rung) for axis, rung in enumerate(found.rungs) if rung]
@@ -146,15 +133,15 @@ def proved_noise(
         return replace(noise, probed=True, current=True), False
     proof = _proof(frame, history, noise, harmless)
     yield from proof.narrow(line, places, 1)
-    yield from proof.wide(line, WIDE, 1 if noise.probed else _LOOKS)
+    yield from proof.wide(line, WIDE, 1 if noise.probed else LOOKS)
     shaped = proof.shape is not None and not proof.broken
     return replace(_noise_of(proof, frame, history, noise, True), current=not shaped), shaped
 
 
-def table_places(line: Line, arms: Array, count: int = TABLE) -> Array:
+def table_places(line: Line, arms: Array, count: int = TABLE_RUNS) -> Array:
     """A narrow table, which under much noise grows with the arms of a stencil."""
     arm = float(np.sqrt(np.mean((arms * arms).sum(axis=1)))) if len(arms) else 0.0
-    return line.places(float(np.clip(arm / 20, NARROW, 0.01)) * TABLE / count, count)
+    return line.places(float(np.clip(arm / 20, NARROW, 0.01)) * TABLE_RUNS / count, count)
 
 
 @dataclass(frozen=True)
@@ -162,7 +149,7 @@ class _Memory:
     history: History
 
     def seen(self) -> Array:
-        values = self.history.values[:: 1 + len(self.history.values) // _RUNS_READ]
+        values = self.history.values[:: 1 + len(self.history.values) // Tuning.RUNS_READ]
         width = self.history.width
         return np.hstack([np.zeros((len(values), width)), values[:, bool(width) :]])
 
@@ -175,7 +162,7 @@ def _format_rounding(frame: Frame, history: History) -> Array:
     share = float(
         (frame.problem.smallest_steps(frame.centre) / frame.units)[frame.free].max(initial=0)
     )
-    return np.asarray(min(share / ARM, _MOST_ROUNDED) * history.spread)
+    return np.asarray(min(share / ARM, Tuning.MOST_ROUNDED) * history.spread)
 
 
 def _proof(frame: Frame, history: History, noise: Noise, harmless: Array | float = 0.0) -> Proof:
@@ -235,9 +222,9 @@ class _FrameAxes:
     def __init__(self, frame: Frame, history: History, seed: int, wanted: float = 0.0) -> None:
         self._frame, self._history, region = frame, history, frame.region()
         # With no multipliers yet, each output is taken to matter in proportion to its spread.
-        share = _OF_WANTED * wanted / history.spread[0] if history.spread[0] else 0.0
-        self._negligible = min(share, _MOST_NEGLIGIBLE) * history.spread
-        self._negligible[0] = _OF_WANTED * wanted
+        share = Tuning.OF_WANTED * wanted / history.spread[0] if history.spread[0] else 0.0
+        self._negligible = min(share, Tuning.MOST_NEGLIGIBLE) * history.spread
+        self._negligible[0] = Tuning.OF_WANTED * wanted
         self._negligible += _format_rounding(frame, history) / TABLE_ERROR
         arms = fit_arms(ARM * np.eye(frame.size), region, central=False).arms
         # An arm that was only shortened or turned keeps the unit of its axis.
@@ -255,7 +242,9 @@ class _FrameAxes:
     def immaterial(self) -> Array:
         history = self._history
         slack = np.minimum(history.limits.slack(history.value_at(self._frame.centre)), 1e100)
-        steps = np.maximum(history.binary * history.spread, np.append(0.0, _FAR_LIMIT * slack))
+        steps = np.maximum(
+            history.binary * history.spread, np.append(0.0, Tuning.FAR_LIMIT * slack)
+        )
         steps = np.maximum(steps, self._negligible)
         return np.append(np.zeros(self.joint), steps[bool(self.joint) :])
 
@@ -279,7 +268,7 @@ class _FrameAxes:
         along, direction = np.linalg.pinv(self.directions), self._direction
         if np.any(lengths != 1):
             direction = (direction @ along * lengths) @ self.directions
-            if self._frame.region().room(direction[None])[0] < NARROW * TABLE:
+            if self._frame.region().room(direction[None])[0] < NARROW * TABLE_RUNS:
                 direction = np.min(lengths) * self._direction
         return replace(
             line_along(self._frame, self._history, direction), direction=direction @ along

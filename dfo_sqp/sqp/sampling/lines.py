@@ -9,8 +9,7 @@ from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.qp import project
-
-_LEAST_SHARE = 1e-3
+from ..tuning import LinesTuning as Tuning
 
 
 def measured_outputs(history: History, points: Array) -> Array:
@@ -35,7 +34,7 @@ def line_along(frame: Frame, history: History | None, direction: Array, back: bo
     # A line along a face moves the variables that the face holds by rounding errors alone.
     move = direction @ frame.axes()
     shares = np.abs(move) / frame.units
-    finest = 2 * finest_step(frame.centre, move * (shares > _LEAST_SHARE * shares.max()))
+    finest = 2 * finest_step(frame.centre, move * (shares > Tuning.LEAST_SHARE * shares.max()))
     return Line(direction, float(room[1]) if back else 0.0, float(room[0]), finest, run)
 
 

@@ -7,11 +7,7 @@ from noise_estimation.types import Array
 from ...problem.exchange import SEEDS, Runs
 from ..core.pool import Entry
 from ..models.wide import WideModel
-
-# A run is looked into if it is this many standard deviations from what the others predict.
-_FAR_OUT = 5.0
-# A fresh run is ordinary if it misses the prediction by under this share of what that run does.
-_ORDINARY = 0.1
+from ..tuning import ReplicatesTuning as Tuning
 
 
 def sample(
@@ -66,7 +62,7 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
     scores *= np.minimum(counts, 3) ** 0.5 * np.array([[not one.examined] for one in pool.entries])
     row, column = np.unravel_index(scores.argmax(), scores.shape)
     # Without noise most surprises are the model's own fault, so false alarms raise the bar.
-    least = _FAR_OUT if model.noisy.any() else history.suspicion.threshold**0.5 / 2
+    least = Tuning.FAR_OUT if model.noisy.any() else history.suspicion.threshold**0.5 / 2
     if scores[row, column] <= least or not (model.noisy.any() or model.space.continuous.any()):
         return False
     entry, output = pool.entries[row], columns[column]
@@ -74,7 +70,7 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
     index = int(np.argmax([abs(values[output] - expected) for _, _, values in entry.runs]))
     x, seed, values = entry.runs[index]
     miss = abs(values[output] - expected)
-    if miss < _FAR_OUT * deviations[row, output] * entry.count**0.5:
+    if miss < Tuning.FAR_OUT * deviations[row, output] * entry.count**0.5:
         return False
     (fresh,) = yield from sample(model, x[None], 1, False, rng)
     agrees = fresh is None or abs(fresh.mean[output] - values[output]) < miss / 2
@@ -90,8 +86,8 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
         ((_, _, again),) = yield from history.sample(x[None], [seed], rng)
         chance = bool(abs(again[output] - values[output]) < miss / 2)
     # Where the fresh run is far out too, the noise is large there, and the event is not rare.
-    if chance and abs(fresh.mean[output] - expected) < _ORDINARY * miss:
-        far = np.abs(values - predicted[row]) > _FAR_OUT * deviations[row]
+    if chance and abs(fresh.mean[output] - expected) < Tuning.ORDINARY * miss:
+        far = np.abs(values - predicted[row]) > Tuning.FAR_OUT * deviations[row]
         far[0] |= far[model.outputs :].any()  # a fit's cost is made of its residuals
         model.note_rare_event(far)
     if not chance and entry in pool.entries:

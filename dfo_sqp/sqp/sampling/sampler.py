@@ -14,33 +14,13 @@ from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..core.gather import spare_places
 from ..core.qp import Region
-from ..models.iterate import FINEST, Coverage, Iterate
-from .calibration import TABLE, opening_steps, proved_noise, table_places
+from ..models.iterate import Coverage, Iterate
+from ..tuning import FINEST, TABLE_RUNS
+from ..tuning import SamplerTuning as Tuning
+from .calibration import opening_steps, proved_noise, table_places
 from .lines import line_along, random_direction
 from .need import Need
 from .stencils import build_stencil
-
-# No difference interval is longer than this, in units of the variables' scales.
-_LONGEST_ARM = 0.4
-# A step costs one run and a stencil many, so a step goes ahead on old runs while their errors
-# would cost less than this many times its gain. That credit wears off with each step, since a
-# long descent is a hard one, and faster with each miss.
-_FIRST_CREDIT, _AFTER_A_STEP, _AFTER_A_MISS = 1.0, 0.9, 0.3
-# With less credit than this, each step needs a stencil.
-_LEAST_CREDIT = 0.3
-# Forward differences will do while they put no more than this share of the gain in doubt.
-_TOLERABLE_DOUBT = 0.3
-# A forward difference is biased by as much as it is noisy, and the doubt counts only the noise.
-_FORWARD_BIAS = 2.0
-_CLOUD_PAIRS = 18
-_OUTGROWN = 10.0
-# Intervals allow for noise of this share of the accuracy that will do, which may go unseen.
-_UNSEEN_NOISE = 0.003
-# With no more variables and outputs than this, a long noise probe is not worth its runs.
-_FEW, _LONG_TABLE = 30, 32
-# A level under this share of an output's distance to its limit needs no proof.
-_HARMLESS = 0.03
-
 
 N = TypeVar("N", bound=Need)
 
@@ -50,14 +30,14 @@ class Sampler:
 
     def __init__(self, iterate: Iterate, rng: np.random.Generator, batch: int) -> None:
         self._iterate, self._rng, self.batch = iterate, rng, batch
-        self._credit = _FIRST_CREDIT
+        self._credit = Tuning.FIRST_CREDIT
         self._ahead: tuple[Frame, Line, Array] | None = None  # a table that has been run
         self._forward_doubt = 0.0  # the merit that plain forward differences last put in doubt
 
     @property
     def needs_stencils(self) -> bool:
         """Whether the next step will need a stencil, which may as well go with this one."""
-        return self._credit < _LEAST_CREDIT and self._iterate.model.remembers
+        return self._credit < Tuning.LEAST_CREDIT and self._iterate.model.remembers
 
     @property
     def batches_stencils(self) -> bool:
@@ -66,8 +46,10 @@ class Sampler:
 
     def stepped(self, well: bool) -> None:
         """A fit keeps some credit: each run mends its whole Jacobian along the step."""
-        least = _LEAST_CREDIT if self._iterate.model.residuals else 0.0
-        self._credit = max(self._credit * (_AFTER_A_STEP if well else _AFTER_A_MISS), least)
+        least = Tuning.LEAST_CREDIT if self._iterate.model.residuals else 0.0
+        self._credit = max(
+            self._credit * (Tuning.AFTER_A_STEP if well else Tuning.AFTER_A_MISS), least
+        )
 
     def refreshed(self, plan: N, replan: Callable[[], Runs[N]]) -> Runs[N]:
         """The plan, made again after whatever runs it needs to be trusted."""
@@ -77,7 +59,7 @@ class Sampler:
             # Noise that is far under the accuracy asks for no central stencil and no proof.
             at_floor = plan.at_floor and not plan.quiet
             scale = max(plan.gain, plan.aim * plan.quiet)
-            coarse = self._forward_doubt > _TOLERABLE_DOUBT * scale
+            coarse = self._forward_doubt > Tuning.TOLERABLE_DOUBT * scale
             fine = at_floor if remembers else (plan.near_floor and not plan.quiet) or coarse
             fine |= plan.quiet and plan.at_floor and plan.doubt > plan.aim and iterate.coverage > 0
             wanted = Coverage.CENTRAL if fine else Coverage.FORWARD
@@ -94,7 +76,7 @@ class Sampler:
             yield from self.sample(plan, wanted if arms else Coverage.NONE, probe)
             plan = yield from replan()
             if iterate.coverage == Coverage.FORWARD and not remembers:
-                self._forward_doubt = _FORWARD_BIAS * plan.doubt
+                self._forward_doubt = Tuning.FORWARD_BIAS * plan.doubt
         return plan
 
     def sample(self, plan: Need, coverage: Coverage, probe: bool) -> Runs[None]:
@@ -138,18 +120,20 @@ class Sampler:
         first = frame.points(opening_steps(line, places, 1))
         yield from iterate.history.evaluate(np.vstack([others, first]))
         slack = np.minimum(iterate.limits.slack(model.value), 1e100) * ~plan.watched[1:]
-        harmless = FINEST * model.sizes() + _HARMLESS * np.append(plan.wanted, np.maximum(slack, 0))
+        harmless = FINEST * model.sizes() + Tuning.HARMLESS * np.append(
+            plan.wanted, np.maximum(slack, 0)
+        )
         found = yield from proved_noise(
             frame, iterate.history, iterate.noise, line, places, harmless
         )
         before = iterate.sigma
         iterate.probed(*found)
-        if (iterate.noise.jumps > _OUTGROWN * before)[plan.watched].any():
+        if (iterate.noise.jumps > Tuning.OUTGROWN * before)[plan.watched].any():
             iterate.coverage = Coverage.NONE  # its intervals lie between two jumps
 
     def probe_ahead(self, plan: Need, there: Frame, arms: Array, room: int) -> Array:
         """The steps of the table that a trial's point will need, if there is room for them."""
-        if room < TABLE or plan.quiet or not plan.near_floor or self._iterate.noise.current:
+        if room < TABLE_RUNS or plan.quiet or not plan.near_floor or self._iterate.noise.current:
             return arms[:0]
         self._ahead = there, *self._table(there, arms)
         return opening_steps(*self._ahead[1:], 1)[:room]
@@ -163,16 +147,16 @@ class Sampler:
         line = line_along(frame, iterate.history, direction, back=not edge)
         # Of many outputs, a short table is bound to understate a few severalfold, and those could
         # never be shown feasible. A model that cannot refine the levels needs a long one.
-        long = not iterate.model.remembers and frame.size + iterate.sigma.size > _FEW
-        return line, table_places(line, arms, _LONG_TABLE if long else TABLE)
+        long = not iterate.model.remembers and frame.size + iterate.sigma.size > Tuning.FEW
+        return line, table_places(line, arms, Tuning.LONG_TABLE if long else TABLE_RUNS)
 
     def design(self, plan: Need, region: Region, central: bool, move: Array) -> Stencil:
         """A stencil whose intervals balance noise and curvature in the Lagrangian."""
         iterate, model = self._iterate, self._iterate.model
         noise = float(np.linalg.norm(plan.importance * iterate.sigma) + FINEST * model.sizes()[0])
-        noise = max(noise, _UNSEEN_NOISE * plan.wanted)
+        noise = max(noise, Tuning.UNSEEN_NOISE * plan.wanted)
         metric = model.stencil_metric(plan.importance, noise, central, move)
-        metric.flat[:: len(metric) + 1] += _LONGEST_ARM**-2
+        metric.flat[:: len(metric) + 1] += Tuning.LONGEST_ARM**-2
         stencil = build_stencil(
             metric, region, central, self._rng, rotate=central and model.remembers
         )
@@ -189,7 +173,7 @@ class Sampler:
             and not model.remembers
             and len(stencil.arms)
         ):
-            return replace(stencil, cloud=_CLOUD_PAIRS)
+            return replace(stencil, cloud=Tuning.CLOUD_PAIRS)
         return stencil
 
     def _screen(self, stencil: Stencil, points: Array) -> Runs[None]:

@@ -10,11 +10,9 @@ from ...differences.stencil import Stencil
 from ..core.gather import spare_places
 from ..core.qp import Region
 from ..models.iterate import Coverage, Iterate
+from ..tuning import SpeculativeTuning as Tuning
 from .need import Need
 from .sampler import Sampler
-
-# Other lengths of the step, the most useful first.
-_SHARES = np.array([0.4, 2.0, 0.15])
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def speculative_runs(
 ) -> Speculation:
     """If `needed`, the stencil goes along whether or not it fits the batch."""
     move, size, batch = plan.move, iterate.frame.size, sampler.batch
-    points, shares, stencil = iterate.frame.points(move[None]), _SHARES[:0], None
+    points, shares, stencil = iterate.frame.points(move[None]), Tuning.SHARES[:0], None
     if last or not (needed or batch > 1):
         return Speculation(points, shares, stencil)
     there, region = iterate.frame.moved_to(points[0]), iterate.region.seen_from(move)
@@ -54,7 +52,7 @@ def speculative_runs(
         extra = stencil.steps()
     room = max(places - len(extra), 0)
     if not plan.near_floor:
-        shares = _SHARES[iterate.region.room(np.outer(_SHARES, move)) >= 1]
+        shares = Tuning.SHARES[iterate.region.room(np.outer(Tuning.SHARES, move)) >= 1]
         shares = shares[: room if len(extra) <= places else min(places, 1)]
     if stencil is not None and places < size:
         stencil, extra = None, extra[: places - len(shares)]

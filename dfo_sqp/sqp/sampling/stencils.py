@@ -10,9 +10,7 @@ from noise_estimation.types import Array
 
 from ...differences.stencil import Stencil
 from ..core.qp import Region, project
-
-# An arm cut to less than this share of its length tells too little; it is bent instead.
-_SHORTEST_ARM = 0.3
+from ..tuning import StencilsTuning as Tuning
 
 
 def build_stencil(
@@ -43,13 +41,13 @@ def fit_arms(arms: Array, region: Region, central: bool) -> Stencil:
     ahead, behind = np.minimum(region.room(arms), 1.0), np.minimum(region.room(-arms), 1.0)
     longer, shorter = np.maximum(ahead, behind), np.minimum(ahead, behind)
     fitted = arms * np.where(ahead >= behind, longer, -longer)[:, None]
-    for index in np.flatnonzero(longer < _SHORTEST_ARM):
+    for index in np.flatnonzero(longer < Tuning.SHORTEST_ARM):
         for sign in (1.0, -1.0):
             bent = project(sign * arms[index], region)
             if bent is not None and bent @ bent > fitted[index] @ fitted[index]:
                 fitted[index], shorter[index] = bent, 0.0
     keep = np.abs(fitted).max(axis=1) > 1e-7 * np.abs(arms).max(axis=1)
-    two_sided = shorter > _SHORTEST_ARM * longer
+    two_sided = shorter > Tuning.SHORTEST_ARM * longer
     mirror = np.where(two_sided, -shorter / longer, 0.5)
     return Stencil(fitted[keep], mirror[keep] if central else np.empty(0))
 
@@ -59,7 +57,7 @@ def _near_faces(semi_axes: Array, region: Region) -> Array:
     normals = np.concatenate([np.eye(len(semi_axes)), region.rows])
     gaps = np.minimum(-np.append(region.low, region.lower), np.append(region.high, region.upper))
     depth = gaps / np.linalg.norm(np.concatenate([semi_axes, region.rows @ semi_axes]), axis=1)
-    near = depth < _SHORTEST_ARM
+    near = depth < Tuning.SHORTEST_ARM
     if not near.any():
         return normals[:0]
     weighted = normals[near] / (0.01 + depth[near, None])

@@ -4,11 +4,7 @@ import numpy as np
 
 from noise_estimation.types import Array
 
-# The subproblem solver loses accuracy beyond this condition number.
-_FLATTEST_SHARE = 1e-11
-# A step off a saddle is this share of the move limit, if it would gain well over the noise.
-_NUDGE = 0.2
-_SADDLE_DEPTH = 20.0
+from ..tuning import CurvatureTuning as Tuning
 
 
 def split_space(normals: Array) -> tuple[Array, Array]:
@@ -28,7 +24,7 @@ def convexified(hessian: Array, normals: Array, floor: float) -> tuple[Array, Ar
     So it is kept where it can be, and mirrored where it is negative.
     """
     levels, axes = np.linalg.eigh(hessian)
-    floor = max(floor, _FLATTEST_SHARE * max(-levels[0], levels[-1]))
+    floor = max(floor, Tuning.FLATTEST_SHARE * max(-levels[0], levels[-1]))
     if levels[0] >= floor:
         return hessian, np.zeros(hessian.shape)
     along = len(levels)
@@ -46,10 +42,10 @@ def convexified(hessian: Array, normals: Array, floor: float) -> tuple[Array, Ar
 
 def downhill_nudge(mirrored: Array, gradient: Array, floor: float, radius: float) -> Array:
     """A change to the gradient that leads off a saddle, where the gradient alone would rest."""
-    if mirrored.trace() * (_NUDGE * radius) ** 2 <= _SADDLE_DEPTH * floor:
+    if mirrored.trace() * (Tuning.NUDGE * radius) ** 2 <= Tuning.SADDLE_DEPTH * floor:
         return np.zeros(gradient.size)
     levels, axes = np.linalg.eigh(mirrored)
-    slope, wanted = gradient @ axes[:, -1], _NUDGE * radius * levels[-1] / 2
+    slope, wanted = gradient @ axes[:, -1], Tuning.NUDGE * radius * levels[-1] / 2
     if abs(slope) > wanted / 100 and slope**2 > 10 * floor * levels[-1]:
         return np.zeros(gradient.size)
     return np.asarray(np.copysign(wanted, slope) * axes[:, -1])

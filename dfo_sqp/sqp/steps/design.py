@@ -12,24 +12,15 @@ from noise_estimation.types import Array
 from ..core.qp import Region, project
 from ..models.posterior import LocalPosterior
 from ..models.wide import WideModel
+from ..tuning import WIDE_RADIUS
+from ..tuning import DesignTuning as Tuning
 from .step import Step
-
-# The move limit of a step, in the model's lengths.
-RADIUS = 0.6
-# A step aims this many of the model's errors inside a limit, so that its run is likely to meet it.
-INSIDE = 0.5
-_CANDIDATES = 96
-_FOR_ERROR_BARS = 30.0
-# In each variable, candidates lie about these distances from the point, and so do the first runs.
-_NEAREST, _FURTHEST, _FIRST = 0.01, 1.0, 0.35
-# A candidate that moves few variables moves none by more than this.
-_FURTHEST_ALONE = 1.5
 
 
 def opening_design(model: WideModel, count: int, rng: np.random.Generator) -> Array:
     """Up to `count` distinct points around the centre, which take a choice's options in turn."""
     space, x = model.space, model.centre.x
-    points = design_around(model, x, count, _FIRST, rng)
+    points = design_around(model, x, count, Tuning.FIRST, rng)
     points = np.vstack([points, np.tile(x, ((count - len(points)) * bool(space.labels), 1))])
     for index, options in zip(space.labels, space.options, strict=True):
         points[:, index] = np.resize(rng.permutation(options), len(points))
@@ -63,14 +54,14 @@ def _distinct(points: Array, x: Array) -> Array:
 
 def candidates(model: WideModel, x: Array, count: int, rng: np.random.Generator) -> Array:
     """Points at all distances from x, in pairs, some along few variables."""
-    size, half = model.space.size, max(_CANDIDATES // 2, count)
+    size, half = model.space.size, max(Tuning.CANDIDATES // 2, count)
     directions = rng.standard_normal((half, size))
     directions *= rng.random((half, size)) < rng.uniform(0.2, 1.5, (half, 1))
     directions[~directions.any(axis=1), rng.integers(size)] = 1.0
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    widest = _FURTHEST * size**0.5
-    radii = widest * (_NEAREST / widest) ** (rng.random((half, 1)) ** 2)
-    steps = np.clip(radii * directions, -_FURTHEST_ALONE, _FURTHEST_ALONE)
+    widest = Tuning.FURTHEST * size**0.5
+    radii = widest * (Tuning.NEAREST / widest) ** (rng.random((half, 1)) ** 2)
+    steps = np.clip(radii * directions, -Tuning.FURTHEST_ALONE, Tuning.FURTHEST_ALONE)
     steps = _inside(np.vstack([steps, -steps]), model.region(x))
     points = model.space.admitted(model.space.moved(x, steps * model.lengths))
     promising = model.promising(points)
@@ -93,7 +84,7 @@ def expected_losses(
     posterior = model.posterior
     axes, levels, variances = step.free_curvature(local.covariance(step.weights))
     # Along a flat direction the move limit, not the curvature, bounds the loss.
-    of_slope = (axes / (2 * (levels + np.sqrt(variances) / RADIUS))) @ axes.T
+    of_slope = (axes / (2 * (levels + np.sqrt(variances) / WIDE_RADIUS))) @ axes.T
     # A constraint that is near its limit matters even while its multiplier is 0.
     near = model.limits.slack(local.value) < 3 * local.value_error[1:]
     weights = np.maximum(np.abs(step.weights), np.append(0.0, near * step.merit.penalties / 2))
@@ -109,7 +100,9 @@ def expected_losses(
             loss[0, 0] = len(of_slope) * np.mean(process.spread**2) / 2
             # Small residuals make the cost blind to their slopes, which the error bars still need.
             errors = process.errors(local.point[None])[0]
-            loss[1:, 1:] += _FOR_ERROR_BARS * np.sum((errors * process.spread) ** 2) * of_slope
+            loss[1:, 1:] += (
+                Tuning.FOR_ERROR_BARS * np.sum((errors * process.spread) ** 2) * of_slope
+            )
         losses.append(loss)
     return losses
 

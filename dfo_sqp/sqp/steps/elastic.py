@@ -8,9 +8,7 @@ from noise_estimation.types import Array
 from ..core.limits import Limits
 from ..core.qp import Region, solve_qp
 from ..models.model import Surrogate
-
-# Each row that may be missed adds a variable to a dense program, so beyond so many, few may.
-_MANY = 100
+from ..tuning import ElasticTuning as Tuning
 
 
 def widened(limits: Limits, model: Surrogate, radius: float) -> Limits:
@@ -39,7 +37,7 @@ def solve_elastic(
     size, total = gradient.size, len(region.rows)
     last = np.arange(total - penalties.size, total)
     short, over = last[np.isfinite(region.lower[last])], last[np.isfinite(region.upper[last])]
-    if penalties.size > _MANY:  # the rows that the centre meets can all be kept
+    if penalties.size > Tuning.MANY:  # the rows that the centre meets can all be kept
         short, over = short[region.lower[short] > 0], over[region.upper[over] < 0]
     missable = np.append(short, over)
     slacks, costs = missable.size, penalties[missable - total]

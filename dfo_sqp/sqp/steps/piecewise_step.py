@@ -14,12 +14,8 @@ from ..core.limits import Limits
 from ..core.merit import Merit
 from ..core.qp import Region
 from ..models.piecewise import PiecewiseModel
+from ..tuning import PiecewiseStepTuning as Tuning
 from .subproblem import Planner, restoring_move
-
-# The least penalty on violation, in units of the objective's slope over the constraint's.
-_LEAST_PENALTY = 0.3
-# The least curvature, in units of the objective's slope over the radius. It keeps the QP regular.
-_FLATTEST = 1e-4
 
 
 @dataclass(frozen=True)
@@ -73,13 +69,13 @@ def piecewise_step(
     size = region.low.size
     lifted, rows, wider = _epigraph_form(model, limits, region)
     outputs = lifted.outputs
-    flattest = np.append(_FLATTEST * model.slopes[0] / radius, np.zeros(outputs.size))
+    flattest = np.append(Tuning.FLATTEST * model.slopes[0] / radius, np.zeros(outputs.size))
     planner = Planner(np.append(1.0, (outputs == 0) & (np.arange(outputs.size) == 0)))
     step = planner.plan(lifted, rows, wider, radius, flattest)
 
     weights = np.append(1.0, np.bincount(outputs, step.weights[1:], model.values.size)[1:])
     needed = np.maximum(
-        2 * np.abs(weights[1:]), _LEAST_PENALTY * model.slopes[0] / model.slopes[1:]
+        2 * np.abs(weights[1:]), Tuning.LEAST_PENALTY * model.slopes[0] / model.slopes[1:]
     )
     merit = Merit(limits, np.maximum(needed, (needed + penalties) / 2))
     moves = np.outer([0.0, 1.0, 0.5, 0.2], step.move[:size])

@@ -8,13 +8,10 @@ import numpy as np
 from noise_estimation.types import Array, Mask
 
 from ..core.comparison import Incumbent
-from ..core.estimate import EXCESS_MARGIN, Estimate
+from ..core.estimate import Estimate
+from ..tuning import EXCESS_MARGIN
+from ..tuning import PlanTuning as Tuning
 from .step import Step
-
-# A predicted gain of this many times the floor calls for central differences, and of this many
-# for a fresh look at the noise.
-_NEAR_FLOOR = 30.0
-_AT_FLOOR = 3.0
 
 
 @dataclass(frozen=True)
@@ -64,11 +61,11 @@ class Plan:
 
     @property
     def near_floor(self) -> bool:
-        return self.gain <= _NEAR_FLOOR * self.floor
+        return self.gain <= Tuning.NEAR_FLOOR * self.floor
 
     @property
     def at_floor(self) -> bool:
-        return self.gain <= _AT_FLOOR * self.aim
+        return self.gain <= Tuning.AT_FLOOR * self.aim
 
     @property
     def excess(self) -> float:

@@ -4,15 +4,10 @@ import numpy as np
 
 from ...problem.exchange import Runs
 from ..models.iterate import Iterate
+from ..tuning import RestorationTuning as Tuning
 from .plan import Plan
 from .stepper import Stepper
 from .subproblem import restoring_move
-
-_MOST_MOVES = 6
-# Restoring may cost the objective this many floors; more means that this was not the minimum.
-_MOST_LOSS = 3.0
-# A move changes each constraint as predicted to about this share of what it could.
-_MARGIN = 0.15
 
 
 def restore(iterate: Iterate, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, bool]]:
@@ -21,8 +16,8 @@ def restore(iterate: Iterate, stepper: Stepper, plan: Plan) -> Runs[tuple[Plan, 
     Steps at the floor are as long as the objective's noise makes them. Constraints with less noise
     would never come to rest under such steps.
     """
-    worst = iterate.model.value[0] + _MOST_LOSS * plan.floor
-    for _ in range(_MOST_MOVES):
+    worst = iterate.model.value[0] + Tuning.MOST_LOSS * plan.floor
+    for _ in range(Tuning.MOST_MOVES):
         if iterate.feasible(plan.step.weights):
             break
         move = restoring_move(iterate.model, iterate.limits, iterate.region)
@@ -47,6 +42,6 @@ def run_inside(iterate: Iterate) -> Runs[None]:
     model, limits, region = iterate.model, iterate.limits, iterate.region
     if (move := restoring_move(model, limits, region)) is None:
         return
-    margin = iterate.noise.bound + _MARGIN * np.linalg.norm(move) * model.sizes()
+    margin = iterate.noise.bound + Tuning.MARGIN * np.linalg.norm(move) * model.sizes()
     if (move := restoring_move(model, limits.tightened(margin[1:]), region)) is not None:
         yield from iterate.history.evaluate(iterate.frame.points(move[None]))

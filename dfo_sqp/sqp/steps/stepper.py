@@ -11,40 +11,17 @@ from noise_estimation.types import Array
 from ...problem.exchange import Runs
 from ..core.comparison import Coarsest, Incumbent
 from ..core.outliers import Suspect
-from ..models.iterate import FINEST, Coverage, Iterate
+from ..models.iterate import Coverage, Iterate
 from ..sampling.sampler import Sampler
 from ..sampling.speculative import Speculation, speculative_runs
+from ..tuning import FINEST
+from ..tuning import StepperTuning as Tuning
 from .line_search import Trial, backtrack
 from .plan import Plan
 from .step import Step
 from .subproblem import Planner
 
 _log = logging.getLogger("dfo_sqp")
-# A constraint at its limit needs a good gradient even while its multiplier is 0.
-_LEAST_IMPORTANCE = 0.03
-# A change of the noise's size over a whole variable's scale does not deserve a step.
-_FLATTEST = 2.0
-# The share of the predicted gain that a step must win to be taken, to count as fair, to keep the
-# model's credit, and to count as good.
-_ARMIJO, _FAIR, _EXPECTED, _GOOD = 0.01, 0.2, 0.4, 0.6
-_MOST_TRIALS, _MOST_SUSPECTS, _MOST_REFINEMENTS = 5, 4, 3
-# The parts of a step that are tried with a margin to the limits, which grows with its length.
-_STEP_SHARES = (1.0, 0.5, 0.25, 0.1)
-_TOO_GOOD = 5.0
-# Noise needs only a bound while its floor is under this share of the accuracy that will do.
-_QUIET = 0.2
-# A curvature that no run has tested may be far too high, and then hides nearly all of a gain. So
-# where the noise allows, the predicted gain must fall to this share of that accuracy.
-_UNSEEN_GAIN = 0.05
-# On a plateau every gain is under the accuracy, however far the slope leads. So no accuracy is
-# coarser than this share of the objective's change over a length.
-_OF_SIZE = 0.1
-# What the move limit becomes, over the step's length, after a miss and after a good step.
-_BACKTRACK, _GROWTH = 0.4, 2.5
-# One failed run may be bad luck, so the step is tried again at nearly its length.
-_AFTER_A_FAILURE = 0.9
-# A smooth function seldom misleads a fresh stencil over a step this short, by this many floors.
-_SHORT, _CLEAR_MISS = 0.2, 3.0
 
 
 class Pace(Enum):
@@ -91,7 +68,7 @@ class Stepper:
             self.planner.forget_faces()
 
         finest = model.finest(iterate.sigma)
-        flattest = _FLATTEST * finest
+        flattest = Tuning.FLATTEST * finest
         step = self.planner.plan(model, iterate.limits, iterate.region, self._radius, flattest)
         step = self._inside_unrelaxable(step) if iterate.unrelaxable.detected else step
 
@@ -99,12 +76,12 @@ class Stepper:
         slack = np.minimum(iterate.limits.slack(model.value), iterate.limits.slack(step.outputs))
         margin = iterate.noise.bound + 1e-3 * sizes * np.abs(step.move).max()
         watched = np.append(True, slack <= margin[1:])
-        least = watched * _LEAST_IMPORTANCE * sizes[0] / sizes
+        least = watched * Tuning.LEAST_IMPORTANCE * sizes[0] / sizes
         self._importance = np.maximum(np.abs(step.weights), least)
         floor = float(np.abs(step.weights) @ iterate.sigma + FINEST * sizes[0])
-        coarsest = min(self.coarsest(model.value[0]), _OF_SIZE * float(sizes[0]))
-        quiet = floor < _QUIET * coarsest and not iterate.distrusted
-        aim = min(max(_UNSEEN_GAIN * coarsest, floor / _QUIET), coarsest)
+        coarsest = min(self.coarsest(model.value[0]), Tuning.OF_SIZE * float(sizes[0]))
+        quiet = floor < Tuning.QUIET * coarsest and not iterate.distrusted
+        aim = min(max(Tuning.UNSEEN_GAIN * coarsest, floor / Tuning.QUIET), coarsest)
         iterate.follow_noise(watched, iterate.frame.centre, model.value)
         _log.debug(
             "gain %.1e, floor %.1e, step %.1e of %.1e, %s%s",
@@ -134,11 +111,11 @@ class Stepper:
         Leave a point whose own run is rejected.
         """
         iterate, history = self._iterate, self._iterate.history
-        for tries in range(_MOST_SUSPECTS + 1):
+        for tries in range(Tuning.MOST_SUSPECTS + 1):
             if np.isnan(history.value_at(iterate.frame.centre)[0]):
                 distances = np.abs(iterate.frame.steps(history.points)).max(axis=1)
                 iterate.move_to(history.points[distances.argmin()].copy())
-            threshold = history.suspicion.threshold if tries < _MOST_SUSPECTS else np.inf
+            threshold = history.suspicion.threshold if tries < Tuning.MOST_SUSPECTS else np.inf
             if not (suspects := iterate.fit(weights, threshold)):
                 return
             yield from history.examine(suspects)
@@ -147,7 +124,8 @@ class Stepper:
         """The step, or the part of it that gains most, with a margin to the limits."""
         iterate = self._iterate
         moves = [
-            iterate.unrelaxable.inside(share * step.move, iterate.region) for share in _STEP_SHARES
+            iterate.unrelaxable.inside(share * step.move, iterate.region)
+            for share in Tuning.STEP_SHARES
         ]
         outputs = [iterate.model.predict(move)[0] for move in moves]
         gains = [step.merit(iterate.model.value) - step.merit(one) for one in outputs]
@@ -172,19 +150,21 @@ class Stepper:
             tried.append(trial.point)
             return trial
 
-        trial = yield from backtrack(attempt, _ARMIJO, _MOST_TRIALS)
+        trial = yield from backtrack(attempt, Tuning.ARMIJO, Tuning.MOST_TRIALS)
         self._on_track = trial is not None and len(tried) == 1
         if trial and not (last or iterate.model.remembers or iterate.model.given.all()):
             trial = yield from self._refined(trial)
-        sampler.stepped(well=bool(trial and self._on_track and trial.acceptable(_EXPECTED)))
+        sampler.stepped(well=bool(trial and self._on_track and trial.acceptable(Tuning.EXPECTED)))
         if trial is None:
-            self._radius *= _BACKTRACK
+            self._radius *= Tuning.BACKTRACK
             self._iterate.distrust()
             return
         taken = trial.point
-        if trial.acceptable(_GOOD):
-            self._radius = min(max(self._radius, _GROWTH * taken.plan.length), self._largest_radius)
-        elif not trial.acceptable(_FAIR):
+        if trial.acceptable(Tuning.GOOD):
+            self._radius = min(
+                max(self._radius, Tuning.GROWTH * taken.plan.length), self._largest_radius
+            )
+        elif not trial.acceptable(Tuning.FAIR):
             self._radius = max(0.7 * taken.plan.length, 0.3 * self._radius)
         before, after = iterate.limits.violation(np.array([iterate.model.value, taken.values]))
         slack = iterate.tolerance
@@ -208,16 +188,17 @@ class Stepper:
         """
         iterate, latest = self._iterate, best
         for _ in range(
-            _MOST_REFINEMENTS
+            Tuning.MOST_REFINEMENTS
             * (iterate.frame.size > 4 and not best.point.around.stencil if best.point.around else 0)
         ):
             iterate.reject(latest.point.plan.move, latest.point.values)
-            if latest.acceptable(_GOOD):
+            if latest.acceptable(Tuning.GOOD):
                 self._radius = min(
-                    max(self._radius, _GROWTH * latest.point.plan.length), self._largest_radius
+                    max(self._radius, Tuning.GROWTH * latest.point.plan.length),
+                    self._largest_radius,
                 )
             plan = yield from self.plan()
-            if plan.gain < (1 + _FAIR) * max(best.decrease, 0.0) + plan.floor:
+            if plan.gain < (1 + Tuning.FAIR) * max(best.decrease, 0.0) + plan.floor:
                 break
             runs = speculative_runs(iterate, self._sampler, plan, False, True)
             latest = yield from self._try(plan, runs)
@@ -231,7 +212,7 @@ class Stepper:
         iterate, points = self._iterate, runs.points
         values = yield from iterate.history.evaluate(points, slopes=True)
         # A regression doubts a run that looks too good by itself. Another model would just follow.
-        if not iterate.model.remembers and values[0, 0] < plan.step.outputs[0] - _TOO_GOOD * (
+        if not iterate.model.remembers and values[0, 0] < plan.step.outputs[0] - Tuning.TOO_GOOD * (
             plan.gain + plan.floor
         ):
             yield from iterate.history.examine([Suspect(points[0], 0, plan.step.outputs[0])])
@@ -244,16 +225,16 @@ class Stepper:
         decrease = merit(iterate.model.value) - merit(values[0])
         trial = Trial(_Tried(plan, points[0], values[0], around), decrease, plan.gain, relaxation)
         long = plan.length > Pace.SHORT.value[0] and iterate.model.remembers
-        self.overreached |= long and not trial.acceptable(_FAIR)
-        short = iterate.coverage and plan.length <= _SHORT
-        if short and decrease < _GOOD * plan.gain - _CLEAR_MISS * plan.floor:
+        self.overreached |= long and not trial.acceptable(Tuning.FAIR)
+        short = iterate.coverage and plan.length <= Tuning.SHORT
+        if short and decrease < Tuning.GOOD * plan.gain - Tuning.CLEAR_MISS * plan.floor:
             self.misses.append(
                 (-decrease / (plan.length or np.inf), iterate.frame.centre, points[0])
             )
         for share, x, seen in zip(runs.shares, points[1:], values[1:], strict=False):
             fall, gain = merit(iterate.model.value) - merit(seen), min(share, 1.0) * plan.gain
             # The first length has its stencil, which is worth a part of the gain.
-            if fall > max(np.nan_to_num(trial.decrease), 0) + relaxation + _FAIR * gain:
+            if fall > max(np.nan_to_num(trial.decrease), 0) + relaxation + Tuning.FAIR * gain:
                 other = replace(plan, step=replace(plan.step, move=share * plan.move, gain=gain))
                 trial = Trial(_Tried(other, x, seen, None), fall, gain, relaxation)
         return trial
@@ -262,7 +243,7 @@ class Stepper:
         """Plan a shorter step. A second miss may mean that the noise level is wrong."""
         iterate, plan = self._iterate, missed.plan
         failed = np.isnan(missed.values[0])
-        share = _AFTER_A_FAILURE if failed and not again else _BACKTRACK
+        share = Tuning.AFTER_A_FAILURE if failed and not again else Tuning.BACKTRACK
         iterate.reject(plan.move, missed.values)
         probe = again and not failed and not iterate.noise.current
         informed = iterate.coverage or failed or iterate.model.given.all()

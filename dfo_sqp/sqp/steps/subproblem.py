@@ -10,24 +10,10 @@ from ..core.limits import Limits
 from ..core.merit import Merit
 from ..core.qp import Region, solve_qp
 from ..models.model import Surrogate
+from ..tuning import SubproblemTuning as Tuning
 from .curvature import convexified, downhill_nudge
 from .elastic import solve_elastic, widened
 from .step import Step
-
-_INNER_TOLERANCE = 0.03
-_PENALTY_OVER_MULTIPLIER = 1.5
-# A penalty under the true multiplier lets the merit fall for ever as the violation grows. So one
-# that has allowed a violation to grow is raised by this factor.
-_AFTER_WORSENING = 3.0
-# A constraint whose multiplier is 0 is still not free to violate. Like the penalties below, this is
-# in units of the objective's size over the constraint's.
-_LEAST_PENALTY = 0.03
-# What violation costs in an elastic subproblem: at first; when it alone decides; and at most.
-_FIRST_ELASTIC, _DECISIVE_ELASTIC, _TOP_ELASTIC = 30.0, 1e4, 1e7
-# The penalty rises until a step wins this share of the feasibility within reach.
-_FEASIBILITY_SHARE = 0.3
-# How much of the model's own remainder a step is charged for.
-_CAUTION = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,29 +30,29 @@ class Planner:
 
     def __init__(self, weights: Array, feasible_first: bool = False) -> None:
         self.weights, constraints = weights, weights.size - 1
-        self._least_penalty = _FIRST_ELASTIC if feasible_first else _LEAST_PENALTY
+        self._least_penalty = Tuning.FIRST_ELASTIC if feasible_first else Tuning.LEAST_PENALTY
         self._penalties = np.zeros(constraints)
-        self._elastic_penalty = _FIRST_ELASTIC
+        self._elastic_penalty = Tuning.FIRST_ELASTIC
         self._normals: Array | None = None
         self._sizes = np.ones(self.weights.size)
 
     @property
     def at_top_penalty(self) -> bool:
         """Whether feasibility already outweighs the objective so far that it alone decides."""
-        return self._elastic_penalty >= _DECISIVE_ELASTIC
+        return self._elastic_penalty >= Tuning.DECISIVE_ELASTIC
 
     def raise_penalty(self) -> None:
-        self._elastic_penalty = min(10 * self._elastic_penalty, _TOP_ELASTIC)
+        self._elastic_penalty = min(10 * self._elastic_penalty, Tuning.TOP_ELASTIC)
 
     def forget_faces(self) -> None:
         self._normals = None
 
     def remember(self, step: Step, worsened: Mask | bool = False) -> None:
         """Let the penalties follow an accepted step, which has `worsened` some violations."""
-        self._penalties = step.merit.penalties * np.where(worsened, _AFTER_WORSENING, 1.0)
+        self._penalties = step.merit.penalties * np.where(worsened, Tuning.AFTER_WORSENING, 1.0)
         if not step.elastic:
             pull = float(np.max(np.abs(step.weights) * self._sizes)) / self._sizes[0]
-            self._elastic_penalty = min(self._elastic_penalty, max(_FIRST_ELASTIC, 3 * pull))
+            self._elastic_penalty = min(self._elastic_penalty, max(Tuning.FIRST_ELASTIC, 3 * pull))
 
     def plan(
         self, model: Surrogate, limits: Limits, region: Region, radius: float, flattest: Array
@@ -85,7 +71,7 @@ class Planner:
         for _ in range(model.inner_iterations):
             outputs, slopes = model.predict(move)
             floor = float(np.abs(weights) @ flattest) + 1e-9 * sizes[0]
-            caution = _CAUTION * model.caution(weights, move)
+            caution = Tuning.CAUTION * model.caution(weights, move)
             hessian, mirrored = convexified(
                 model.curvature(weights, move) + caution, normals, floor
             )
@@ -104,7 +90,7 @@ class Planner:
             normals, pulls = _active(multipliers, move, local.rows, region, loose)
             iterates.append(_Inner(move, weights, normals, pulls, elastic))
             settled = np.abs(weights - before) @ sizes <= 0.1 * np.abs(weights) @ sizes
-            if settled and np.abs(change).max() <= _INNER_TOLERANCE * np.abs(move).max():
+            if settled and np.abs(change).max() <= Tuning.INNER_TOLERANCE * np.abs(move).max():
                 break
         iterates = iterates or [_Inner(move, weights, normals, np.zeros(len(normals)), True)]
         return self._choose(iterates, model, limits, hessian, promise)
@@ -122,10 +108,10 @@ class Planner:
         found = solve_elastic(hessian, gradient, region, penalties)
         if found is None:
             return plain
-        if steer and self._elastic_penalty < _TOP_ELASTIC:
+        if steer and self._elastic_penalty < Tuning.TOP_ELASTIC:
             now = penalties @ np.maximum(np.maximum(region.lower, -region.upper), 0.0)[-count:]
             utmost = solve_elastic(hessian, 0 * gradient, region, penalties)
-            if utmost is not None and now - found[2] < _FEASIBILITY_SHARE * (now - utmost[2]):
+            if utmost is not None and now - found[2] < Tuning.FEASIBILITY_SHARE * (now - utmost[2]):
                 self.raise_penalty()
                 return self._solve(hessian, gradient, region, steer=False)
         return found[0], found[1], True
@@ -139,7 +125,7 @@ class Planner:
             return Merit(limits, self._elastic_penalties())
         pulls = np.maximum(np.abs(iterates[0].weights), np.abs(iterates[-1].weights))[1:]
         least = self._least_penalty * self._sizes[0] / self._sizes[1:]
-        needed = np.maximum(_PENALTY_OVER_MULTIPLIER * pulls, least)
+        needed = np.maximum(Tuning.PENALTY_OVER_MULTIPLIER * pulls, least)
         return Merit(limits, np.maximum(needed, (needed + self._penalties) / 2))
 
     def _choose(

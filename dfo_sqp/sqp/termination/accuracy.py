@@ -6,21 +6,16 @@ from noise_estimation.types import Array
 
 from ...problem.settings import Settings
 from ..core.comparison import Incumbent
-from ..core.estimate import EXCESS_MARGIN
-
-# Noise is heavy if the floor is over the first share of the gain from the start, and light under
-# the second. Between the two, a solve stays in the mode that it is in.
-HEAVY, LIGHT = 0.01, 0.004
-# Averaging aims for this share of the gain, or for the second share of the floor.
-AIM, _LEAST_OF_FLOOR = 0.001, 0.01
-# When the budget ends, a point within `AIM` of the gain, or this share of the floor, is a success.
-_ENOUGH_OF_FLOOR = 0.25
-# A start near the minimum has little to gain. This share of the objective's change over a length
-# shows what could have been gained.
-SHARE_OF_SIZE = 0.1
-# No averaging ends by itself before this many independent draws. Those show, 19 times in 20, any
-# event with a chance of 1% or more. A success at the end of the budget needs the second number.
-FEWEST_DRAWS, _FEWEST_FOR_SUCCESS = 300, 20
+from ..tuning import (
+    AIM,
+    EXCESS_MARGIN,
+    FEWEST_DRAWS,
+    FEWEST_FOR_SUCCESS,
+    LEAST_OF_FLOOR,
+    LIGHT,
+    SHARE_OF_SIZE,
+)
+from ..tuning import AccuracyTuning as Tuning
 
 
 @dataclass(frozen=True)
@@ -56,9 +51,9 @@ class Accuracy:
 
     def enough(self, incumbent: Incumbent, excess: float, draws: int) -> bool:
         """Whether a point that may be this far above the minimum is a success."""
-        usual = max(AIM * self.gain(incumbent), _ENOUGH_OF_FLOOR * incumbent.floor)
+        usual = max(AIM * self.gain(incumbent), Tuning.ENOUGH_OF_FLOOR * incumbent.floor)
         tol = self.asked(incumbent)
-        return draws >= _FEWEST_FOR_SUCCESS and excess <= (
+        return draws >= FEWEST_FOR_SUCCESS and excess <= (
             usual if tol is None else tol / EXCESS_MARGIN
         )
 
@@ -66,5 +61,5 @@ class Accuracy:
         """Whether it is so near that no more runs are wanted."""
         if (tol := self.asked(incumbent)) is not None:
             return EXCESS_MARGIN * excess <= tol
-        aim = max(AIM * self.gain(incumbent), _LEAST_OF_FLOOR * incumbent.floor)
+        aim = max(AIM * self.gain(incumbent), LEAST_OF_FLOOR * incumbent.floor)
         return draws >= FEWEST_DRAWS and excess <= aim

@@ -8,18 +8,12 @@ from ...problem.exchange import SEEDS, Runs
 from ..core.comparison import Incumbent
 from ..core.history import History
 from ..core.pool import Run
-from ..models.iterate import FINEST, Coverage, Iterate
+from ..models.iterate import Coverage, Iterate
 from ..steps.plan import Plan
-from .accuracy import AIM, FEWEST_DRAWS, HEAVY, LIGHT, SHARE_OF_SIZE, Accuracy
+from ..tuning import AIM, FEWEST_DRAWS, FINEST, HEAVY, LIGHT, SHARE_OF_SIZE
+from ..tuning import AveragingTuning as Tuning
+from .accuracy import Accuracy
 from .tracker import Tracker
-
-# A model that is in doubt by this share of its predicted reduction only follows the noise.
-_DOUBTFUL = 0.1
-_SEED_TRIALS = 3
-# Replicates that tell whether a 0 or a 1 is random.
-_FLIPS = 4
-# One seed stands for the mean only if the seeds differ by under this share of the accuracy.
-_ONE_SEED = 0.15
 
 
 class Averaging:
@@ -55,7 +49,7 @@ class Averaging:
         # The penalty on violation inflates the floor, and so does an edge that the model misfits.
         if plan.step.elastic or iterate.unrelaxable.detected or iterate.history.width:
             return False
-        lost = iterate.coverage == Coverage.CENTRAL and plan.doubt > _DOUBTFUL * plan.gain
+        lost = iterate.coverage == Coverage.CENTRAL and plan.doubt > Tuning.DOUBTFUL * plan.gain
         hidden = plan.at_floor and iterate.noise.current
         return (hidden or (lost and iterate.moves > 2)) and self.heavy(iterate, plan.incumbent)
 
@@ -71,7 +65,7 @@ class Averaging:
         # The gain from a steep start says nothing of the accuracy that matters at the minimum.
         size = min(self._accuracy.gain(incumbent), abs(float(incumbent.estimate.outputs[0])))
         aim = AIM * size if tol is None else tol
-        seeds_matter = incumbent.estimate.weights @ between > _ONE_SEED * aim
+        seeds_matter = incumbent.estimate.weights @ between > Tuning.ONE_SEED * aim
         if by_chance and iterate.history.replicates == 1 and (seeds_matter or self.counts.any()):
             return True
         aimed = iterate.history.replicates > 1 and not self._accuracy.reached(
@@ -109,15 +103,15 @@ class Averaging:
             if kinds.size == 2 and output not in self._flipped:
                 self._flipped.add(output)
                 rarer = history.points[column == kinds[counts.argmin()]][-1]
-                seeds = rng.integers(SEEDS, size=_FLIPS).tolist()
-                runs = yield from history.sample(np.tile(rarer, (_FLIPS, 1)), seeds, rng)
+                seeds = rng.integers(SEEDS, size=Tuning.FLIPS).tolist()
+                runs = yield from history.sample(np.tile(rarer, (Tuning.FLIPS, 1)), seeds, rng)
                 values = np.array([row[output] for _, _, row in runs])
                 self.counts[output] = (np.abs(values - kinds[counts.argmin()]) > 0).any()
 
     def _try_seeds(self, history: History, x: Array) -> Runs[None]:
         """A failed run does not show that seeds agree, so another seed takes its place."""
         self.seed_trials, seen = [], history.value_at(x)
-        while lacking := _SEED_TRIALS - len(self.seed_trials):
+        while lacking := Tuning.SEED_TRIALS - len(self.seed_trials):
             seeds = self._rng.integers(SEEDS, size=lacking).tolist()
             runs = yield from history.sample(np.tile(x, (lacking, 1)), seeds, self._rng)
             self.seed_trials += [run for run in runs if np.isfinite(run[2][0])]

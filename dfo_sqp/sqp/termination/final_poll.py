@@ -3,18 +3,12 @@
 import numpy as np
 
 from ...problem.exchange import Runs
-from ..core.comparison import BEYOND_LUCK
 from ..models.iterate import Iterate
 from ..sampling.poll import poll_steps
 from ..sampling.sampler import Sampler
 from ..steps.plan import Plan
-
-# The poll lies this many stencil arms out, and this much further each time that all is level.
-_FURTHER, _ON_A_PLATEAU = 4.0, 2.0
-# In units of the variables' lengths: how far the poll goes at least, at first, and on a plateau.
-_LEAST_REACH, _FIRST_REACH, _LAST_REACH = 0.02, 0.6, 200.0
-# The directions that are followed outward, and the factor from one run on each to the next.
-_BRACKETED, _ALONG_VALLEY = 2, 3.0
+from ..tuning import BEYOND_LUCK
+from ..tuning import FinalPollTuning as Tuning
 
 
 def final_poll(iterate: Iterate, sampler: Sampler, plan: Plan) -> Runs[None]:
@@ -23,13 +17,15 @@ def final_poll(iterate: Iterate, sampler: Sampler, plan: Plan) -> Runs[None]:
     if not len(arms):
         return
     lengths = np.abs(arms).max(axis=1, keepdims=True)
-    arms = arms * np.clip(_FURTHER * lengths, _LEAST_REACH, _FIRST_REACH) / lengths
+    arms = (
+        arms * np.clip(Tuning.FURTHER * lengths, Tuning.LEAST_REACH, Tuning.FIRST_REACH) / lengths
+    )
     if iterate.model.given.all():  # the slopes are known, so a few runs will do, at two distances
         arms = np.outer([1.0, -0.1], arms.sum(axis=0) / len(arms) ** 0.5)
     multipliers = plan.step.multipliers
     held = np.abs(multipliers[np.isfinite(multipliers)]).sum() > plan.floor
     minimal = True
-    while np.abs(arms).max() <= _LAST_REACH:
+    while np.abs(arms).max() <= Tuning.LAST_REACH:
         before = iterate.history.runs
         points = iterate.points(poll_steps(arms, iterate.region, minimal))
         values = yield from iterate.history.evaluate(points)
@@ -38,7 +34,7 @@ def final_poll(iterate: Iterate, sampler: Sampler, plan: Plan) -> Runs[None]:
         )
         if held or not level.all() or iterate.history.runs == before:
             return
-        arms, minimal = _ON_A_PLATEAU * arms, False
+        arms, minimal = Tuning.ON_A_PLATEAU * arms, False
 
 
 def bracket(iterate: Iterate, plan: Plan) -> Runs[None]:
@@ -48,16 +44,19 @@ def bracket(iterate: Iterate, plan: Plan) -> Runs[None]:
     """
     axes, levels, variances = plan.step.free_curvature(plan.covariance)
     losses = np.minimum(variances / (2 * levels), np.sqrt(variances))
-    worst = np.argsort(-losses)[:_BRACKETED]
+    worst = np.argsort(-losses)[: Tuning.BRACKETED]
     arms = axes.T[worst[losses[worst] > plan.aim / 4]]
     if iterate.model.residuals:  # Gauss-Newton steps follow a fit's valleys
         return
-    arms = np.vstack([arms, -arms]) * _FIRST_REACH
+    arms = np.vstack([arms, -arms]) * Tuning.FIRST_REACH
     # A model that overrates a curvature takes short steps along it, so its step points that way.
     if plan.quiet and (bend := levels @ (move := axes.T @ plan.move) ** 2):
         rising = (4 * BEYOND_LUCK * plan.floor / bend) ** 0.5 * axes @ move
-        arms = np.vstack([arms, rising * min(1.0, _FIRST_REACH / np.abs(rising).max())])
-    while len(arms := arms[iterate.region.room(arms) >= 1]) and np.abs(arms).max() <= _LAST_REACH:
+        arms = np.vstack([arms, rising * min(1.0, Tuning.FIRST_REACH / np.abs(rising).max())])
+    while (
+        len(arms := arms[iterate.region.room(arms) >= 1])
+        and np.abs(arms).max() <= Tuning.LAST_REACH
+    ):
         values = yield from iterate.history.evaluate(iterate.points(arms))
         rises = (values - plan.origin.outputs) @ plan.step.weights
-        arms = _ALONG_VALLEY * arms[np.abs(rises) <= BEYOND_LUCK * plan.floor]
+        arms = Tuning.ALONG_VALLEY * arms[np.abs(rises) <= BEYOND_LUCK * plan.floor]

@@ -13,35 +13,16 @@ import numpy as np
 from noise_estimation.types import EPSILON, Array
 
 from ...problem.exchange import Runs, cost_of
-from ..core.comparison import BEYOND_LUCK, Incumbent
+from ..core.comparison import Incumbent
 from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.noise import cost_noise
-from ..core.residuals import NEGLIGIBLE, Residuals
+from ..core.residuals import Residuals
 from ..sampling.stencils import fit_arms
+from ..tuning import BEYOND_LUCK, NEGLIGIBLE
+from ..tuning import GaussNewtonTuning as Tuning
 from .uncertainty import clarity, free_directions
-
-# In units of the noise: a change that is seen, the least that an arm aims for, and one that will
-# do.
-_SEEN, _AIMED, _AMPLE = 3.0, 30.0, 300.0
-# An arm is short enough while its second difference is under this share of its first.
-_STRAIGHT = 0.05
-# An arm is at first no longer than this share of the lengths, and grows by up to this in a round.
-_FIRST_ARM, _GROWTH = 0.1, 100.0
-# It moves no variable by more than this many times its size.
-_FURTHEST = 1e8
-# An arm within this factor of its best length is left as it is.
-_NEAR_ENOUGH = 4.0
-_MOST_ROUNDS, _MOST_STEPS = 7, 40
-# Noise under this share of the residuals' change over a length is that of floating point.
-_FLOATING = 1e-13
-# A second difference is a tie if it is under this many times the rounding.
-_TIED = 10.0
-# The noise is measured again once the cost has fallen to this share.
-_SAME_NOISE = 0.01
-# A parameter is also tried by factors where a step changes it by between these shares of itself.
-_BY_FACTORS = (0.3, 50.0)
 
 
 @dataclass(frozen=True)
@@ -66,7 +47,7 @@ class _Differences:
 
     @property
     def errors(self) -> Array:
-        return np.hypot(self.noise, _STRAIGHT * self.bends)
+        return np.hypot(self.noise, Tuning.STRAIGHT * self.bends)
 
 
 def polished_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Polished | None]:
@@ -76,10 +57,10 @@ def polished_fit(history: History, incumbent: Incumbent, least: float) -> Runs[P
         return None
     frame, noise = fitted.frame.moved_to(estimate.x), float(np.linalg.norm(fitted.sigma))
     guess = _Differences(free.T, free.T @ fitted.slopes, np.zeros(free.shape[1]), noise)
-    arms = _better_arms(guess, fitted.value, frame, _FIRST_ARM)[0]
+    arms = _better_arms(guess, fitted.value, frame, Tuning.FIRST_ARM)[0]
     first = history.value_at(frame.centre)[0]
-    floating = bool(noise < _FLOATING * np.linalg.norm(fitted.slopes))
-    for _ in range(_MOST_STEPS):
+    floating = bool(noise < Tuning.FLOATING * np.linalg.norm(fitted.slopes))
+    for _ in range(Tuning.MOST_STEPS):
         (value,) = history.residuals_at(frame.centre[None])
         if (found := (yield from _whitened(history, frame, arms, value, noise, floating))) is None:
             return None if estimate is incumbent.estimate else Polished(estimate, False)
@@ -90,7 +71,7 @@ def polished_fit(history: History, incumbent: Incumbent, least: float) -> Runs[P
         # No run could show a gain that is under the noise in the cost.
         visible = gain > cost_noise(value, _each(fitted, noise))
         # Under heavy noise no single stencil is both clear and straight. The model has more runs.
-        blurred = clarity(measured, free) < min(_AIMED, clarity(fitted, free))
+        blurred = clarity(measured, free) < min(Tuning.AIMED, clarity(fitted, free))
         if blurred and not (worthwhile and visible):
             return None if estimate is incumbent.estimate else Polished(estimate, False)
         estimate = replace(estimate, residuals=measured)
@@ -106,7 +87,7 @@ def polished_fit(history: History, incumbent: Incumbent, least: float) -> Runs[P
     else:
         return Polished(estimate, False)
     # The noise was measured at the first point. It says little where the residuals are far smaller.
-    return Polished(estimate, bool(cost_of(value) >= _SAME_NOISE * first))
+    return Polished(estimate, bool(cost_of(value) >= Tuning.SAME_NOISE * first))
 
 
 def _whitened(
@@ -114,7 +95,7 @@ def _whitened(
 ) -> Runs[_Differences | None]:
     """Run central stencils, each on better arms than the last, until none can be much better."""
     found = None
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(Tuning.MOST_ROUNDS):
         stencil = fit_arms(arms, frame.region(), central=True)
         if len(stencil.arms) < len(arms):
             break
@@ -122,7 +103,7 @@ def _whitened(
         yield from history.evaluate(points)
         slopes, bends, gain = stencil.differences(history.residuals_at(points), value)
         if (failed := np.isnan(bends[:, 0])).any():
-            arms = stencil.arms * np.where(failed, 1 / _NEAR_ENOUGH, 1.0)[:, None]
+            arms = stencil.arms * np.where(failed, 1 / Tuning.NEAR_ENOUGH, 1.0)[:, None]
             continue
         bends = np.linalg.norm(bends, axis=1) / (2 * gain)
         # Rounding in x and in the model's terms shows as noise, however exact the simulator is.
@@ -130,7 +111,7 @@ def _whitened(
         rounding = EPSILON * np.linalg.norm(sizes @ np.abs(np.linalg.pinv(stencil.arms) @ slopes))
         rounding = max(rounding, EPSILON * np.linalg.norm(value), 1e-150)
         # Printed values may tie. A second difference of 0 then says nothing of their noise.
-        telling = (bends > _TIED * rounding) | floating
+        telling = (bends > Tuning.TIED * rounding) | floating
         noise = max(min(noise, bends[telling].min(initial=noise)), rounding)
         found = _Differences(stencil.arms, slopes, bends, float(noise))
         cramped = np.linalg.norm(stencil.arms, axis=1) < np.linalg.norm(arms, axis=1) / 2
@@ -147,7 +128,9 @@ def _better_arms(
     # An arm that bends more than it rises has a slope that is mostly error. Turned in with the
     # others at its full length, it would crowd out their directions.
     shares = np.minimum(np.linalg.norm(found.slopes, axis=1) / found.bends, 1.0)
-    shares = np.where(found.bends > _SEEN * found.noise, np.maximum(shares, 1 / _GROWTH), 1.0)
+    shares = np.where(
+        found.bends > Tuning.SEEN * found.noise, np.maximum(shares, 1 / Tuning.GROWTH), 1.0
+    )
     found = _Differences(
         found.arms * shares[:, None],
         found.slopes * shares[:, None],
@@ -160,15 +143,19 @@ def _better_arms(
     # A change of one residual's size moves the parameters by about one standard deviation.
     # With little noise a shorter arm is better: its error falls with the square of its length.
     size = np.linalg.norm(value) / value.size**0.5
-    aim = max(min(size, _AIMED * (found.noise * size**2) ** (1 / 3)), _AIMED * found.noise)
-    straight = np.maximum(_STRAIGHT * strengths / bends, np.sqrt(_SEEN * found.noise / bends))
-    straight[bends <= _SEEN * found.noise] = np.inf
-    furthest = _FURTHEST * np.maximum(np.abs(frame.centre), frame.units)
+    aim = max(
+        min(size, Tuning.AIMED * (found.noise * size**2) ** (1 / 3)), Tuning.AIMED * found.noise
+    )
+    straight = np.maximum(
+        Tuning.STRAIGHT * strengths / bends, np.sqrt(Tuning.SEEN * found.noise / bends)
+    )
+    straight[bends <= Tuning.SEEN * found.noise] = np.inf
+    furthest = Tuning.FURTHEST * np.maximum(np.abs(frame.centre), frame.units)
     moves = np.abs(arms @ frame.axes()) / furthest
     room = np.minimum(1 / moves.max(axis=1), longest / np.abs(arms).max(axis=1))
-    factors = np.min([aim / strengths, straight, np.minimum(room, _GROWTH)], axis=0)
-    faint = strengths < _AMPLE * np.hypot(found.noise, bends * _STRAIGHT)
-    settled = (straight > 1 / _NEAR_ENOUGH) & ~(faint & (factors > _NEAR_ENOUGH))
+    factors = np.min([aim / strengths, straight, np.minimum(room, Tuning.GROWTH)], axis=0)
+    faint = strengths < Tuning.AMPLE * np.hypot(found.noise, bends * Tuning.STRAIGHT)
+    settled = (straight > 1 / Tuning.NEAR_ENOUGH) & ~(faint & (factors > Tuning.NEAR_ENOUGH))
     return arms * factors[:, None], bool(settled.all())
 
 
@@ -176,7 +163,7 @@ def _gauss_newton(found: _Differences, value: Array) -> tuple[Array, float, floa
     """The step in units of the arms, its gain, and the gain that noise alone would promise."""
     errors = found.errors
     turn, strengths, images = np.linalg.svd(found.slopes / errors[:, None], full_matrices=False)
-    seen = strengths > _SEEN
+    seen = strengths > Tuning.SEEN
     along, strengths = images[seen] @ value, strengths[seen]
     by_chance = (found.noise**2 + value @ value / strengths**2).sum() / (2 * value.size)
     return -(turn[:, seen] @ (along / strengths)) / errors, cost_of(along), float(by_chance)
@@ -196,7 +183,7 @@ def _line_search(
             (values,) = yield from history.evaluate(x[None])
             if values[0] < here[0] - 0.2 * share * gain and limits.met(values, allowed):
                 return x
-        share /= _NEAR_ENOUGH
+        share /= Tuning.NEAR_ENOUGH
     return None
 
 
@@ -209,7 +196,7 @@ def _ends(frame: Frame, move: Array) -> list[Array]:
     growths = np.nan_to_num((x - centre) / centre, posinf=0.0, neginf=0.0) * ~frame.logarithmic
     index, other = int(np.abs(growths).argmax()), x.copy()
     other[index] = centre[index] * np.exp(growths[index])
-    differs = _BY_FACTORS[0] < abs(growths[index]) < _BY_FACTORS[1]
+    differs = Tuning.BY_FACTORS[0] < abs(growths[index]) < Tuning.BY_FACTORS[1]
     return (
         [x, other]
         if differs and frame.problem.admits(other) and not len(frame.problem.linear.matrix)

@@ -11,11 +11,8 @@ from ...problem.exchange import Runs
 from ..core.estimate import Estimate
 from ..core.limits import Limits
 from ..models.iterate import Iterate
-
-# A random output is kept inside its limit by this many standard errors of its mean.
-MEAN_MARGIN = 2.0
-# After a run that breaks a limit, the margin grows by this share of the noise, and then faster.
-_FIRST_MARGIN, _MARGIN_GROWTH, _MOST_MOVES = 0.3, 1.5, 12
+from ..tuning import MEAN_MARGIN
+from ..tuning import InsideTuning as Tuning
 
 # For limits, the nearest point that a model expects to meet them, and the outputs expected there.
 Restoring = Callable[[Limits], tuple[Array, Array] | None]
@@ -36,8 +33,8 @@ def inside_limits(
     # Noise that differs from point to point may still be the same each time at one point.
     repeats: bool | None = None if random[1:][unequal].any() else True
     # A point beside it has other random noise, and so another chance at hardly any cost.
-    found, step = estimate, _FIRST_MARGIN * (noise.sigma * np.where(random, 0.2, 1.0))[1:]
-    for _ in range(_MOST_MOVES):
+    found, step = estimate, Tuning.FIRST_MARGIN * (noise.sigma * np.where(random, 0.2, 1.0))[1:]
+    for _ in range(Tuning.MOST_MOVES):
         (seen,) = yield from history.evaluate(found.x[None])
         broken = unequal & (limits.slack(seen) < 0)
         if repeats is None and (broken & random[1:]).any():
@@ -55,7 +52,7 @@ def inside_limits(
             + step,
             margin,
         )
-        step = step * np.where(broken, _MARGIN_GROWTH, 1.0)
+        step = step * np.where(broken, Tuning.MARGIN_GROWTH, 1.0)
         if (moved := restoring(limits.tightened(margin * (1 + 0.1 * np.isnan(seen[0]))))) is None:
             break
         margin = margin * (1 + 0.1 * np.isnan(seen[0]))

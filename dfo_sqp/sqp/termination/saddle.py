@@ -5,19 +5,12 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
-from ..core.comparison import BEYOND_LUCK
 from ..core.store import key_of
 from ..models.iterate import Iterate
 from ..steps.curvature import split_space
 from ..steps.plan import Plan
-
-# Each costs a run for every free direction, or one run if the derivatives are given.
-_STEPS = 5
-# The model's curvature lifts the end of an arm by this many floors, so that noise leaves the
-# curvatures about a tenth of the model's in doubt.
-_LIFT_PER_ROOT = 15.0
-_LONGEST, _SHORTEST = 0.1, 1e-3
-_DISTANCES = np.array([1.0, 4.0, 16.0])
+from ..tuning import BEYOND_LUCK
+from ..tuning import SaddleTuning as Tuning
 
 
 def way_off_saddle(iterate: Iterate, plan: Plan, rng: np.random.Generator) -> Runs[Array | None]:
@@ -27,8 +20,10 @@ def way_off_saddle(iterate: Iterate, plan: Plan, rng: np.random.Generator) -> Ru
     levels, axes = np.linalg.eigh(free.T @ step.hessian @ free)
     if not levels.size:
         return None
-    lengths = np.sqrt(2 * _LIFT_PER_ROOT * levels.size**0.5 * plan.floor / np.abs(levels))
-    arms = (free @ axes * np.clip(lengths * max(1, _SHORTEST / lengths.min()), 0, _LONGEST)).T
+    lengths = np.sqrt(2 * Tuning.LIFT_PER_ROOT * levels.size**0.5 * plan.floor / np.abs(levels))
+    arms = (
+        free @ axes * np.clip(lengths * max(1, Tuning.SHORTEST / lengths.min()), 0, Tuning.LONGEST)
+    ).T
     arms = arms[np.minimum(iterate.region.room(2 * arms), iterate.region.room(-2 * arms)) >= 1]
 
     def lagrangian(steps: Array) -> Runs[Array]:
@@ -49,7 +44,7 @@ def way_off_saddle(iterate: Iterate, plan: Plan, rng: np.random.Generator) -> Ru
         return None
     here = yield from slopes(np.zeros(frame.size))
     basis, images, vector = np.empty((0, len(arms))), [], rng.standard_normal(len(arms))
-    for _ in range(min(_STEPS, len(arms))):
+    for _ in range(min(Tuning.STEPS, len(arms))):
         vector = vector - basis.T @ (basis @ vector)
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
         vector = (yield from slopes(basis[-1] @ arms)) - here
@@ -61,7 +56,7 @@ def way_off_saddle(iterate: Iterate, plan: Plan, rng: np.random.Generator) -> Ru
     if levels[0] > 0.05 * levels[-1]:
         return None
     direction = axes[:, 0] @ basis @ arms
-    distances = np.append(_DISTANCES, 3 * _LONGEST / np.abs(direction).max())
+    distances = np.append(Tuning.DISTANCES, 3 * Tuning.LONGEST / np.abs(direction).max())
     steps = np.outer(np.append(distances, -distances), direction)
     steps = steps[iterate.region.room(steps) >= 1]
     values = yield from iterate.history.evaluate(frame.points(steps))

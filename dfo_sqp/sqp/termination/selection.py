@@ -12,11 +12,8 @@ from ..core.comparison import best_run
 from ..core.estimate import Estimate
 from ..core.history import History
 from ..core.limits import Limits
+from ..tuning import SelectionTuning as Tuning
 from .tracker import Standing, Tracker
-
-# One run that its replicate contradicts may lie right on a jump. This many show a simulator that
-# gives outliers.
-_OUTLIERS = 2
 
 
 def best_so_far(
@@ -52,7 +49,7 @@ def trusted_runs(
 ) -> tuple[Array, Array]:
     """The runs that may be returned. Where there are outliers, only confirmed ones may."""
     points, values = tracker.rivals(history)
-    if len(history.outliers) >= _OUTLIERS:
+    if len(history.outliers) >= Tuning.OUTLIERS:
         kept = [row == 0 or history.confirmed(x) for row, x in enumerate(points)]
         return points[kept], values[kept]
     for x, run in unseen:

@@ -9,30 +9,12 @@ from noise_estimation.types import Array
 from ...problem.exchange import Runs
 from ..core.frame import Frame
 from ..models.iterate import Iterate
-from ..models.piecewise import MOST_VARIABLES
 from ..sampling.lines import screened_line
 from ..sampling.sampler import Sampler
 from ..sampling.stencils import fit_arms
 from ..steps.plan import Plan
-
-# The misses before the first look. Each look that finds nothing doubles this.
-_FIRST_LOOK = 3
-# While the move limit is above this, the smooth model gains more than a nonsmooth descent would.
-# That sees only the sum of a fit, so it waits longer.
-_HELD_BACK, _FIT_HELD_BACK = 0.01, 1e-3
-_RUNS = 10
-# Steps that keep missing shrink until the noise hides the kink, so a line is at least this long.
-_SHORTEST = 0.05
-# The line must reach out both ways, so it moves no variable that is this near a bound.
-_AT_BOUND = 1e-3
-# A line is rough if its level is this many times the noise.
-_ROUGH = 5.0
-_CROWDED = 1e-3
-# A line across a minimum is so long that curvature should lift its ends by this many floors. It is
-# worth its runs only if that is within this share of the variables' scales.
-_LIFT, _SHARP = 3000.0, 0.3
-# The curvature is too high if runs that it should lift by this many floors rise by only this share.
-_TELLING, _OVERBENT = 100.0, 0.3
+from ..tuning import MOST_FOR_PLANES
+from ..tuning import SmoothnessTuning as Tuning
 
 
 class SmoothnessTest:
@@ -40,24 +22,24 @@ class SmoothnessTest:
 
     def __init__(self, iterate: Iterate, sampler: Sampler) -> None:
         self._sampler = sampler
-        self._iterate, self._due = iterate, _FIRST_LOOK
+        self._iterate, self._due = iterate, Tuning.FIRST_LOOK
         self._looked_at = self._overbends = 0
 
     def found(self, misses: list[tuple[float, Array, Array]], plan: Plan, last: bool) -> Runs[bool]:
         """`last` says that the descent would end here."""
         iterate = self._iterate
-        if iterate.frame.size > MOST_VARIABLES:  # nothing else could take over
+        if iterate.frame.size > MOST_FOR_PLANES:  # nothing else could take over
             return False
         if iterate.has_binary_constraint:
             return True
-        held_back = _FIT_HELD_BACK if iterate.model.residuals else _HELD_BACK
+        held_back = Tuning.FIT_HELD_BACK if iterate.model.residuals else Tuning.HELD_BACK
         overbent = self._overbent(plan)
         self._overbends += overbent
         signs = len(misses) + self._overbends
         if signs >= self._due and (last or (plan.length if overbent else plan.radius) <= held_back):
             if iterate.noise.kinked:
                 return True
-            self._due = 2 * signs + _FIRST_LOOK
+            self._due = 2 * signs + Tuning.FIRST_LOOK
             if len(misses) > self._looked_at and not overbent:
                 # A break spoils the model, so most misses lie beside it. The steepest crosses it.
                 _, start, end = max(misses[self._looked_at :], key=lambda miss: miss[0])
@@ -66,12 +48,12 @@ class SmoothnessTest:
         elif not (last and signs):
             return False
         # A model that has settled on a kink takes it for sharp curvature across it.
-        free = np.minimum(-iterate.region.low, iterate.region.high) > _AT_BOUND
+        free = np.minimum(-iterate.region.low, iterate.region.high) > Tuning.AT_BOUND
         levels, axes = np.linalg.eigh(
             iterate.model.hessian(plan.step.weights) * np.outer(free, free)
         )
-        length = (_LIFT * plan.floor / np.abs(levels).max()) ** 0.5
-        if not length <= _SHARP:
+        length = (Tuning.LIFT * plan.floor / np.abs(levels).max()) ** 0.5
+        if not length <= Tuning.SHARP:
             return False
         step = length * axes[:, np.abs(levels).argmax()]
         inside = fit_arms(step[None], iterate.region, central=False).arms
@@ -84,18 +66,20 @@ class SmoothnessTest:
             return False
         steps = iterate.frame.steps(iterate.history.points)
         bends = ((steps @ model.hessian(weights)) * steps).sum(axis=1) / 2
-        telling = (np.abs(steps).max(axis=1) <= _SHARP) & (bends > _TELLING * plan.floor)
+        telling = (np.abs(steps).max(axis=1) <= Tuning.SHARP) & (
+            bends > Tuning.TELLING * plan.floor
+        )
         rises = (iterate.history.values - model.value - steps @ model.gradient.T)[telling] @ weights
         shares = np.abs(rises) / bends[telling]
-        return bool(shares.size > iterate.frame.size and np.median(shares) < _OVERBENT)
+        return bool(shares.size > iterate.frame.size and np.median(shares) < Tuning.OVERBENT)
 
     def _broken(self, frame: Frame, step: Array, behind: float, plan: Plan) -> Runs[bool]:
         iterate = self._iterate
         step = step * max(
-            1.0, min(_SHORTEST / np.abs(step).max(), *frame.region().room(step[None]))
+            1.0, min(Tuning.SHORTEST / np.abs(step).max(), *frame.region().room(step[None]))
         )
         behind = min(float(frame.region().room(-step[None])[0]), behind)
-        shares = np.linspace(-behind, 1.0, _RUNS).round(12)
+        shares = np.linspace(-behind, 1.0, Tuning.RUNS).round(12)
         values = yield from screened_line(
             self._iterate.history, frame.points(np.outer(shares, step))
         )
@@ -110,16 +94,16 @@ class SmoothnessTest:
         changing = np.flatnonzero(watched & (np.ptp(values[good], axis=0) > 10 * sigma)).tolist()
         broken = [k for k in changing if has_break(shares[good], values[good, k], sigma[k])]
         level = Table.of(shares, values).level
-        rough = level > _ROUGH * sigma
+        rough = level > Tuning.ROUGH * sigma
         if (broken or rough[changing].any()) and not iterate.noise.current:
             # The runs contradict the noise level, so that is out of date. Jumps may explain them.
             before = iterate.noise.jumps
             yield from self._sampler.prove_noise(plan, step[None][:0], frame.centre[None][:0])
             jumps = iterate.noise.jumps * (iterate.noise.jumps > before)
-            broken = [k for k in broken if level[k] > _ROUGH * jumps[k]]
+            broken = [k for k in broken if level[k] > Tuning.ROUGH * jumps[k]]
         # Where kinks crowd, no single one stands out, but they leave more than the proved noise.
         crowded = level > np.maximum(
-            _ROUGH * iterate.noise.bound, _CROWDED * np.ptp(values[good], axis=0)
+            Tuning.ROUGH * iterate.noise.bound, Tuning.CROWDED * np.ptp(values[good], axis=0)
         )
         return (
             bool(broken)

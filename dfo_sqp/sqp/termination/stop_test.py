@@ -10,23 +10,7 @@ from ..sampling.sampler import Sampler
 from ..status import Reason
 from ..steps.plan import Plan
 from ..steps.stepper import Stepper
-
-# A pass: after a central stencil, the objective has no more than this many floors left to gain.
-_STATIONARY = 0.5
-# The more floors the gradients' errors could hide, the more passes in a row are needed. Along a
-# flat direction they always could. The check of the answer counts as one, if the model keeps it.
-_DOUBT_PER_PASS = 0.5
-_PASSES, _PASSES_IN_DOUBT = 2, 6
-_MENDABLE = 1.0
-# Beyond this many floors, noise in one stencil is no longer an excuse for a gain that is left.
-_MOST_JITTER = 3.0
-# A step held back by a move limit below this says nothing of stationarity.
-_FREE_RADIUS = 0.1
-_MOST_MOVES = 30
-# Steps that fail however short they are have met an edge, which only the nonsmooth mode can follow.
-_SMALLEST_RADIUS, _SMALLEST_WHILE_FAILING = 1e-11, 1e-4
-_CONFIRMATIONS = 3
-_PATIENCE = 20
+from ..tuning import StopTestTuning as Tuning
 
 
 @dataclass(frozen=True)
@@ -52,8 +36,10 @@ class StopTest:
     def judge(self, plan: Plan) -> Finding:
         iterate, step = self._iterate, plan.step
         # A gain that is sure, though under the accuracy, may go on for many more move limits.
-        goes_on = plan.quiet and plan.gain > max(plan.doubt, plan.aim / _MOST_MOVES)
-        held_back = plan.length > 0.9 * plan.radius and (plan.radius < _FREE_RADIUS or goes_on)
+        goes_on = plan.quiet and plan.gain > max(plan.doubt, plan.aim / Tuning.MOST_MOVES)
+        held_back = plan.length > 0.9 * plan.radius and (
+            plan.radius < Tuning.FREE_RADIUS or goes_on
+        )
         informed = iterate.coverage == Coverage.CENTRAL and iterate.noise.current
         if plan.quiet:  # the model's own errors then say whether it has enough runs
             informed = plan.doubt <= plan.aim and (iterate.coverage > 0 or iterate.model.remembers)
@@ -62,11 +48,14 @@ class StopTest:
         # A violation that costs under a floor to mend is left to the restoration phase.
         cost = float(np.abs(step.weights[1:]) @ iterate.limits.violation(iterate.model.value))
         jitter = self._jitter(plan) if informed and not plan.quiet else 0.0
-        mendable = feasible or (not step.elastic and cost <= _MENDABLE * plan.floor + jitter)
+        mendable = feasible or (not step.elastic and cost <= Tuning.MENDABLE * plan.floor + jitter)
         passed = informed and mendable and not held_back
-        passed = passed and step.left <= _STATIONARY * plan.aim + jitter
+        passed = passed and step.left <= Tuning.STATIONARY * plan.aim + jitter
         self._passes = self._passes + 1 if passed else 0
-        sure = plan.doubt <= _DOUBT_PER_PASS * min(self._passes, _PASSES) * plan.aim or plan.quiet
+        sure = (
+            plan.doubt <= Tuning.DOUBT_PER_PASS * min(self._passes, Tuning.PASSES) * plan.aim
+            or plan.quiet
+        )
         # A fit's error bars need the second stencil in any case, and so does a hard descent.
         by_check = (
             iterate.model.remembers
@@ -74,21 +63,23 @@ class StopTest:
             and not self._sampler.needs_stencils
         )
         by_check |= plan.quiet and iterate.model.remembers and not iterate.model.residuals
-        enough = self._passes and self._passes + by_check >= _PASSES
-        if self._passes >= _PASSES_IN_DOUBT or (enough and sure):
+        enough = self._passes and self._passes + by_check >= Tuning.PASSES
+        if self._passes >= Tuning.PASSES_IN_DOUBT or (enough and sure):
             return Finding(Reason.STATIONARY)
 
         violation = step.merit(iterate.model.value) - iterate.model.value[0]
         no_way_out = step.elastic and step.gain <= plan.floor + 1e-6 * violation
         self._stuck = self._stuck + 1 if no_way_out and not feasible and not held_back else 0
-        confirmed = self._stuck >= _CONFIRMATIONS and iterate.coverage
+        confirmed = self._stuck >= Tuning.CONFIRMATIONS and iterate.coverage
         if (confirmed and self._stepper.planner.at_top_penalty) or self._stranded():
             return Finding(Reason.INFEASIBLE)
         if iterate.ran_away(iterate.frame.centre, iterate.model.value[0]):
             return Finding(Reason.RAN_AWAY)
         self._progress.note(plan.origin.outputs, step.merit, plan.aim)
-        smallest = _SMALLEST_WHILE_FAILING if iterate.history.failing else _SMALLEST_RADIUS
-        if plan.radius < smallest or self._progress.idle > _PATIENCE:
+        smallest = (
+            Tuning.SMALLEST_WHILE_FAILING if iterate.history.failing else Tuning.SMALLEST_RADIUS
+        )
+        if plan.radius < smallest or self._progress.idle > Tuning.PATIENCE:
             return Finding(Reason.INFEASIBLE if step.elastic and not feasible else Reason.STALLED)
         return Finding(None, bool(self._stuck))
 
@@ -99,18 +90,18 @@ class StopTest:
         """
         iterate = self._iterate
         last, self._last = self._last, iterate.frame.centre
-        if np.abs(iterate.frame.steps(last)).max() >= _FREE_RADIUS:
+        if np.abs(iterate.frame.steps(last)).max() >= Tuning.FREE_RADIUS:
             before, now = iterate.limits.violation(
                 iterate.history.values_at(np.array([last, self._last]))
             )
             level = (np.abs(now - before) <= iterate.sigma[1:]).all()
             self._level_moves += 1
             self._level_moves *= bool(level and (now > 2 * iterate.tolerance).any())
-        return self._level_moves >= _CONFIRMATIONS
+        return self._level_moves >= Tuning.CONFIRMATIONS
 
     def _jitter(self, plan: Plan) -> float:
         """What a step seems to gain at the very minimum, from the noise in one stencil alone."""
         iterate = self._iterate
         if iterate.model.remembers:
             return min(plan.doubt / 2, plan.floor - plan.aim)
-        return min(plan.doubt, _MOST_JITTER * plan.floor)
+        return min(plan.doubt, Tuning.MOST_JITTER * plan.floor)

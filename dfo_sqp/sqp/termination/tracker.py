@@ -14,10 +14,10 @@ from ..core.estimate import Estimate
 from ..core.history import History
 from ..core.residuals import Residuals
 from ..models.iterate import Iterate
+from ..tuning import TrackerTuning as Tuning
 
 _log = logging.getLogger("dfo_sqp")
 _CONTRADICTED = "The runs contradict the noise= given, so the noise was measured instead."
-_BEST_RUNS_KEPT = 4
 
 
 class Standing(Enum):
@@ -72,10 +72,10 @@ class Tracker:
         elif iterate.history.filling:
             points, values = self.rivals(iterate.history)
             best = np.lexsort((incumbent.scores(values), ~incumbent.feasible_runs(values)))[
-                : 2 * _BEST_RUNS_KEPT
+                : 2 * Tuning.BEST_RUNS_KEPT
             ]
             self._best_runs[1:] = {x.tobytes(): x for x in points[best]}.values()
-            del self._best_runs[1 + _BEST_RUNS_KEPT :]
+            del self._best_runs[1 + Tuning.BEST_RUNS_KEPT :]
 
     def iterated(self, incumbent: Incumbent) -> None:
         estimate = incumbent.estimate

@@ -8,14 +8,7 @@ from noise_estimation.types import Array, Mask
 
 from ..core.residuals import Residuals
 from ..steps.curvature import split_space
-
-# The residuals depend on a direction only if they change along it by this many times the error of
-# that change. No slope is taken to be more exact than this share of its variable's own.
-_CLEAR, _FINEST_SLOPE = 2.0, 1e-7
-# Errors in the slopes leak the undetermined directions into every variable, by about its own
-# variance. A variable is part of such a direction only if it has this many times that.
-_LEAK = 9.0
-_ON_BOUND = 1e-9
+from ..tuning import UncertaintyTuning as Tuning
 
 
 @dataclass(frozen=True)
@@ -42,11 +35,11 @@ def uncertainty(
     held = np.linalg.norm(axes.T @ basis, axis=1) <= 1e-6 * fitted.frame.units
     free, slopes, blur, doubt = _along(fitted, basis)
     strengths, directions = _directions(slopes, blur)
-    clear, moves = strengths > _CLEAR, (free @ axes).T @ directions
+    clear, moves = strengths > Tuning.CLEAR, (free @ axes).T @ directions
     # Errors in the slopes add 1 to each of these, on average.
     normal = strengths[clear] ** 2 - 1
     inverse = (moves[:, clear] / normal) @ moves[:, clear].T
-    undetermined = ((moves[:, ~clear] ** 2).sum(axis=1) > _LEAK * inverse.diagonal()) & ~held
+    undetermined = ((moves[:, ~clear] ** 2).sum(axis=1) > Tuning.LEAK * inverse.diagonal()) & ~held
     freedom = fitted.value.size - int(clear.sum())
     if freedom > 0 or variance is not None:
         # The simulator's noise is part of what scatters, but that part is counted by itself.
@@ -67,7 +60,7 @@ def free_directions(fitted: Residuals, x: Array, normals: Array | None) -> Array
     """Orthonormal columns for the steps along the bounds that x sits on, and these constraints."""
     frame = fitted.frame
     gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
-    faces = (frame.axes() / frame.units).T[gaps <= _ON_BOUND * frame.units]
+    faces = (frame.axes() / frame.units).T[gaps <= Tuning.ON_BOUND * frame.units]
     return split_space(faces if normals is None else np.vstack([faces, normals]))[0]
 
 
@@ -94,7 +87,7 @@ def _directions(slopes: Array, blur: Array) -> tuple[Array, Array]:
     if not size:
         return np.empty(0), np.empty((0, 0))
     own = np.linalg.norm(slopes, axis=1)
-    blur = blur + np.diag((_FINEST_SLOPE * own) ** 2 + (1e-15 * own.max()) ** 2 + 1e-200)
+    blur = blur + np.diag((Tuning.FINEST_SLOPE * own) ** 2 + (1e-15 * own.max()) ** 2 + 1e-200)
     units = blur.diagonal() ** -0.5
     levels, axes = np.linalg.eigh(blur * np.outer(units, units))
     whitening = units[:, None] * axes / np.sqrt(np.maximum(levels, 1e-14))

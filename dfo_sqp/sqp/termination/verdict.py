@@ -20,6 +20,7 @@ from ..core.limits import Limits
 from ..models.iterate import Iterate
 from ..sampling.poll import confirmed_better
 from ..status import Reason, Status
+from ..tuning import VerdictTuning as Tuning
 from .averaging import Averaging
 from .inside import inside_limits
 from .selection import trusted_runs
@@ -30,12 +31,6 @@ _FLAT = (
     "But the objective never changed beyond its noise, near or far. If it should, check that it "
     "uses x, or start elsewhere."
 )
-# The fresh runs that check a mean, and the standard errors by which they may miss it.
-_CHECKS, _AGREEING = 12, 3.5
-# The standard deviations by which the sum of its slopes' squared misses may exceed its mean.
-_BEYOND_CHANCE = 1.0
-# In standard deviations between seeds, of which only a few have been run.
-_SEED_MARGIN = 3.0
 
 
 class Claim(Protocol):
@@ -93,18 +88,19 @@ class Verdict:
         if reason != Reason.STATIONARY:
             return reason
         estimate = claim.incumbent.estimate
-        if not len(seen := (yield from claim.replicated(_CHECKS))):
+        if not len(seen := (yield from claim.replicated(Tuning.CHECKS))):
             return Reason.STALLED
         scatter = np.maximum(seen.std(axis=0), estimate.sigma) / len(seen) ** 0.5
         missed = np.abs(seen.mean(axis=0) - estimate.outputs)
         wrong = (
-            missed > _AGREEING * np.hypot(scatter, estimate.errors) + 1e-9 * self._history.spread
+            missed
+            > Tuning.AGREEING * np.hypot(scatter, estimate.errors) + 1e-9 * self._history.spread
         )
         if (wrong & (estimate.weights > 0)).any():
             return Reason.OVERRULED
         # A model of wide runs rounds off a lopsided minimum, and so misplaces it.
         misses = yield from claim.slope_misses()
-        chance = misses.size + _BEYOND_CHANCE * (2 * misses.size) ** 0.5
+        chance = misses.size + Tuning.BEYOND_CHANCE * (2 * misses.size) ** 0.5
         return Reason.OVERRULED if misses @ misses > chance else reason
 
     def status(self, proposed: Status, answer: Incumbent | None = None) -> Runs[Status]:
@@ -128,7 +124,7 @@ class Verdict:
         iterate, incumbent, tracker = claim.iterate, claim.incumbent, self._tracker
         limits, claimed = iterate.limits, incumbent.estimate
         # A limit that one seed meets must have room for the others.
-        seeds = _SEED_MARGIN * self._between_seeds[1:]
+        seeds = Tuning.SEED_MARGIN * self._between_seeds[1:]
         found, room = yield from inside_limits(iterate, claimed, claim.restoring, seeds)
         # The margin to a limit costs the objective something too.
         cost = max(float(found.outputs[0] - claimed.outputs[0]), 0.0)
@@ -150,5 +146,5 @@ class Verdict:
     def _over_seeds(self, estimate: Estimate) -> Estimate:
         """The error bars of one seed's answer, as a statement about the mean."""
         between = self._between_seeds
-        excess = estimate.excess + _SEED_MARGIN * float(estimate.weights @ between)
+        excess = estimate.excess + Tuning.SEED_MARGIN * float(estimate.weights @ between)
         return replace(estimate, errors=np.hypot(estimate.errors, between), excess=excess)
