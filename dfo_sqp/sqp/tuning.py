@@ -250,7 +250,8 @@ class PiecewiseTuning:
     CONCAVITY, APART = 0.01, 0.02
     # A plane speaks for the centre if it misses it by under so many times the noise, plus this
     # share of the change over the radius.
-    NOISE_MISS, SLOPE_MISS = 12.0, 0.16
+    # The doubt of a fresh plane at its clearance is itself over 14 times the noise.
+    NOISE_MISS, SLOPE_MISS = 40.0, 0.16
     # A plane is lowered by this many standard errors of its height at the centre.
     DOUBT = 2.0
     # A rise of this many times what a slope explains is a jump.

@@ -171,7 +171,8 @@ class Nonsmooth:
         )
         modelled = not blocked and not model.lacking.any()
         settled = modelled and left <= 1
-        exhausted = self._polled < 3 * incumbent.floor / model.slopes[0]  # down to the noise
+        # Polls have failed all the way down to the noise.
+        exhausted = self._polled < 3 * min(self._floors[-1], incumbent.floor) / model.slopes[0]
         ending = (
             exhausted
             or self._idle > Tuning.PATIENCE
