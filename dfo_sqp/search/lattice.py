@@ -76,6 +76,7 @@ class LatticeSolver(Solver):
         self._finished: dict[bytes, tuple[Status, Incumbent]] = {}
         self._searched: set[bytes] = set()  # the options of the choices that have had a search
         self._polled: set[bytes] = set()  # the slices of the last poll
+        self._failed: set[bytes] = set()  # the slices whose first run has failed
         self._beaten = 0  # how many polls in a row have beaten the model
 
     @property
@@ -184,10 +185,8 @@ class LatticeSolver(Solver):
                 own = mode.key(leader.estimate.x) == mode.key(before.estimate.x)
                 tracker.lead(leader, part.tracker.standing if own else Standing.TENTATIVE)
                 tracker.remark = part.tracker.remark
-        if (leader := part.tracker.leader) is None:  # its first run has failed, which says little
-            unknown = replace(before.estimate, x=x, outputs=np.nan * before.estimate.outputs)
-            self._note_finished(mode, Status.STALLED, replace(before, estimate=unknown))
-            return Status.STALLED
+        if (leader := part.tracker.leader) is None:
+            return (yield from self._after_failed_start(mode, before, x))
         estimate = part.best(task.result, []) or leader.estimate
         self._note_finished(mode, task.result, replace(leader, estimate=estimate))
         history = next((one for one in part.histories[::-1] if one.knows(estimate.x)), None)
@@ -199,6 +198,18 @@ class LatticeSolver(Solver):
             entry = Entry(estimate.x, pool.new_group(), [(estimate.x, None, row)], True)
             pool.add([entry], mode.model.centre)
         return task.result
+
+    def _after_failed_start(self, mode: LatticeMode, best: Incumbent, x: Array) -> Runs[Status]:
+        """A slice is given up only if it fails again after the simulator is seen to work."""
+        if not (yield from self.histories[0].outage_ends(best.estimate.x)):
+            return Status.SIMULATOR_FAILING
+        if mode.key(x) in self._failed:
+            unknown = best.with_estimate(x=x, outputs=np.nan * best.estimate.outputs)
+            self._note_finished(mode, Status.STALLED, unknown)
+        elif labels := mode.model.space.labels:
+            self._searched.discard(x[labels].tobytes())
+        self._failed.add(mode.key(x))
+        return Status.STALLED
 
     def _note_finished(self, mode: LatticeMode, status: Status, answer: Incumbent) -> None:
         if mode.model.space.continuous.any():  # otherwise a run is all that a slice needs

@@ -666,6 +666,8 @@ class NonsmoothTuning:
     SIGNAL, CLEARANCE = 10.0, 5.0
     # A cluster without noise is this share of the radius.
     NARROW = 1e-4
+    # A cluster lies on one side of every kink if it bends by under this share of the slope.
+    FLAT = 1e-5
     # Polls, each at another distance, that must leave the model with nothing to gain.
     QUIET_POLLS = 3
     # A descent ends after this many polls in vain.

@@ -182,3 +182,58 @@ def test_steep_start_lets_no_one_seed_stand_for_the_mean(draw):
 
     result = minimize(simulator, [25.0, 3.0], seeded=True, rng=draw, maxfev=600)
     assert not result.success or np.abs(result.x - 1).max() < 0.4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_slice_whose_first_run_meets_an_outage_is_tried_again(seed):
+    slices, licence = [], {"lost": 0, "back": False}
+
+    def simulator(x):  # by enumeration, the best counts are (6, 5), and (6, 4) is 0.017 worse
+        # The outage begins when the solve turns from a slice that it has finished to another.
+        finished = len(slices) >= 20 and len(set(slices[-20:])) == 1
+        slices.append(tuple(x[:2]))
+        if licence["lost"] or (finished and slices[-1] != slices[-2] and not licence["back"]):
+            licence.update(lost=(licence["lost"] + 1) % 6, back=True)
+            raise OSError("no licence")
+        cost = 1.3 * x[0] + 2.1 * x[1] + x[0] * x[2] ** 2 + 0.6 * x[1] * x[3] ** 2
+        return round(cost, 4), round(9 / (x[0] * x[2]) + 14 / (x[1] * x[3]), 4)
+
+    result = minimize(
+        simulator,
+        [11, 2, 2, 3],
+        bounds=[(1, 12)] * 2 + [(0.1, 8)] * 2,
+        integrality=[1, 1, 0, 0],
+        constraints=OutputConstraint(ub=3),
+        catch=OSError,
+        rng=seed,
+    )
+    assert licence["back"]
+    assert result.x[:2].tolist() == [6, 5]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+def test_no_success_is_claimed_where_three_curved_kinks_meet(seed):
+    def ridge(x):  # its only minimum is 0
+        kinks = [x[1] - x[0] ** 2, x[2] - x[0] * x[1], x[3] - np.hypot(1, x[2]) + 2**0.5 - 1]
+        return np.abs(kinks) @ [4, 3, 2] + (x[0] - 1) ** 2
+
+    result = minimize(ridge, np.random.default_rng(seed).uniform(-1.5, 2, 4), maxfev=1000)
+    assert not result.success or result.fun <= 10 * result.excess
+
+
+@pytest.mark.slow
+def test_excess_counts_the_margin_to_a_noisy_limit():
+    covered = 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        result = minimize(  # the least value within the limit is 1, at (1, 0)
+            lambda x, rng=rng: (x[0] + x[1] ** 2, x[0] + rng.normal(0, 0.3)),
+            [3.0, 1.0],
+            bounds=[(-4, 4)] * 2,
+            constraints=OutputConstraint(lb=1),
+            rng=seed,
+            maxfev=200,
+        )
+        covered += result.x[0] + result.x[1] ** 2 - 1 <= result.excess
+    assert covered == 6

@@ -122,6 +122,13 @@ class History(RunStore):
         (outcome,) = yield Request(point[None], 0, None if self.seed is None else (self.seed,))
         return self._row(point, outcome)
 
+    def outage_ends(self, good: Array) -> Runs[bool]:
+        """Run a point that has worked until it works again. False if it never does."""
+        for _ in range(self._most_failures_in_a_row):
+            if np.isfinite((yield from self.rerun(good))[0]):
+                return True
+        return False
+
     @property
     def failing(self) -> bool:
         """Whether the last run has failed."""

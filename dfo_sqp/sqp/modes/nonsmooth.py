@@ -7,6 +7,7 @@ from the others by a wall, along which steps and polls then move.
 
 from collections import deque
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -182,6 +183,9 @@ class Nonsmooth:
             yield from self._poll_on_level(model, Tuning.ON_LEVEL if ending else (self._radius,))
         ):
             return None
+        if ending and not blocked and not (yield from self._clusters_hold(model)):
+            self._quiet, self._polled = 0, max(self._polled, 3 * self._radius)
+            return None
         if ending:
             # Polls seldom find the way along a kink, so there only the planes can show a minimum.
             shown = left <= Tuning.MOST_LEFT and not model.lacking.any()
@@ -205,6 +209,24 @@ class Nonsmooth:
             held_back = modelled and step.gain <= incumbent.floor / 2
             self._radius = min(self._radius * (3 if held_back else 1 / 3), Tuning.LARGEST_RADIUS)
         return None
+
+    def _clusters_hold(self, model: PiecewiseModel) -> Runs[bool]:
+        """Run the middle of each cluster, and drop those that prove to lie across a kink.
+
+        Such a plane belongs to neither side, and may bar the way along the kink.
+        """
+        history, outputs, flat = self.iterate.history, list(model.cuts), []
+        corners = [self._frame.steps(cluster) for cluster in self._clusters]
+        middles = self._frame.points(
+            np.reshape([one.mean(axis=0) for one in corners], (-1, self._frame.size))
+        )
+        seen = yield from history.evaluate(middles)
+        for cluster, steps, middle in zip(self._clusters, corners, seen, strict=True):
+            allowed = Tuning.FLAT * model.slopes * np.ptp(steps, axis=0).max()
+            miss = np.abs(middle - history.values_at(cluster).mean(axis=0))
+            flat.append(not (miss > allowed + 2 * self.iterate.noise.bound)[outputs].any())
+        self._clusters = list(compress(self._clusters, flat))
+        return all(flat)
 
     def _finding(self, incumbent: Incumbent, left: float) -> Reason:
         """The end of a descent that has so many floors `left`; NaN if that is unknown."""

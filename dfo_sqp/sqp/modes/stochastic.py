@@ -338,9 +338,9 @@ class Stochastic:
         # Where runs are exact, the model cannot vouch for a gain under its own misfit.
         excess += 0.0 if self.light or model.noisy[0] else float(model.misfit[0])
         bars = np.where(model.noisy, errors, np.maximum(errors, model.misfit))
-        estimate = Estimate(
-            x, model.values[row], bars, sigma, 0.0 - weights[1:], EXCESS_MARGIN * excess
-        )
+        # The margin to a noisy limit is wanted, but it costs the objective something too.
+        bound = EXCESS_MARGIN * excess + float(np.abs(weights[1:]) @ self._margins(errors, sigma))
+        estimate = Estimate(x, model.values[row], bars, sigma, 0.0 - weights[1:], bound)
         estimate = model.with_residuals(estimate, self._step.weights)
         self.incumbent = incumbent = Incumbent(
             estimate,

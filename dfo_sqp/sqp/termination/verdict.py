@@ -133,7 +133,13 @@ class Verdict:
         met = limits.met(values, np.where(limits.lower < limits.upper, -seeds, incumbent.tolerance))
         best = replace(incumbent, estimate=found).best_of([], points[met], values[met])
         if best is found and not room:
-            tracker.note(_NO_ROOM)
+            near = met & (values[:, 0] <= found.outputs[0] + found.excess)
+            if near.any() and not iterate.noise.random.any():
+                row = int(np.where(near, values[:, 0], np.inf).argmin())
+                excess = found.excess + max(float(values[row, 0] - found.outputs[0]), 0.0)
+                best = replace(found, x=points[row], outputs=values[row], excess=excess)
+            else:
+                tracker.note(_NO_ROOM)
         if np.ptp(values[:, 0]) <= 2 * iterate.noise.bound[0] and not iterate.model.given[0]:
             tracker.note(_FLAT)
         best = replace(best, residuals=found.residuals, normals=found.normals)
