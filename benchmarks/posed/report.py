@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from itertools import count, islice
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,8 @@ from joblib import Parallel, delayed
 from .cases import Case
 from .solvers import SOLVERS
 
-# The slow peers run only on the first few cases, beside dfo-sqp on the same ones.
-CASES, FEW = 200, 12
+# NOMAD is slow, so it runs only on the first cases, beside dfo-sqp on the same ones.
+CASES, FEW = 200, 40
 # A success at over this many times the allowed error is false.
 FALSE = 5
 
@@ -43,12 +42,9 @@ def continuous():
         table = measured(("dfo-sqp", "COBYQA"), range(CASES), budget)
         for kind in ("name", "bounds", "noise", "trouble"):
             print(table.pivot_table("solved %", "solver", kind).round().to_string())
-    boxes = list(islice((k for k in count() if Case(k, "short").bounds == "box"), FEW))
-    print("\nIn a box:")
-    measured(("dfo-sqp", "COBYQA", "GPSampler"), boxes, "short")
 
 
 def whole():
-    for budget, peers in (("short", ("NOMAD", "GPSampler")), ("full", ("NOMAD",))):
+    for budget in ("short", "full"):
         measured(("dfo-sqp",), range(CASES // 2), budget, whole=True)
-        measured(("dfo-sqp", *peers), range(FEW), budget, whole=True)
+    measured(("dfo-sqp", "NOMAD"), range(FEW), "short", whole=True)

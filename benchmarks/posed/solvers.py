@@ -39,34 +39,6 @@ def cobyqa(case):
     return result.x, result.success
 
 
-def gp_sampler(case):
-    """Optuna's Bayesian optimization, from the same start. It returns the best run."""
-    import optuna
-
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    limits = (lambda trial: trial.user_attrs["limits"]) if case.limits else None
-    study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=0, constraints_func=limits))
-    kinds = [int if whole else float for whole in case.whole]
-    study.enqueue_trial({f"x{k}": kind(case.x0[k]) for k, kind in enumerate(kinds)})
-    ranked = []
-
-    def objective(trial):
-        suggest = {int: trial.suggest_int, float: trial.suggest_float}
-        ranges = zip(kinds, case.lower, case.upper, strict=True)
-        x = [
-            suggest[kind](f"x{k}", kind(low), kind(high))
-            for k, (kind, low, high) in enumerate(ranges)
-        ]
-        values = case(x)
-        trial.set_user_attr("limits", np.nan_to_num(values[1:], nan=1.0).tolist())
-        if np.isfinite(values).all():
-            ranked.append((values[1:].clip(0).sum(), values[0], x))
-        return values[0]
-
-    study.optimize(objective, n_trials=case.budget)
-    return min(ranked)[2], False
-
-
 def run_nomad(function, x0, lower, upper, budget, *settings):
     """NOMAD 4 on a function that gives a vector. Returns what `PyNomad.optimize` does."""
     import PyNomad
@@ -87,4 +59,4 @@ def nomad(case):
     return (found["x_best_feas"] or found["x_best_infeas"] or [case.x0])[0], False
 
 
-SOLVERS = {"dfo-sqp": ours, "COBYQA": cobyqa, "GPSampler": gp_sampler, "NOMAD": nomad}
+SOLVERS = {"dfo-sqp": ours, "COBYQA": cobyqa, "NOMAD": nomad}
