@@ -698,6 +698,8 @@ class SmoothTuning:
     # The runs of the last step and the final poll overturn a passed stop test if the model,
     # refitted to them, predicts a reduction of this many floors.
     OVERTURNED = 1.0
+    # A final poll surrounds the points within this share of the lengths: half its least reach.
+    STILL_POLLED = 0.01
     # A length that proves off by this factor is worth a new descent.
     OFF = 3.0
     # A variable is faint if it changes the outputs by under this many times their noise over its

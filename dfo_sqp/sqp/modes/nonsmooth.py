@@ -184,7 +184,6 @@ class Nonsmooth:
         ):
             return None
         if ending and not blocked and not (yield from self._clusters_hold(model)):
-            self._quiet, self._polled = 0, max(self._polled, 3 * self._radius)
             return None
         if ending:
             # Polls seldom find the way along a kink, so there only the planes can show a minimum.
@@ -221,8 +220,10 @@ class Nonsmooth:
             np.reshape([one.mean(axis=0) for one in corners], (-1, self._frame.size))
         )
         seen = yield from history.evaluate(middles)
+        # An error in a slope does no harm if it hides no more than the floor.
+        share = max(Tuning.FLAT, self.incumbent.floor / (Tuning.FREE_RADIUS * model.slopes[0]))
         for cluster, steps, middle in zip(self._clusters, corners, seen, strict=True):
-            allowed = Tuning.FLAT * model.slopes * np.ptp(steps, axis=0).max()
+            allowed = share * model.slopes * np.ptp(steps, axis=0).max()
             miss = np.abs(middle - history.values_at(cluster).mean(axis=0))
             flat.append(not (miss > allowed + 2 * self.iterate.noise.bound)[outputs].any())
         self._clusters = list(compress(self._clusters, flat))

@@ -58,6 +58,7 @@ class Smooth:
         self._smoothness = SmoothnessTest(iterate, sampler)
         self._begun = self._last_step = self._remeasured = False
         self._may_average = True
+        self._polled: Array | None = None  # the centre of the last final poll
         self._progress = Progress()
         # No single run can be expected to meet an equality.
         self._next_inside = np.inf if (iterate.limits.lower == iterate.limits.upper).any() else 0.0
@@ -110,7 +111,12 @@ class Smooth:
                 self._next_inside = Tuning.BETWEEN_INSIDE * runs + iterate.frame.size / 2
                 yield from run_inside(iterate)
             return None
-        checks = final_poll(iterate, self._sampler, plan), bracket(iterate, plan)
+        checks = [bracket(iterate, plan)]
+        # The runs of an earlier poll still count while they surround the point.
+        moved = np.inf if self._polled is None else np.abs(iterate.frame.steps(self._polled)).max()
+        if not (plan.quiet and moved < Tuning.STILL_POLLED):
+            self._polled = iterate.frame.centre
+            checks.insert(0, final_poll(iterate, self._sampler, plan))
         yield from gather(*checks, stepper.search(plan, last=True))
         yield from self.replan()
         plan, feasible = yield from restore(iterate, stepper, self._plan)
