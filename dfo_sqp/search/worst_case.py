@@ -72,6 +72,8 @@ class _Epigraph:
             # Only a limit from above on a maximum holds for each of its pieces.
             output, side = one.output(first.sizes), lower if one.sign > 0 else upper
             usable = np.isinf(side[output - 1]) if output else one.sign > 0 and not problem.fit
+            # Kinks hinder only continuous variables, and t would be the one such variable.
+            usable = usable and bool(output or not problem.whole.all())
             if usable and one.of(first).size > 1:
                 self._worst[output] = one
         self._counts = {output: one.of(first).size for output, one in self._worst.items()}

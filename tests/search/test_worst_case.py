@@ -88,3 +88,15 @@ def test_noise_may_be_an_estimate_for_the_pieces():
 
     result = minimax(pieces, [0.7], noise=estimate_noise(pieces, [0.7]))
     assert result.success and result.fun == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("whole", [[1, 1], [1, 0]])
+def test_a_worst_case_with_whole_variables(whole):
+    def pieces(x):  # the distances to three towns, squared
+        return np.sum((x - np.array([[0, 0], [7, 1], [2, 9]])) ** 2, axis=1)
+
+    result = minimax(pieces, [9, 9], bounds=[(0, 10)] * 2, integrality=whole)
+    grid = np.arange(11) if whole[1] else np.linspace(0, 10, 2001)
+    least = min(pieces(np.array([a, b])).max() for a in range(11) for b in grid)
+    assert result.success
+    assert result.fun == pytest.approx(least, abs=0.03)
