@@ -382,7 +382,9 @@ class Ladder:
         wanted = np.maximum(_CLEAR * self.noise, _FAINT * scene.typical)
         factor = float((wanted / effect)[seen].min())
         if self._bends:  # a bend that is not seen is under the noise, so this much longer is safe
-            factor = max(factor, min(self._clearness(top) / SEEN, ample) / ADJACENT)
+            # But a rung that no longer fits on both sides would pass over a bend such as 1 / x has.
+            room = self._room.min() / top.size if top.gain == 1 else np.inf
+            factor = max(factor, min(self._clearness(top) / SEEN, ample, room) / ADJACENT)
         return min(ADJACENT * factor, 1e4) * (factor > 1)
 
     def _reach(self, rung: Rung) -> float:
