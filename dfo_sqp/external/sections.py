@@ -12,6 +12,9 @@ Section = list[tuple[int, str]]
 MOST_LINES = 2_000_000
 DECORATION = re.compile(r"[\s|+:=_,;*#~\u2500-\u257f-]*")
 _FARTHEST_HEADING, _LONGEST_HEADING = 5000, 8
+_SAYS_EMPTY = re.compile(
+    r"\W*(?:none|no(?: \w+){1,4} (?:were|was|found)\b[^\d]*)\W*", re.IGNORECASE
+)
 
 
 def sections(path: Path, after: str, nested: bool = False) -> list[Section]:
@@ -107,9 +110,12 @@ def _titles(path: Path, after: str) -> set[int]:
 
 
 def _end(section: Section, above: str, title: str, nested: bool) -> int:
-    """The place of the next title that is written like this one."""
+    """The place of the next title that is written like this one, unless the section is empty."""
     texts = [above, title, *(text for _, text in section), "", ""]
     style = _decoration(*texts[:3])
+    first = next((k for k, (_, text) in enumerate(section) if not DECORATION.fullmatch(text)), 0)
+    if _SAYS_EMPTY.fullmatch(texts[first + 2]) and not texts[first + 3].strip():
+        return first + 1
     for place, (_, text) in enumerate(section):
         before, following = texts[place + 1], texts[place + 3 : place + 5]
         if DECORATION.fullmatch(text):

@@ -57,6 +57,7 @@ def column(
             lacks = []
             if row is None:
                 _doubt_blank_rows(lines, found.rows[count:], found)
+                _doubt_cut_row(found.rows[count:], found)
         except Missing as lack:
             lacks.append(lack)
     if len(found.rows) > MOST_ROWS:
@@ -142,10 +143,19 @@ def _labelled(table: Column, row: str, where: str) -> list[tuple[str, Line]]:
     rows = [(cell, line) for cell, line in rows if not line.label.startswith(f"{row} ")]
     if rows:
         return rows
+    _refuse_flagged([(line.number, line.text) for _, line in table.rows], row)
     for line in table.passed_over:
         if re.search(rf", '[|\" ]*{re.escape(row)}(?![\w.])", line):
             raise Unreadable(f"is in no row, but in {line}. Give the column by its number")
     raise Missing(f"is missing: the table in {where} has no row {row!r}")
+
+
+def _refuse_flagged(lines: Lines, row: str) -> None:
+    """A label with a mark, as in "J2*", is no missing row, for which a default could stand in."""
+    flagged = re.compile(rf"[\s|\"']*{re.escape(row)} ?[(\[]?[*!?\u2020\u2021]+")
+    for number, text in lines:
+        if match := flagged.match(text):
+            raise Unreadable(f"has no row {row!r}, but line {number} begins {match[0].strip()!r}")
 
 
 def _by_number(
@@ -166,6 +176,8 @@ def _by_number(
     if found.doubts and not tables:
         raise Unreadable(f"has no row {row!r}, but {found.doubts[-1]}")
     if not tables:
+        if row:
+            _refuse_flagged(list(takewhile(lambda one: one[0] <= end + _NEAR, lines)), row)
         for place, text in lines if row else ():
             if row and place <= end + _NEAR and has_label(text, row) is not None:
                 raise Unreadable(f"has no plain number in line {place}, {text.strip()[:80]!r}")
@@ -201,6 +213,14 @@ def _doubt_blank_rows(lines: Lines, rows: list[tuple[str, Line]], found: Column)
             told = any(str(line) in words for words in found.doubts)
             if not (told or line.is_comment) and _lacks_cell(text, row, cell):
                 found.doubts.append(f"leaves out {line}, which may be a row with no value")
+
+
+def _doubt_cut_row(rows: list[tuple[str, Line]], found: Column) -> None:
+    """Output that is cut off may end in the middle of a number."""
+    if len(rows) > 2:
+        (cell, last), counts = rows[-1], [sum(map(bool, line.cells)) for _, line in rows]
+        if counts[-1] < min(counts[:-1]) and last.text.endswith(cell):
+            found.doubts.append(f"ends {last}, which is short and may have been cut off")
 
 
 def _is_drawn_rule(text: str) -> bool:

@@ -519,6 +519,8 @@ class AveragingTuning:
     FLIPS = 4
     # One seed stands for the mean only if the seeds differ by under this share of the accuracy.
     ONE_SEED = 0.15
+    # A start on a kink's minimum has nothing to gain, so this share of the runs' range stands in.
+    OF_SPREAD = 0.001
 
 
 class FinalPollTuning:

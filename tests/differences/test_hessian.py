@@ -95,6 +95,9 @@ def test_cross_term_on_the_edge_of_a_failing_region(side):
 def test_a_slight_bend_near_a_bound_is_not_passed_over(seed):
     rng = np.random.default_rng(seed)
     found = hessian(
-        lambda x: x[0] + 0.02 / x[0] + rng.normal(0, 3e-4), [1.0], bounds=[(1e-9, None)], rng=seed
+        lambda x: 99 + x[0] + 0.02 / x[0] + rng.normal(0, 3e-4),
+        [1.0],
+        bounds=[(1e-9, None)],
+        rng=seed,
     )
     assert abs(found.value[0, 0] - 0.04) <= found.error[0, 0] < 0.2

@@ -323,3 +323,24 @@ def test_a_row_with_a_note_and_no_value_is_not_dropped_in_silence(read, labels, 
     except Unreadable as error:
         words = str(error)
     assert "line 3" in words
+
+
+@pytest.mark.parametrize("words", ["none", "No nodes were flooded."])
+def test_a_section_that_says_it_is_empty_ends_there(read, words):
+    text = f"FLOODED NODES\n  {words}\n\nOutfall loading:\nNode  Volume\nJ1    12.25\nO2    44.00\n"
+    assert read(text, after="FLOODED NODES", column="Volume", take="max", default=0).value == 0
+
+
+@pytest.mark.parametrize("column", ["Volume", 3])
+@pytest.mark.parametrize("label", ["J2*   ", "J2 (*)"])
+def test_a_flagged_label_gets_no_default(read, label, column):
+    text = f"Node    Hours    Volume\nJ1      0.70     1.90\n{label}  1.10     2.30\n"
+    try:
+        assert read(text, row="J2", column=column, default=0).value == 2.3
+    except Unreadable as refusal:
+        assert "line 3" in str(refusal)
+
+
+def test_a_last_row_that_is_cut_off_is_doubted(read):
+    text = "time    temp    pressure\n0.0     300.0   1.00\n0.5     350.0   1.20\n1.5     48"
+    assert "cut off" in read(text, column="temp").doubt

@@ -237,3 +237,14 @@ def test_excess_counts_the_margin_to_a_noisy_limit():
         )
         covered += result.x[0] + result.x[1] ** 2 - 1 <= result.excess
     assert covered == 6
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
+def test_no_success_is_claimed_where_noise_blurs_a_curved_kink(seed):
+    def ring(x):  # its only minimum is 2, at (-1, 0)
+        return 3 + x[0] + 20 * abs(x @ x - 1)
+
+    rng = np.random.default_rng(seed)
+    result = minimize(lambda x: ring(x) + rng.normal(0, 3e-3), [0.8, 0.7], maxfev=300)
+    assert not result.success or ring(result.x) - 2 <= result.excess

@@ -10,7 +10,7 @@ from ..core.history import History
 from ..core.pool import Run
 from ..models.iterate import Coverage, Iterate
 from ..steps.plan import Plan
-from ..tuning import AIM, FEWEST_DRAWS, FINEST, HEAVY, LIGHT, SHARE_OF_SIZE
+from ..tuning import AIM, EXCESS_MARGIN, FEWEST_DRAWS, FINEST, HEAVY, LIGHT, SHARE_OF_SIZE
 from ..tuning import AveragingTuning as Tuning
 from .accuracy import Accuracy
 from .tracker import Tracker
@@ -91,6 +91,12 @@ class Averaging:
         if gain <= 3 * floor and not stalled:
             gain = max(gain, SHARE_OF_SIZE * size)
         return floor > max(self._accuracy.asked(incumbent) or 0.0, HEAVY * gain)
+
+    def fine_enough(self, iterate: Iterate, incumbent: Incumbent) -> bool:
+        """Whether the excess is near the accuracy that was asked for, or else the usual one."""
+        gain = max(self._accuracy.gain(incumbent), Tuning.OF_SPREAD * iterate.history.spread[0])
+        asked = self._accuracy.asked(incumbent)
+        return incumbent.estimate.excess <= EXCESS_MARGIN * (AIM * gain if asked is None else asked)
 
     def _look_for_chance(self, iterate: Iterate, x: Array, last: bool) -> Runs[None]:
         """Find the randomness that no noise probe shows: between seeds, and in a 0 or a 1."""

@@ -27,6 +27,7 @@ from .selection import trusted_runs
 from .tracker import Standing, Tracker
 
 _NO_ROOM = "No run near x meets every limit exactly, so they are met only to within the noise."
+_BLURRED = "The noise is too large to show whether a kink leads further down."
 _FLAT = (
     "But the objective never changed beyond its noise, near or far. If it should, check that it "
     "uses x, or start elsewhere."
@@ -68,18 +69,22 @@ class Verdict:
         if not (stuck or reason in (Reason.STATIONARY, Reason.INFEASIBLE)):
             return reason, x
         # Under heavy noise, neither a stall nor a jump is a sign of a nonsmooth mean.
-        stalled = reason == Reason.STALLED
-        if stuck and (yield from averaging.wanted(iterate, incumbent, stalled=stalled)):
+        stalled, first = reason == Reason.STALLED, stuck and not iterate.stalled
+        if first and (yield from averaging.wanted(iterate, incumbent, stalled=stalled)):
             return Reason.HEAVY_NOISE, x
         # Only a feasible run overturns a claim, but any better one is a better place to go on from.
         rivals = self._tracker.rivals(self._history)[0]
         better = yield from confirmed_better(self._history, rivals, incumbent, not stuck)
         if better is not None:
-            return reason if stuck and not iterate.stalled else Reason.OVERRULED, better
+            return reason if first else Reason.OVERRULED, better
         if reason != Reason.STATIONARY:
             return reason, x
         if (yield from averaging.wanted(iterate, incumbent, True, iterate.stalled)):
             return Reason.HEAVY_NOISE, x
+        # Noise blurs the slope along a kink far more than it blurs a smooth minimum.
+        if iterate.stalled and not averaging.fine_enough(iterate, incumbent):
+            self._tracker.note(_BLURRED)
+            return Reason.STALLED, x
         self._tracker.lead((yield from self._answer(claim)), Standing.SETTLED)
         return reason, x
 
