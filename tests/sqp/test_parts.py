@@ -135,7 +135,8 @@ def plane_beside(place, function, noise=0.0):
     corner = 1e-4 * np.array([[0, 0], [1, 0], [0, 1]])
     loose = 0.05 * np.random.default_rng(0).normal(size=(12, 2))
     steps = np.vstack([[0, 0], np.add(place, corner), loose])
-    return Plane(steps, function(steps)[:, None], np.arange(1, 4), np.array([noise])), steps
+    rises = function(steps)[:, None]
+    return Plane(steps[1:4], rises[1:4], steps, rises, np.array([noise])), steps
 
 
 @pytest.mark.parametrize(("place", "side"), [([0.02, 0], 0), ([-0.03, 0], 1)])
@@ -168,7 +169,8 @@ def test_a_plane_from_a_cluster_across_a_kink_is_lowered_out_of_the_way():
 
     along = np.outer([0.001, 0.01, 0.1], [2, 1])
     steps = np.vstack([[0, 0], [1e-4, 0], [0, 1e-4], along])
-    plane = Plane(steps, (ridge(steps) - ridge(steps)[0])[:, None], np.arange(3), np.zeros(1))
+    rises = (ridge(steps) - ridge(steps)[0])[:, None]
+    plane = Plane(steps[:3], rises[:3], steps, rises, np.zeros(1))
     assert along[0] @ plane.gradient > 0
     assert plane.lowered(np.ones(1), 1e-5) < -1
 

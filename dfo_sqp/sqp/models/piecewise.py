@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from noise_estimation.types import Array, Indices, Mask
+from noise_estimation.types import Array, Mask
 
 from ..core.frame import Frame
 from ..core.history import History
@@ -60,14 +60,19 @@ def fit_piecewise(
 ) -> tuple[PiecewiseModel, list[Array]]:
     """The model, and the clusters that are worth keeping. A cluster is an array of points."""
     seen = history.value_at(frame.centre)
-    points, window, members, clusters = _neighbourhood(frame, history, clusters)
+    clusters = [one for one in clusters if np.isfinite(history.values_at(one)).all()]
+    clusters.sort(key=lambda cluster: float(np.linalg.norm(frame.steps(cluster[0]))))
+    points = _neighbourhood(frame, history, clusters)
     steps, values = frame.steps(points), history.values_at(points)
     distances = np.linalg.norm(steps, axis=1)
     signs = np.append(1.0, np.where(seen[1:] - limits.lower < limits.upper - seen[1:], -1.0, 1.0))
     rises = signs * (values - seen)
-    planes = [Plane(steps, rises, rows, noise) for rows in members]
+    planes = [
+        Plane(frame.steps(one), signs * (history.values_at(one) - seen), steps, rises, noise)
+        for one in clusters
+    ]
     across_jump = np.any([one.across_jump() for one in planes] or [rises > np.inf], axis=0)
-    ratios = np.where(across_jump, 0.0, np.abs(rises))[window[1:]] / distances[window[1:], None]
+    ratios = np.where(across_jump, 0.0, np.abs(rises))[1:] / distances[1:, None]
     binary = history.binary
     slopes = np.quantile(ratios, 0.75, axis=0) * frame.size**0.5 * ~binary
     # Runs a hair apart may differ by a jump, which is no slope.
@@ -108,19 +113,24 @@ def fit_piecewise(
 
 
 class Plane:
-    """Each output's plane through a `cluster`, which is rows of the `steps` and of their `rises`.
+    """Each output's plane through a cluster's `corners`, at which the outputs have these `levels`.
 
-    The first row is the centre.
+    It is checked against the runs at the `steps`, the centre first, and their `rises`.
     """
 
-    def __init__(self, steps: Array, rises: Array, cluster: Indices, noise: Array) -> None:
-        self._steps, self._rises, self._anchor = steps, rises, cluster[0]
-        design = np.column_stack([np.ones(len(steps)), steps - steps[self._anchor]])
-        to_plane = np.linalg.pinv(design[cluster])
-        plane = to_plane @ rises[cluster]
+    def __init__(
+        self, corners: Array, levels: Array, steps: Array, rises: Array, noise: Array
+    ) -> None:
+        self._steps, self._rises = steps, rises
+        self._distance, self._rise = float(np.linalg.norm(corners[0])), levels[0]
+        to_plane = np.linalg.pinv(np.column_stack([np.ones(len(corners)), corners - corners[0]]))
+        design, plane = (
+            np.column_stack([np.ones(len(steps)), steps - corners[0]]),
+            to_plane @ levels,
+        )
         self._heights, self.gradient = design @ plane, plane[1:]
         self._doubts = Tuning.DOUBT * np.outer(np.linalg.norm(design @ to_plane, axis=1), noise)
-        self._apart = np.linalg.norm(steps - steps[self._anchor], axis=1)[:, None]
+        self._apart = np.linalg.norm(steps - corners[0], axis=1)[:, None]
         self._clearly_above = self._heights - rises - 2 * self._doubts
 
     def concavity(self) -> Array:
@@ -130,9 +140,8 @@ class Plane:
 
     def across_jump(self) -> Mask:
         """The runs near this plane, if it lies far higher than its own slope can explain."""
-        distance = np.linalg.norm(self._steps[self._anchor])
-        explained = np.linalg.norm(self.gradient, axis=0) * distance + self._doubts[0]
-        lifted = self._rises[self._anchor] > Tuning.JUMP * explained
+        explained = np.linalg.norm(self.gradient, axis=0) * self._distance + self._doubts[0]
+        lifted = self._rise > Tuning.JUMP * explained
         return np.asarray(lifted & (np.abs(self._heights - self._rises) < self._heights[0] / 2))
 
     def lowered(self, bends: Array, radius: float) -> Array:
@@ -141,8 +150,7 @@ class Plane:
         A step that finds the output higher costs a run, but one that is wrongly barred is never
         tried.
         """
-        distances = np.linalg.norm(self._steps, axis=1)
-        own = distances[self._anchor]
+        distances, own = np.linalg.norm(self._steps, axis=1), self._distance
         near = distances <= max(own, 2 * radius * len(self.gradient) ** 0.5)
         above = (self._heights - self._rises)[near].max(axis=0, initial=0.0)
         # A cluster across a kink gives a plane of neither side, which only runs further off refute.
@@ -150,24 +158,9 @@ class Plane:
         return np.asarray(self._heights[0] - above - self._doubts[0] - bends * own**2)
 
 
-def _neighbourhood(
-    frame: Frame, history: History, clusters: list[Array]
-) -> tuple[Array, Indices, list[Indices], list[Array]]:
-    """The points, the centre first; the rows of the nearest; each cluster's rows; the clusters."""
-    clusters = [one for one in clusters if np.isfinite(history.values_at(one)).all()]
-    clusters.sort(key=lambda cluster: float(np.linalg.norm(frame.steps(cluster[0]))))
+def _neighbourhood(frame: Frame, history: History, clusters: list[Array]) -> Array:
+    """The centre, the nearest runs, the latest one, and the first of each cluster."""
     order = np.argsort(np.linalg.norm(frame.steps(history.points), axis=1), kind="stable")
     nearest = history.points[order[: Tuning.WINDOW[0] + Tuning.WINDOW[1] * frame.size]]
-    rows: dict[bytes, int] = {}
-    points: list[Array] = []
-
-    def numbered(group: Array | list[Array]) -> Indices:
-        for point in group:
-            if rows.setdefault(point.tobytes(), len(rows)) == len(points):
-                points.append(point)
-        return np.array([rows[point.tobytes()] for point in group], np.intp)
-
-    latest = history.latest(1)
-    window = np.unique(numbered([frame.centre, *nearest, *latest, *(one[0] for one in clusters)]))
-    members = [numbered(cluster) for cluster in clusters]
-    return np.array(points), window, members, clusters
+    points = frame.centre, *nearest, *history.latest(1), *(one[0] for one in clusters)
+    return np.array(list({point.tobytes(): point for point in points}.values()))
