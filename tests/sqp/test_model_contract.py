@@ -44,7 +44,7 @@ def as_in_a_solve():
 @pytest.fixture(params=["regression", "bfgs", "process"])
 def kind(request, monkeypatch):
     if request.param == "bfgs":
-        monkeypatch.setattr(starting, "MOST_FOR_REGRESSION", 0)
+        monkeypatch.setattr(starting.Tuning, "MOST_FOR_REGRESSION", 0)
     return request.param
 
 
