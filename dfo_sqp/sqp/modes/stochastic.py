@@ -64,6 +64,7 @@ class Stochastic:
         self._guessed = guessed
         self._planner = Planner(np.eye(1, model.outputs)[0])
         self._progress = Progress()
+        self._excesses: list[float] = []  # by the last three fits
         self._failed = self._draws = self._replicated = 0
         self._begun = self.light = self._nearly_settled = False
 
@@ -86,6 +87,10 @@ class Stochastic:
         self._planner.remember(self._step)
         self._price = self._priced(self._step, self._local)
         excess, weights = self._outlook(row)
+        if not (self.light or model.space.problem.lattice):
+            # The doubt swings from fit to fit, so no single fit makes or unmakes a success.
+            self._excesses = [*self._excesses[-2:], excess]
+            excess = max(sorted(self._excesses)[len(self._excesses) // 2], self._step.gain)
         # The search may pass outside the limits. The answer at hand keeps their margins if that
         # makes it a success, and otherwise meets them if any point does.
         for share in (Tuning.SHARE_OF_MARGIN, 0.0)[self.light :]:
