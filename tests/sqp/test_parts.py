@@ -248,7 +248,8 @@ def test_no_ending_leads_round_in_circles(kind, reason, size):
     visits, ending = Counter(), Ending(reason, np.zeros(size))
     last = [what_follows(kind or Kind.SMOOTH, ending, visits, size) for _ in range(3)][-1]
     # Averaging and the lattice's checks make new runs each time, so they are no circle.
-    assert isinstance(last, Status) or last in (Kind.STOCHASTIC, Kind.REPLICATED, Kind.LATTICE)
+    allowed = [Kind.LATTICE] if kind == Kind.LATTICE else [Kind.STOCHASTIC, Kind.REPLICATED]
+    assert isinstance(last, Status) or last in allowed
     assert (last == Status.CONVERGED) == (reason == Reason.STATIONARY)
 
 

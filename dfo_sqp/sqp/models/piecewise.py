@@ -124,10 +124,8 @@ class Plane:
         self._steps, self._rises = steps, rises
         self._distance, self._rise = float(np.linalg.norm(corners[0])), levels[0]
         to_plane = np.linalg.pinv(np.column_stack([np.ones(len(corners)), corners - corners[0]]))
-        design, plane = (
-            np.column_stack([np.ones(len(steps)), steps - corners[0]]),
-            to_plane @ levels,
-        )
+        design = np.column_stack([np.ones(len(steps)), steps - corners[0]])
+        plane = to_plane @ levels
         self._heights, self.gradient = design @ plane, plane[1:]
         self._doubts = Tuning.DOUBT * np.outer(np.linalg.norm(design @ to_plane, axis=1), noise)
         self._apart = np.linalg.norm(steps - corners[0], axis=1)[:, None]

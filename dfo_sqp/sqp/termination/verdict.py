@@ -69,14 +69,14 @@ class Verdict:
         if not (stuck or reason in (Reason.STATIONARY, Reason.INFEASIBLE)):
             return reason, x
         # Under heavy noise, neither a stall nor a jump is a sign of a nonsmooth mean.
-        stalled, first = reason == Reason.STALLED, stuck and not iterate.stalled
-        if first and (yield from averaging.wanted(iterate, incumbent, stalled=stalled)):
+        stalled, smooth_stuck = reason == Reason.STALLED, stuck and not iterate.stalled
+        if smooth_stuck and (yield from averaging.wanted(iterate, incumbent, stalled=stalled)):
             return Reason.HEAVY_NOISE, x
         # Only a feasible run overturns a claim, but any better one is a better place to go on from.
         rivals = self._tracker.rivals(self._history)[0]
         better = yield from confirmed_better(self._history, rivals, incumbent, not stuck)
         if better is not None:
-            return reason if first else Reason.OVERRULED, better
+            return reason if smooth_stuck else Reason.OVERRULED, better
         if reason != Reason.STATIONARY:
             return reason, x
         if (yield from averaging.wanted(iterate, incumbent, True, iterate.stalled)):
