@@ -86,8 +86,9 @@ def fit_piecewise(
     wanted = ~binary & np.append(True, limits.slack(seen) <= within_reach[1:])
     cuts = {}
     if clusters:
+        # The median, since a plane across a kink makes even a convex output look very concave.
         seen_bends = [one.concavity() for one in planes[: 2 * (frame.size + 1)]]
-        bends = np.max([Tuning.CONCAVITY * slopes, *seen_bends], axis=0)
+        bends = np.maximum(Tuning.CONCAVITY * slopes, np.median(seen_bends, axis=0))
         heights = np.array([one.lowered(bends, radius) for one in planes])
         gradients = np.array([one.gradient for one in planes])
         allowed = Tuning.NOISE_MISS * np.maximum(noise, Tuning.RESOLUTION**1.5 * slopes)

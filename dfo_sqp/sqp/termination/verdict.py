@@ -81,11 +81,13 @@ class Verdict:
             return reason, x
         if (yield from averaging.wanted(iterate, incumbent, True, iterate.stalled)):
             return Reason.HEAVY_NOISE, x
+        answer = yield from self._answer(claim)
         # Noise blurs the slope along a kink far more than it blurs a smooth minimum.
         if iterate.stalled and not averaging.fine_enough(iterate, incumbent):
             self._tracker.note(_BLURRED)
+            self._tracker.lead(answer, Standing.REFINED)
             return Reason.STALLED, x
-        self._tracker.lead((yield from self._answer(claim)), Standing.SETTLED)
+        self._tracker.lead(answer, Standing.SETTLED)
         return reason, x
 
     def review_mean(self, claim: MeanClaim, reason: Reason) -> Runs[Reason]:
