@@ -26,8 +26,6 @@ SWITCHES = {
     "steps on old runs": ("tuning.SamplerTuning.FIRST_CREDIT", 0.0),
     "opening of wide runs": ("solver.Solver._opens_wide", lambda *_: False),
     "logarithms": ("start.may_be_logarithmic", lambda problem: problem.start < -np.inf),
-    "raised penalties": ("tuning.SubproblemTuning.AFTER_WORSENING", 1.0),
-    "wide poll": ("modes.smooth.Smooth._wide_poll", no_runs),
     "run inside the limits": ("modes.smooth.run_inside", no_runs),
     "test for kinks": ("termination.smoothness.SmoothnessTest.found", never),
     "final poll": ("modes.smooth.final_poll", no_runs),

@@ -490,9 +490,6 @@ class SubproblemTuning:
     INNER_TOLERANCE = 0.03
     # A penalty must exceed its multiplier for the merit to be exact. It does so by this factor.
     PENALTY_OVER_MULTIPLIER = 1.5
-    # A penalty under the true multiplier lets the merit fall for ever as the violation grows. So
-    # one that has allowed a violation to grow is raised by this factor.
-    AFTER_WORSENING = 3.0
     # A constraint whose multiplier is 0 is still not free to violate. Like the penalties below,
     # this is in units of the objective's size over the constraint's.
     LEAST_PENALTY = 0.03
@@ -712,10 +709,6 @@ class SmoothTuning:
     STEEP = 1e8
     # A minimum is isolated if its curvature is also over this share of the objective's size.
     LEAST_CURVATURE = 1e-3
-    # A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
-    WIDE_POLL, MOVES_BETWEEN_POLLS = 0.5, 8
-    # A fit crawls if it gains under this share of its cost in so many iterations.
-    CRAWL, CRAWL_PATIENCE = 1e-3, 4
     # An infeasible iterate gets a feasible run beside it whenever the runs have grown by this
     # factor.
     BETWEEN_INSIDE = 1.1

@@ -166,9 +166,7 @@ class Stepper:
             )
         elif not trial.acceptable(Tuning.FAIR):
             self._radius = max(0.7 * taken.plan.length, 0.3 * self._radius)
-        before, after = iterate.limits.violation(np.array([iterate.model.value, taken.values]))
-        slack = iterate.tolerance
-        self.planner.remember(taken.plan.step, (before > slack) & (after > before + slack))
+        self.planner.remember(taken.plan.step)
         around, scale = taken.around, iterate.frame.scale
         iterate.move_to(
             taken.x, around.coverage if around and iterate.model.remembers else Coverage.NONE

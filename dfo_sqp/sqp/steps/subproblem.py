@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from noise_estimation.types import Array, Mask
+from noise_estimation.types import Array
 
 from ..core.limits import Limits
 from ..core.merit import Merit
@@ -47,9 +47,9 @@ class Planner:
     def forget_faces(self) -> None:
         self._normals = None
 
-    def remember(self, step: Step, worsened: Mask | bool = False) -> None:
-        """Let the penalties follow an accepted step, which has `worsened` some violations."""
-        self._penalties = step.merit.penalties * np.where(worsened, Tuning.AFTER_WORSENING, 1.0)
+    def remember(self, step: Step) -> None:
+        """Let the penalties follow an accepted step."""
+        self._penalties = step.merit.penalties
         if not step.elastic:
             pull = float(np.max(np.abs(step.weights) * self._sizes)) / self._sizes[0]
             self._elastic_penalty = min(self._elastic_penalty, max(Tuning.FIRST_ELASTIC, 3 * pull))
