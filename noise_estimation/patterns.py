@@ -28,20 +28,22 @@ def quantum(values: Array) -> float:
         return 0.0
     decade = 10.0 ** np.floor(np.log10(size))
     if _on_lattice(size, decade * 10.0 ** (1 - _PRINTED_DIGITS)):
-        for digits in range(_PRINTED_DIGITS):
-            # Fixed decimals are tried first: they are the coarser lattice for small values.
-            for step in (np.full_like(size, decade.max()), decade):
-                unit = step * 10.0**-digits
-                if _on_lattice(size, unit):
-                    typical = np.sqrt(np.mean((step / step.max()) ** 2)) * unit.max()
-                    # Equal steps along a straight line share a factor, whatever the lattice.
-                    straight = distinct.size == values.size and np.ptp(np.diff(distinct)) < typical
-                    return float(typical) * (
-                        1 if straight else _common_factor(np.rint(size / unit))
-                    )
+        # Fixed decimals or significant digits: the coarser lattice is less of a coincidence.
+        lattices = [_coarsest(size, top) for top in (np.full_like(size, decade.max()), decade)]
+        unit = max((one for one in lattices if one.size), key=lambda one: np.log(one).sum())
+        typical = np.sqrt(np.mean((unit / unit.max()) ** 2)) * unit.max()
+        # Equal steps along a straight line share a factor, whatever the lattice.
+        straight = distinct.size == values.size and np.ptp(np.diff(distinct)) < typical
+        return float(typical) * (1 if straight else _common_factor(np.rint(size / unit)))
     if size.max() < 1e38 and (size.astype(np.float32) == size).all():
         return float(np.spacing(size.astype(np.float32)).mean())
     return 0.0
+
+
+def _coarsest(size: Array, top: Array) -> Array:
+    """The last digit of each value, in the fewest places below its `top` one; or nothing."""
+    units = (top * 10.0**-digits for digits in range(_PRINTED_DIGITS))
+    return next((unit for unit in units if _on_lattice(size, unit)), size[:0])
 
 
 def step_at(values: Array, value: float) -> float:

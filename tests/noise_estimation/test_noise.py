@@ -10,6 +10,7 @@ from scipy.optimize import Bounds
 from support import Watched, frozen_noise, never_run
 
 from noise_estimation import SimulationFailed, ecnoise, estimate_noise
+from noise_estimation.patterns import step_at
 
 X = np.array([0.7, 1.3])
 
@@ -180,3 +181,11 @@ def test_constant_output_does_not_send_runs_far_afield():
     fun = Watched(lambda x: [smooth(x), 1.0])
     assert list(estimate_noise(fun, X).status) == ["smooth", "constant"]
     assert np.abs(fun.points).max() < 10
+
+
+@pytest.mark.parametrize(
+    ("values", "step"),
+    [([0.001, 0.002, 0.007, 0.115, 1.25], 1e-3), ([0.00113, 0.00247, 0.0071, 0.115, 1.25], 1e-5)],
+)
+def test_fixed_decimals_are_told_from_significant_digits(values, step):
+    assert step / 3 < step_at(np.array(values), 0.002) < 3 * step

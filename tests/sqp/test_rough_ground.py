@@ -75,3 +75,17 @@ def test_start_of_1e20_excuses_no_worse_answer_than_a_run():
     result = minimize(fun, [-1.2, 1e10, 1e10, 1], constraints=OutputConstraint(0, 0))
     least = min(f for f, c in map(simulator, fun.points) if c == 0)
     assert simulator(result.x)[0] <= least + 1e-3
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(("least", "whole"), [(0, [0, 0]), (3, [1, 0])])
+def test_start_on_the_minimum_of_a_printed_output_is_a_success(least, whole, seed):
+    """All runs near it tie, which says nothing of the curvature."""
+    result = minimize(
+        lambda x: round((x[0] - 1) ** 2 + (x[1] - 2) ** 2 + least, 3),
+        [1.0, 2.0],
+        bounds=[(0, 5)] * 2 if any(whole) else None,
+        integrality=whole,
+        rng=seed,
+    )
+    assert result.success and result.fun == least

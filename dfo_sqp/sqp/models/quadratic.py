@@ -3,6 +3,7 @@
 import numpy as np
 
 from noise_estimation.types import Array, Indices, Mask
+from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from ...differences.balance import remainder_metric
 from ...differences.stencil import Stencil
@@ -60,7 +61,8 @@ class QuadraticModel(Model):
         steps, values = steps[nearest], history.values[nearest].T
         bends = np.einsum("krj,rj->kr", steps @ self._hessians, steps) / 2
         left = (values - values[:, :1] - self.gradient @ steps.T - bends) / self._heights[:, None]
-        noise_shapes = noise.variances(values)
+        misses = left * self._heights[:, None]
+        noise_shapes = np.maximum(noise.variances(values), _tie_variances(values, misses, noise))
         ranges = (noise.range().T / self._heights[:, None]) ** 2
         self._variances[:, 2] = (noise.sigma / self._heights) ** 2
         fits: list[Fit | None] = [None] * own.size
@@ -177,6 +179,19 @@ class QuadraticModel(Model):
     def _balanced(self, weights: Array, noise: float) -> Array:
         heights = np.abs(weights) * self._heights / noise
         return _combined(remainder_metric(heights, self._variances[:, 1]), self._shapes)
+
+
+def _tie_variances(values: Array, misses: Array, noise: Noise) -> Array:
+    """The variance, over the usual one, of each run that has the very value of the nearest.
+
+    A last digit may hide any change smaller than the least that has been seen. So a tie does not
+    refute a model that `misses` it by less than that, even while no noise has been found.
+    """
+    changes = np.abs(values - values[:, :1])
+    least = np.where(changes > 0, changes, np.inf).min(axis=1, keepdims=True)
+    hidden = (changes == 0) & (np.abs(misses) < least) & np.isfinite(least)
+    hidden &= np.abs(misses) > noise.bound[:, None]
+    return np.asarray((hidden * BOUND_OVER_SIGMA * misses / noise.sigma[:, None]) ** 2)
 
 
 def _combined(weights: Array, matrices: Array) -> Array:
