@@ -12,6 +12,7 @@ from noise_estimation.types import EPSILON, Array, Mask
 
 from ...problem.standard import Problem
 from ..tuning import FrameTuning as Tuning
+from .coordinates import changes_to, displaced
 from .qp import Region, project
 from .scaling import followed_scale
 
@@ -27,7 +28,6 @@ class Frame:
     ) -> None:
         self.problem, self.centre, self.scale = problem, centre, scale
         self.logarithmic = np.zeros(centre.size, bool) if logarithmic is None else logarithmic
-        self._logs = np.flatnonzero(self.logarithmic)
         self.free = problem.lower < problem.upper
         self._unit = scale[self.free]
         linear = problem.linear
@@ -151,9 +151,7 @@ class Frame:
         )
 
     def _moves(self, points: Array) -> Array:
-        changes = points - self.centre
-        if self._logs.size:
-            changes[..., self._logs] = np.log(points[..., self._logs] / self.centre[self._logs])
+        changes = changes_to(self.centre, points, self.logarithmic)
         return np.asarray(changes[..., self.free] / self._unit)
 
     def _reduced(self, moves: Array) -> Array:
@@ -162,10 +160,4 @@ class Frame:
     def _displaced(self, moves: Array) -> Array:
         changes = np.zeros((*moves.shape[:-1], self.centre.size))
         changes[..., self.free] = moves * self._unit
-        if self._logs.size:
-            growths = np.expm1(np.minimum(changes[..., self._logs], 100.0))
-            changes[..., self._logs] = growths * self.centre[self._logs]
-        points = self.centre + changes
-        for bound in (self.problem.lower, self.problem.upper):  # a step to a bound ends on it
-            points = np.where(np.abs(points - bound) <= 1e-14 * np.abs(changes), bound, points)
-        return np.minimum(np.maximum(points, self.problem.lower), self.problem.upper)
+        return displaced(self.problem, self.centre, changes, self.logarithmic)

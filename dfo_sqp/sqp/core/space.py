@@ -12,6 +12,7 @@ from ...problem.lattice import snapped
 from ...problem.standard import Problem
 from ..tuning import LOOSE
 from ..tuning import SpaceTuning as Tuning
+from .coordinates import changes_to, displaced
 from .frame import Frame
 from .qp import Region
 from .scaling import may_be_logarithmic
@@ -41,7 +42,7 @@ class Space:
                 np.minimum(lengths / origin, 1.0) * Tuning.OF_LOGARITHM,
                 Tuning.OF_LENGTH * lengths,
             )
-        sides = self._bent(problem.upper) - self._bent(problem.lower)
+        sides = changes_to(problem.lower, problem.upper, self.logarithmic)
         self.units = np.where(sides > 0, np.minimum(own, Tuning.OF_WIDTH * sides), 1.0)
         self.units[self.ordered] *= np.maximum(self.steps(origin), 1.0)  # none is under one step
 
@@ -61,7 +62,7 @@ class Space:
 
     def coordinates(self, x: Array) -> Array:
         """For one point or for rows of them."""
-        ordered = ((self._bent(x) - self._bent(self._origin)) / self.units)[..., self.ordered]
+        ordered = self.offsets(self._origin, x)
         chosen = [x[..., [k]] == own for k, own in zip(self.labels, self.options, strict=True)]
         return np.concatenate([ordered, *(Tuning.OF_OPTION * one for one in chosen)], axis=-1)
 
@@ -69,17 +70,11 @@ class Space:
         """x after moves along the ordered axes: within the bounds, and on the lattice."""
         changes = np.zeros((*moves.shape[:-1], x.shape[-1]))
         changes[..., self.ordered] = moves * self.units[self.ordered]
-        growths = np.expm1(np.minimum(changes * self.logarithmic, 100.0))
-        points = x + np.where(self.logarithmic, x * growths, changes)
-        for bound in (self.problem.lower, self.problem.upper):  # a step to a bound ends on it
-            points = np.where(np.abs(points - bound) <= 1e-12 * np.abs(points - x), bound, points)
-        return snapped(
-            self.problem.lattice, np.clip(points, self.problem.lower, self.problem.upper)
-        )
+        return snapped(self.problem.lattice, displaced(self.problem, x, changes, self.logarithmic))
 
     def offsets(self, x: Array, others: Array) -> Array:
         """The moves from x to other points, which need not be on the lattice."""
-        return np.asarray(((self._bent(others) - self._bent(x)) / self.units)[..., self.ordered])
+        return np.asarray((changes_to(x, others, self.logarithmic) / self.units)[..., self.ordered])
 
     def region(self, x: Array) -> Region:
         """The moves from x that keep the bounds and the linear constraints."""
@@ -110,9 +105,6 @@ class Space:
             inside = ((linear.lower <= values) & (values <= linear.upper)).all()
             found.append(x if inside else self.frame_at(x).nearest_feasible())
         return np.reshape([x for x in found if x is not None], (-1, points.shape[1]))
-
-    def _bent(self, x: Array) -> Array:
-        return np.where(self.logarithmic, np.log(np.where(self.logarithmic, x, 1.0)), x)
 
 
 def boxed(problem: Problem) -> Mask:

@@ -7,11 +7,10 @@ from the others by a wall, along which steps and polls then move.
 
 from collections import deque
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
-from noise_estimation.types import EPSILON, Array, Mask
+from noise_estimation.types import EPSILON, Array
 
 from ...problem.exchange import Runs
 from ..core.comparison import Coarsest, Incumbent, Progress
@@ -24,12 +23,13 @@ from ..core.space import boxed
 from ..loop import Ending, Kind
 from ..models.failures import hidden_constraint
 from ..models.iterate import Iterate
-from ..models.piecewise import PiecewiseModel, fit_piecewise
+from ..models.piecewise import PiecewiseModel
 from ..sampling.across import residuals_across
+from ..sampling.bundle import Bundle
 from ..sampling.calibration import proved_noise, table_places
 from ..sampling.lines import line_along, random_direction
 from ..sampling.poll import poll, poll_steps
-from ..sampling.stencils import build_stencil, cluster_steps
+from ..sampling.stencils import build_stencil
 from ..status import Reason
 from ..steps.curvature import split_space
 from ..steps.piecewise_step import PiecewiseStep, piecewise_restoring, piecewise_step
@@ -39,7 +39,7 @@ from ..tuning import NonsmoothTuning as Tuning
 
 
 class Nonsmooth:
-    """Owns its radius, its clusters and its penalties. The iterate lends its frame and its noise.
+    """Owns its radius, its bundle and its penalties. The iterate lends its frame and its noise.
 
     `guess` is the variables' scale before any was cut to where the function is smooth.
     """
@@ -65,7 +65,7 @@ class Nonsmooth:
         self._radius = self._polled = Tuning.FIRST_RADIUS
         # Steps since a gain or a poll; polls that confirm; polls in vain.
         self._tries = self._quiet = self._idle = 0
-        self._clusters: list[Array] = []
+        self._bundle = Bundle(iterate, rng)
         self._next_sweep = self._failed_sweeps = 0
         self._floors: list[float] = []
         self._penalties = np.zeros(iterate.limits.lower.size)
@@ -75,7 +75,7 @@ class Nonsmooth:
     def plan(self) -> Runs[None]:
         if not (self.iterate.noise.current and (self._runs or self.iterate.noise.random.all())):
             yield from self._prove_noise()
-        model = self._model = yield from self._surveyed()
+        model = self._model = yield from self._bundle.cover(self._frame, self._radius)
         self._allowed, self._blocked = self._region(model)
         self._planned = self._step(model, self._allowed, self._radius)
         self.incumbent = self._incumbent(model, self._planned)
@@ -183,9 +183,11 @@ class Nonsmooth:
             yield from self._poll_on_level(model, Tuning.ON_LEVEL if ending else (self._radius,))
         ):
             return None
-        if ending and not blocked and not (yield from self._clusters_hold(model)):
-            return None
         if ending:
+            if not (
+                blocked or (yield from self._bundle.all_flat(self._frame, model, incumbent.floor))
+            ):
+                return None
             # Polls seldom find the way along a kink, so there only the planes can show a minimum.
             shown = left <= Tuning.MOST_LEFT and not model.lacking.any()
             on_edge = blocked and exhausted
@@ -193,7 +195,8 @@ class Nonsmooth:
         self._quiet, self._tries = self._quiet + 1 if settled else 0, 0
         distance = self._polled = self._radius
         if settled:
-            nearest = min(self._width(model, model.slopes > 0), Tuning.FREE_RADIUS / 4)
+            width = self._bundle.width(self._frame, self._radius, model, model.slopes > 0)
+            nearest = min(width, Tuning.FREE_RADIUS / 4)
             distance = np.geomspace(Tuning.FREE_RADIUS, nearest, Tuning.QUIET_POLLS)[
                 self._quiet - 1
             ]
@@ -209,26 +212,6 @@ class Nonsmooth:
             self._radius = min(self._radius * (3 if held_back else 1 / 3), Tuning.LARGEST_RADIUS)
         return None
 
-    def _clusters_hold(self, model: PiecewiseModel) -> Runs[bool]:
-        """Run the middle of each cluster, and drop those that prove to lie across a kink.
-
-        Such a plane belongs to neither side, and may bar the way along the kink.
-        """
-        history, outputs, flat = self.iterate.history, list(model.cuts), []
-        corners = [self._frame.steps(cluster) for cluster in self._clusters]
-        middles = self._frame.points(
-            np.reshape([one.mean(axis=0) for one in corners], (-1, self._frame.size))
-        )
-        seen = yield from history.evaluate(middles)
-        # An error in a slope does no harm if it hides no more than the floor.
-        share = max(Tuning.FLAT, self.incumbent.floor / (Tuning.FREE_RADIUS * model.slopes[0]))
-        for cluster, steps, middle in zip(self._clusters, corners, seen, strict=True):
-            allowed = share * model.slopes * np.ptp(steps, axis=0).max()
-            miss = np.abs(middle - history.values_at(cluster).mean(axis=0))
-            flat.append(not (miss > allowed + 2 * self.iterate.noise.bound)[outputs].any())
-        self._clusters = list(compress(self._clusters, flat))
-        return all(flat)
-
     def _finding(self, incumbent: Incumbent, left: float) -> Reason:
         """The end of a descent that has so many floors `left`; NaN if that is unknown."""
         noise = float(incumbent.estimate.weights @ incumbent.estimate.sigma)
@@ -242,51 +225,11 @@ class Nonsmooth:
         blind = (self.incumbent.estimate.limited_by_jumps and loud) or self.iterate.shaped
         return Reason.STALLED if blind or np.isnan(left) else Reason.STATIONARY
 
-    def _surveyed(self) -> Runs[PiecewiseModel]:
-        """The model, with a new cluster beside the centre if no plane holds that."""
-        model = self._fitted()
-        # Without noise a narrow cluster at the centre will do, unless that is right on a kink.
-        quiet = (self.iterate.noise.sigma < model.sigma)[model.lacking].all()
-        for offset in (0.0, 1e-12) if quiet else (1e-12, 1e-12):
-            if model.lacking.any():
-                direction = self._rng.standard_normal(self._frame.size)
-                yield from self._cluster(offset * direction, model, model.lacking)
-                model = self._fitted()
-        return model
-
     def _moved(self, x: Array) -> Frame:
         return self.iterate.frame_at(x, self._frame)
 
     def _fitted(self) -> PiecewiseModel:
-        iterate = self.iterate
-        model, self._clusters = fit_piecewise(
-            self._frame,
-            iterate.history,
-            iterate.limits,
-            iterate.noise.sigma,
-            self._clusters,
-            self._radius,
-        )
-        return model
-
-    def _width(self, model: PiecewiseModel, outputs: Mask) -> float:
-        noise = (self.iterate.noise.sigma / model.slopes)[outputs].max()
-        least = Tuning.SIGNAL * self._frame.size**0.5 * (noise + 1e-11)
-        return float(min(max(least, Tuning.NARROW * self._radius), Tuning.FREE_RADIUS))
-
-    def _cluster(self, toward: Array, model: PiecewiseModel, outputs: Mask) -> Runs[None]:
-        """Start a plane at a step, or further along it."""
-        width = self._width(model, outputs)
-        if (self.iterate.noise.sigma >= model.sigma)[outputs].any():
-            # Under noise its plane is to be used as far off as the centre, so it is wider.
-            width = float(
-                np.clip(np.linalg.norm(toward) / (2 * Tuning.CLEARANCE), width, 30 * width)
-            )
-        anchor = toward * max(1.0, Tuning.CLEARANCE * width / (np.linalg.norm(toward) or np.inf))
-        points = self._frame.points(cluster_steps(anchor, width, self._frame.region(), self._rng))
-        yield from self.iterate.history.evaluate(points)
-        if len(np.unique(points, axis=0)) > self._frame.size:
-            self._clusters.append(points)
+        return self._bundle.fit(self._frame, self._radius)
 
     def _region(self, model: PiecewiseModel) -> tuple[Region, bool]:
         """The steps allowed, and whether blocked runs within reach wall them in."""
@@ -345,7 +288,7 @@ class Nonsmooth:
         wrong &= errors > 4 * model.sigma
         wrong &= np.isin(np.arange(seen.size), list(model.cuts)) | broken
         if wrong.any() and history.runs > before:
-            yield from self._cluster(step.move, model, wrong)
+            yield from self._bundle.add(self._frame, self._radius, step.move, model, wrong)
             kept = 1.0 if share > -Tuning.MUCH_WORSE else Tuning.NULL_STEP
             # A plane that is lowered too far rules nothing out, and the same step would follow.
             if (
