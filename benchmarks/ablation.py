@@ -26,6 +26,7 @@ SWITCHES = {
     "steps on old runs": ("tuning.SamplerTuning.FIRST_CREDIT", 0.0),
     "opening of wide runs": ("solver.Solver._opens_wide", lambda *_: False),
     "logarithms": ("start.may_be_logarithmic", lambda problem: problem.start < -np.inf),
+    "wide poll": ("modes.smooth.Smooth._wide_poll", no_runs),
     "run inside the limits": ("modes.smooth.run_inside", no_runs),
     "test for kinks": ("termination.smoothness.SmoothnessTest.found", never),
     "final poll": ("modes.smooth.final_poll", no_runs),

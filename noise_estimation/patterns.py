@@ -50,6 +50,7 @@ def step_at(values: Array, value: float) -> float:
     """The step, at `value`, of the lattice that values from far and near lie on; or 0.
 
     With fixed decimals it is the same everywhere, and with significant digits it follows the value.
+    It is then the least that a value of about that size may have, which is up to ten times too low.
     """
     if not (step := quantum(values)):
         return 0.0

@@ -660,6 +660,8 @@ class NonsmoothTuning:
     FIRST_RADIUS, LARGEST_RADIUS = 0.1, 2.0
     # The model must offer no gain within this radius, or it is only held back.
     FREE_RADIUS = 0.1
+    # So many lengths from where failed runs held it back, a descent has left them behind.
+    PAST_WALL = 0.5
     # Over a cluster's arm an output changes by this many times its noise, and a cluster lies this
     # many arms from the centre, to be clear of the kinks that meet there.
     SIGNAL, CLEARANCE = 10.0, 5.0
@@ -709,6 +711,10 @@ class SmoothTuning:
     STEEP = 1e8
     # A minimum is isolated if its curvature is also over this share of the objective's size.
     LEAST_CURVATURE = 1e-3
+    # A wide poll lies at this share of the variables' lengths. It costs 2 n runs, so it is rare.
+    WIDE_POLL, MOVES_BETWEEN_POLLS = 0.5, 8
+    # A fit crawls if it gains under this share of its cost in so many iterations.
+    CRAWL, CRAWL_PATIENCE = 1e-3, 4
     # An infeasible iterate gets a feasible run beside it whenever the runs have grown by this
     # factor.
     BETWEEN_INSIDE = 1.1

@@ -188,4 +188,4 @@ def test_constant_output_does_not_send_runs_far_afield():
     [([0.001, 0.002, 0.007, 0.115, 1.25], 1e-3), ([0.00113, 0.00247, 0.0071, 0.115, 1.25], 1e-5)],
 )
 def test_fixed_decimals_are_told_from_significant_digits(values, step):
-    assert step / 3 < step_at(np.array(values), 0.002) < 3 * step
+    assert step / 10 < step_at(np.array(values), 0.002) < 1.001 * step

@@ -68,15 +68,19 @@ class Nonsmooth:
         self._bundle = Bundle(iterate, rng)
         self._next_sweep = self._failed_sweeps = 0
         self._floors: list[float] = []
+        self._walled_at = np.empty((0, start.size))  # the last point that failed runs held back
         self._penalties = np.zeros(iterate.limits.lower.size)
         self._progress = Progress()
         self._runs = deque[int](maxlen=Tuning.MOST_UNRUN)
 
     def plan(self) -> Runs[None]:
-        if not (self.iterate.noise.current and (self._runs or self.iterate.noise.random.all())):
+        # Noise that was measured too low looks like kinks, so the descent begins with a proof.
+        if not (self.iterate.noise.current and self._runs):
             yield from self._prove_noise()
         model = self._model = yield from self._bundle.cover(self._frame, self._radius)
         self._allowed, self._blocked = self._region(model)
+        if self._blocked and self.iterate.history.failing:
+            self._walled_at = self._frame.centre[None]
         self._planned = self._step(model, self._allowed, self._radius)
         self.incumbent = self._incumbent(model, self._planned)
         self._tracker.planned(self.iterate, self.incumbent)
@@ -113,7 +117,10 @@ class Nonsmooth:
         return None
 
     def ending(self, reason: Reason) -> Runs[Ending]:
-        if reason == Reason.STATIONARY and self.iterate.noise.random.any():
+        moved = np.abs(self._frame.steps(self._walled_at)).max(initial=0.0)
+        if reason == Reason.STALLED and not self._blocked and moved > Tuning.PAST_WALL:
+            return Ending(Reason.PAST_WALL, self.incumbent.estimate.x)
+        if reason in (Reason.STATIONARY, Reason.STALLED) and self.iterate.noise.random.any():
             yield from self._average_centre()
         if reason == Reason.STATIONARY and self.iterate.frame.problem.fit:
             # The planes are of the cost, and give no Jacobian.

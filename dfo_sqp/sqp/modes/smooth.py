@@ -8,12 +8,13 @@ import numpy as np
 from noise_estimation.types import Array
 
 from ...problem.exchange import Runs
-from ..core.comparison import Incumbent
+from ..core.comparison import Incumbent, Progress
 from ..core.gather import gather
 from ..core.limits import Limits
 from ..loop import Ending, Kind
 from ..models.iterate import Iterate
 from ..sampling.calibration import survey
+from ..sampling.poll import poll, poll_steps
 from ..sampling.sampler import Sampler
 from ..status import Reason
 from ..steps.plan import Plan
@@ -58,6 +59,7 @@ class Smooth:
         self._begun = self._last_step = self._remeasured = False
         self._may_average = True
         self._polled: Array | None = None  # the centre of the last final poll
+        self._progress = Progress()
         # No single run can be expected to meet an equality.
         self._next_inside = np.inf if (iterate.limits.lower == iterate.limits.upper).any() else 0.0
 
@@ -95,6 +97,11 @@ class Smooth:
     def step(self) -> Runs[Reason | None]:
         iterate, stepper, plan = self.iterate, self._stepper, self._plan
         if not self._last_step:
+            leap = self._gauss_newton_leap() if iterate.history.width else self._wide_poll()
+            if (x := (yield from leap)) is not None:
+                iterate.move_to(x)
+                yield from self.replan()
+                return Reason.OVERRULED
             yield from stepper.search(plan, last=False)
             yield from self.replan()
             runs = iterate.history.runs
@@ -203,6 +210,32 @@ class Smooth:
             iterate.probed(found.noise)
             return False
         return True
+
+    def _wide_poll(self) -> Runs[Array | None]:
+        """Now and then, poll far out: a long descent may be crawling along ripples."""
+        iterate, plan = self.iterate, self._plan
+        due = iterate.moves and iterate.moves % Tuning.MOVES_BETWEEN_POLLS == 0
+        # No poll lands on a curved constraint, and a descent near its end needs none.
+        useless = plan.watched[1:].any() or plan.near_floor
+        if not (due and iterate.model.remembers) or useless or plan.length > Tuning.WIDE_POLL / 2:
+            return None
+        steps = poll_steps(Tuning.WIDE_POLL * np.eye(iterate.frame.size), iterate.region)
+        outputs = replace(plan.origin, outputs=plan.step.outputs)
+        rival = replace(self.incumbent, estimate=outputs)
+        return (yield from poll(iterate.history, iterate.frame, steps, rival))
+
+    def _gauss_newton_leap(self) -> Runs[Array | None]:
+        """A fit crawls where its parameters are too nearly dependent for the model to resolve."""
+        plan, history = self._plan, self.iterate.history
+        outputs = plan.origin.outputs
+        margin = max(Tuning.CRAWL * outputs[0], plan.aim)
+        self._progress.note(outputs, plan.step.merit, margin)
+        if self._progress.idle != Tuning.CRAWL_PATIENCE:
+            return None
+        found = yield from polished_fit(history, self.incumbent, margin)
+        return (
+            found.estimate.x if found and found.estimate.outputs[0] < outputs[0] - margin else None
+        )
 
     def _adopt(self, plan: Plan) -> None:
         self._plan, self.incumbent = plan, plan.incumbent.with_estimate(excess=plan.excess)

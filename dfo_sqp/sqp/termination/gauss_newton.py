@@ -86,8 +86,11 @@ def polished_fit(history: History, incumbent: Incumbent, least: float) -> Runs[P
         estimate = replace(estimate, x=x, outputs=history.value_at(x), errors=sigma, sigma=sigma)
     else:
         return Polished(estimate, False)
-    # The noise was measured at the first point. It says little where the residuals are far smaller.
-    return Polished(estimate, bool(cost_of(value) >= Tuning.SAME_NOISE * first))
+    # The noise was measured at the first point, and may be far lower where the residuals are.
+    # That does not matter if even the old level hides neither the residuals nor any slope.
+    clear = min(np.linalg.norm(value) / noise, clarity(measured, free)) > Tuning.AMPLE
+    clear &= free.shape[1] == frame.size  # a constraint that held there may not hold here
+    return Polished(estimate, bool(clear or cost_of(value) >= Tuning.SAME_NOISE * first))
 
 
 def _whitened(
