@@ -660,8 +660,6 @@ class NonsmoothTuning:
     FIRST_RADIUS, LARGEST_RADIUS = 0.1, 2.0
     # The model must offer no gain within this radius, or it is only held back.
     FREE_RADIUS = 0.1
-    # So many lengths from where failed runs held it back, a descent has left them behind.
-    PAST_WALL = 0.5
     # Over a cluster's arm an output changes by this many times its noise, and a cluster lies this
     # many arms from the centre, to be clear of the kinks that meet there.
     SIGNAL, CLEARANCE = 10.0, 5.0

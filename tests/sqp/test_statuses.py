@@ -62,8 +62,9 @@ def test_start_exactly_on_a_maximum_is_left(size):
     np.testing.assert_allclose(np.abs(result.x), 1, atol=1e-5)
 
 
-def test_luckiest_sample_is_not_returned():
-    rng, seen = np.random.default_rng(0), []
+@pytest.mark.parametrize("seed", range(8))
+def test_luckiest_sample_is_not_returned(seed):
+    rng, seen = np.random.default_rng(seed), []
 
     def fun(x):
         seen.append(np.sum((x - 1) ** 2) + rng.uniform(-0.01, 0.01))
@@ -90,11 +91,12 @@ def test_scattered_failures_are_survived(failure):
     assert result.nfail == len(result.failures) == result.nfev // 9
 
 
-def test_region_of_failure_is_steered_around():
+@pytest.mark.parametrize("shift", np.arange(8) / 50)
+def test_region_of_failure_is_steered_around(shift):
     def holed(x):
         return np.nan if np.hypot(x[0] - 0.5, x[1] - 0.2) < 0.7 else bowl(x)
 
-    result = minimize(holed, [-1.0, -0.5])
+    result = minimize(holed, [shift - 1, -0.5])
     assert result.nfail > 0
     assert result.success
     np.testing.assert_allclose(result.x, [2, 1], atol=3e-3)

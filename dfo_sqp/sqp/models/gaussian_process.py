@@ -147,6 +147,9 @@ class GaussianProcess:
         own /= self._warp.stretch(self._heights_of(values)[:, 0]) ** 2
         return np.asarray(own + _far_variance(self._excess(values)))
 
+    def near(self, values: Array) -> Mask:
+        return np.asarray(self._excess(values) <= Tuning.NEAR)
+
     def beyond(self, values: Array) -> Mask:
         return np.asarray(self._excess(values) > Tuning.BEYOND)
 

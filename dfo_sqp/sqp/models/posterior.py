@@ -96,6 +96,11 @@ class Posterior:
         pairs = zip(self.processes, self.columns, strict=True)
         return np.asarray(np.any([process.beyond(rows[:, own]) for process, own in pairs], axis=0))
 
+    def near(self, row: Array, column: int) -> bool:
+        """Whether the process that holds this column takes such a run at its full weight."""
+        pairs = zip(self.processes, self.columns, strict=True)
+        return all(process.near(row[None, own])[0] for process, own in pairs if column in own)
+
     def slopes(self, points: Array, rows: Array) -> Array:
         """The outputs' gradients at each point, whose `rows` are known."""
         table = np.empty((len(points), self.outputs, points.shape[1]))

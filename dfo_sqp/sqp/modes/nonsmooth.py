@@ -68,7 +68,7 @@ class Nonsmooth:
         self._bundle = Bundle(iterate, rng)
         self._next_sweep = self._failed_sweeps = 0
         self._floors: list[float] = []
-        self._walled_at = np.empty((0, start.size))  # the last point that failed runs held back
+        self._walled = self._near_failure()  # which may be why it is called on
         self._penalties = np.zeros(iterate.limits.lower.size)
         self._progress = Progress()
         self._runs = deque[int](maxlen=Tuning.MOST_UNRUN)
@@ -79,8 +79,6 @@ class Nonsmooth:
             yield from self._prove_noise()
         model = self._model = yield from self._bundle.cover(self._frame, self._radius)
         self._allowed, self._blocked = self._region(model)
-        if self._blocked and self.iterate.history.failing:
-            self._walled_at = self._frame.centre[None]
         self._planned = self._step(model, self._allowed, self._radius)
         self.incumbent = self._incumbent(model, self._planned)
         self._tracker.planned(self.iterate, self.incumbent)
@@ -117,8 +115,7 @@ class Nonsmooth:
         return None
 
     def ending(self, reason: Reason) -> Runs[Ending]:
-        moved = np.abs(self._frame.steps(self._walled_at)).max(initial=0.0)
-        if reason == Reason.STALLED and not self._blocked and moved > Tuning.PAST_WALL:
+        if reason == Reason.STALLED and self._walled and not self._near_failure():
             return Ending(Reason.PAST_WALL, self.incumbent.estimate.x)
         if reason in (Reason.STATIONARY, Reason.STALLED) and self.iterate.noise.random.any():
             yield from self._average_centre()
@@ -131,6 +128,10 @@ class Nonsmooth:
     def restoring(self, limits: Limits) -> tuple[Array, Array] | None:
         move = piecewise_restoring(self._model, limits, self._allowed)
         return None if move is None else (self._frame.points(move), self._model.predict(move))
+
+    def _near_failure(self) -> bool:
+        failures = np.reshape(self.iterate.history.failures, (-1, self._frame.centre.size))
+        return bool((np.abs(self._frame.steps(failures)).max(axis=1) <= Tuning.FREE_RADIUS).any())
 
     def _average_centre(self) -> Runs[None]:
         """The centre was chosen for its run, which is therefore a lucky one. Fresh runs are not."""

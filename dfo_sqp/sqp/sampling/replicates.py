@@ -86,7 +86,9 @@ def examine(model: WideModel, rng: np.random.Generator) -> Runs[bool]:
         ((_, _, again),) = yield from history.sample(x[None], [seed], rng)
         chance = bool(abs(again[output] - values[output]) < miss / 2)
     # Where the fresh run is far out too, the noise is large there, and the event is not rare.
-    if chance and abs(fresh.mean[output] - expected) < Tuning.ORDINARY * miss:
+    # Nor does an erratic region say anything of the noise at an answer that lies far below it.
+    ordinary = abs(fresh.mean[output] - expected) < Tuning.ORDINARY * miss
+    if chance and ordinary and posterior.near(fresh.mean, output):
         far = np.abs(values - predicted[row]) > Tuning.FAR_OUT * deviations[row]
         far[0] |= far[model.outputs :].any()  # a fit's cost is made of its residuals
         model.note_rare_event(far)
