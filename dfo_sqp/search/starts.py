@@ -19,6 +19,7 @@ from ..sqp.core.gather import Task, from_record, one_round
 from ..sqp.core.history import History
 from ..sqp.solver import Solver
 from ..sqp.status import Status
+from ..sqp.termination.selection import with_last_digits
 from ..sqp.termination.tracker import Standing, Tracker
 from ..sqp.tuning import StartsTuning as Tuning
 from .lattice import LatticeSolver
@@ -136,7 +137,9 @@ class Starts:
     def best(self, status: Status, unseen: list[tuple[Array, Outcome]]) -> Estimate | None:
         """The point to return. `unseen` are runs of a batch that no solver has been sent."""
         found = self._best([] if status == Status.CONVERGED else unseen)
-        return None if found is None else found[1]
+        if found is None or status == Status.RUNNING or not found[0].solver.histories:
+            return found and found[1]
+        return with_last_digits(found[1], found[0].solver.histories[0])
 
     def minima(self) -> list[tuple[Estimate, int]]:
         """The distinct minima, the lowest first, and how many starts led to each."""

@@ -141,6 +141,8 @@ class SentinelsTuning:
     SMALLEST = 99.0
     # One that is below those values could be a flat minimum, so it must stand out far more.
     MARKED_LOW = 1e4
+    # It is none if the nearest other value is within this share of it.
+    APPROACHED = 0.1
 
 
 class SpaceTuning:
@@ -574,6 +576,8 @@ class SaddleTuning:
 
 
 class SelectionTuning:
+    # The runs that show an output's last digit, unless its error is under this share of it.
+    RUNS_READ, EXACT = 60, 1e-12
     # One run that its replicate contradicts may lie right on a jump. This many show a simulator
     # that gives outliers.
     OUTLIERS = 2
@@ -680,6 +684,8 @@ class NonsmoothTuning:
     MOST_UNRUN = 40
     # A poll is due once the radius has fallen by this factor since the last.
     UNPOLLED = 100.0
+    # A step keeps this many times the radius squared clear of a wall of failed runs.
+    WALL_BEND = 0.15
     # The distances of sweeps, taken in turn, and the runs for each variable between two that fail.
     SWEEPS, BETWEEN_SWEEPS = (0.7, 2.0, 0.3, 0.12), 4
     # A miss that teaches a new plane shortens the radius only so much, and only if the merit has

@@ -165,3 +165,39 @@ def test_waves_far_from_zero_are_neither_noise_nor_flat(x):
 def test_slope_at_the_end_of_the_domain(method):
     found = gradient(lambda y: np.nan if y[0] > 1 else (1 - y[0]) ** 0.5, [1 - 1e-6], method=method)
     assert found.value[0] == pytest.approx(-500, rel=1e-4)
+
+
+def printed(values):
+    return np.array([float(f"{value:.5g}") for value in np.atleast_1d(values)])
+
+
+@pytest.mark.parametrize("start", [6, 6.5, 7, 7.5, 9, 10, 11, 12])
+def test_error_bar_covers_the_coarser_digit_above_a_limit_of_one(start):
+    def sag(x):
+        return np.sum([61, 37, 19, 7, 1] / x**3)
+
+    options = {"bounds": [(1, 30)] * 5, "constraints": OutputConstraint(ub=1), "rtol": 0.01}
+    result = minimize(
+        lambda x: (printed(0.0624 * x.sum())[0], printed(sag(x))), [start] * 5, **options
+    )
+    assert abs(result.constr[0] - sag(result.x)) <= result.constr_error[0] < 2e-4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_large_printed_value_among_many_outputs_is_no_marker(seed):
+    """The least ellipsoid around 300 points. Far from the start, its limits soar."""
+    mixing = [[3, 1, 0], [0, 1, 0.5], [0, 0, 0.4]]
+    cloud = np.random.default_rng(5).normal(size=(300, 3)) @ mixing + [5, 2, 1]
+
+    def ellipsoid(x):
+        root = np.zeros((3, 3))
+        root[np.tril_indices(3)] = x[:6]
+        reaches = (((cloud - x[6:]) @ root) ** 2).sum(axis=1)
+        return printed(1 / root.diagonal().prod())[0], printed(reaches)
+
+    start = np.random.default_rng(seed).normal(1, 0.05, 9) * [0.05, 0, 0.05, 0, 0, 0.05, 4, 1, 0]
+    bounds = [(0.005 if value else -5, 5) for value in start[:6]] + [(-20, 20)] * 3
+    result = minimize(
+        ellipsoid, start, bounds=bounds, constraints=OutputConstraint(ub=1), maxfev=70
+    )
+    assert result.nfail == 0

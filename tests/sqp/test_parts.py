@@ -22,6 +22,7 @@ from dfo_sqp.sqp.models.updates import secant_update, stretched
 from dfo_sqp.sqp.models.warp import Warp
 from dfo_sqp.sqp.modes.transitions import TRANSITIONS, what_follows
 from dfo_sqp.sqp.status import Reason, Status
+from dfo_sqp.sqp.steps.elastic import solve_elastic
 
 SEEDS, SIZES = st.integers(0, 10**6), st.integers(1, 6)
 
@@ -286,3 +287,13 @@ def test_patches_outlast_a_smooth_line_but_not_a_fall_of_the_values():
     patchy = noise.with_level(noise.sigma, noise.values, noise.random, True, jumps=noise.sigma)
     assert probed(patchy, 0.01, 0.9e10).sigma == [1e3]
     assert probed(patchy, 0.01, 1e5).sigma == [0.01]
+
+
+@pytest.mark.parametrize(("price", "best"), [(1.0, 2.0), (1e-6, 0.0)])
+def test_thousands_of_broken_rows_are_mended_if_that_pays(price, best):
+    """The step costs x + x^2 / 2 and is at least 0. Each row asks for an x of up to 2."""
+    wanted = np.linspace(0.1, 2, 3000)
+    region = Region(np.zeros(1), np.full(1, 9.0), np.ones((3000, 1)), wanted, wanted + np.inf)
+    step, _, cost = solve_elastic(np.eye(1), np.ones(1), region, np.full(3000, price))
+    assert step[0] == pytest.approx(best, abs=0.003)
+    assert cost == pytest.approx(price * np.maximum(wanted - step, 0).sum(), rel=0.01)

@@ -167,3 +167,17 @@ def test_one_wild_run_is_not_taken_for_noise_that_excuses_stopping():
 def test_an_objective_that_ignores_x_is_pointed_out(slope, told):
     result = minimize(lambda x: 5 + slope * x[0], [1.0], bounds=[(0, 2)])
     assert ("never changed" in result.message) == told
+
+
+@pytest.mark.parametrize("shift", np.arange(8) / 5)
+def test_failures_in_an_outage_are_forgotten(shift):
+    def licensed(x):
+        if 60 <= len(fun.calls) < 88:
+            return np.nan
+        bends = (x[0] - 1) ** 2 + 3 * (x[1] - x[0] ** 2) ** 2 + (x[2] - 0.5) ** 2
+        return round(4 + bends + np.cosh(x[3] - x[2]), 4)
+
+    fun = Watched(licensed)
+    result = minimize(fun, [shift - 1, 2, 2, -1], bounds=[(-3, 3)] * 4)
+    assert (result.success, result.fun) == (True, pytest.approx(5, abs=3e-4))
+    assert result.nfev < 250

@@ -229,3 +229,37 @@ def test_rare_loss_in_the_objective_leaves_an_exact_constraint_exact():
     result = minimize(cost, [5.0, 0.2], constraints=limit, seeded=True, maxfev=1000)
     assert result.noise[1] < 1e-5
     assert result.x[1] <= 1 + 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_lopsided_minimum_is_within_the_excess(seed):
+    means, spreads = np.array([100, 40, 700]), np.array([20, 15, 90])
+
+    def cost(x, seed):
+        left = x - np.random.default_rng(seed).normal(means, spreads, (200, 3))
+        return np.maximum(left, -4 * left).sum(axis=1).mean()
+
+    def mean(x):
+        z = (x - means) / spreads
+        return np.sum(x - means + 5 * spreads * (stats.norm.pdf(z) - z * stats.norm.sf(z)))
+
+    bounds = [(0, 300), (0, 200), (0, 2000)]
+    start = [50 + 10 * seed, 100, 400]
+    result = minimize(cost, start, bounds=bounds, seeded=True, rtol=0.01, rng=seed)
+    assert result.success
+    assert mean(result.x) - mean(means + spreads * stats.norm.ppf(0.8)) <= result.excess < 1.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_probability_that_was_flat_leaves_no_huge_penalty(seed):
+    def part(x, seed):
+        rng = np.random.default_rng(seed)
+        cost = (x[0] + 2 * x[1] + 3) * rng.normal(1, 0.01)
+        return cost, np.mean(rng.normal(1, 0.3, 400) > np.log(x[0] * x[1]))
+
+    options = {"bounds": [(0.5, 8)] * 2, "constraints": OutputConstraint(ub=0.05), "tol": 0.05}
+    result = minimize(part, [4 + seed / 2, 3], seeded=True, rng=seed, **options)
+    least = 3 + 2 * np.sqrt(2 * np.exp(stats.norm.ppf(0.95, 1, 0.3)))
+    assert result.x @ [1, 2] + 3 - least <= result.excess < 0.2

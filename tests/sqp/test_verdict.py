@@ -106,7 +106,7 @@ def test_constant_objective_costs_the_same_whatever_its_value():
     assert abs(runs(1.0) - runs(2.0)) <= 5
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("beyond", [np.nan, 20.0], ids=["failing", "jump"])
 @pytest.mark.slow
 def test_no_success_is_claimed_partway_along_an_edge(beyond, seed):

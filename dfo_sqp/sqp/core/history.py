@@ -35,6 +35,7 @@ class History(RunStore):
         self._failures_in_a_row = 0
         # A whole stencil may fail around one bad trial point; twice that is no accident.
         self._most_failures_in_a_row = 4 * movable.size + 16
+        self._suspicious_streak = self._most_failures_in_a_row // 4
         self.suspicion = Suspicion()
         self.sentinels = Sentinels()
         self.outliers: list[tuple[Array, Array]] = []
@@ -114,7 +115,7 @@ class History(RunStore):
             wrong = (trusted != values[doubted]) if self.seed is None else np.isnan(trusted)
             rows[np.array(doubted)[wrong.any(axis=1)]] = np.nan
             rows[[self.sentinels.among(own) for own in values]] = np.nan
-        yield from self._check_failures()
+        yield from self._outlasted_outage()
         return [(x, request.seed(row), rows[row]) for row, x in enumerate(points)]
 
     def rerun(self, point: Array) -> Runs[Array]:
@@ -176,16 +177,23 @@ class History(RunStore):
         self._failures_in_a_row = self._failures_in_a_row + 1 if values is None else 0
         return self._missing if values is None else values
 
-    def _check_failures(self) -> Runs[None]:
-        """After many failures in a row, see whether the simulator still works where it did."""
-        if self._failures_in_a_row >= self._most_failures_in_a_row:
-            beside = self._beside(self.latest(1)[0], Tuning.REPLICATE * (1 + self.runs / 100))
-            (outcome,) = yield Request(
-                beside[None], False, None if self.seed is None else (self.seed,)
-            )
-            self.add(beside, outcome)
-            if self._failures_in_a_row:
+    def _outlasted_outage(self) -> Runs[bool]:
+        """After many failures in a row, see whether the simulator still works where it did.
+
+        If it does not, those failures say nothing of their points, and are forgotten once it does.
+        """
+        if (failed := self._failures_in_a_row) < self._suspicious_streak:
+            return False
+        good, outage = self.latest(1)[0], False
+        while np.isnan((yield from self.rerun(good))[0]):
+            if self._failures_in_a_row > self._most_failures_in_a_row:
                 raise FailingEverywhere
+            outage = True
+        if outage:
+            self._forget_failures(failed)
+        else:  # the failures lie in a region of their own, where such streaks are usual
+            self._suspicious_streak = self._most_failures_in_a_row
+        return outage
 
     def _run(self, points: Array, slopes: bool = False) -> Runs[Array]:
         keys = [key_of(point) for point in points]
@@ -199,7 +207,8 @@ class History(RunStore):
             outcomes = yield Request(tiled, slopes and keys[0] in fresh, seeds)
             for row, point in enumerate(batch):
                 self.add(point, mean_of(outcomes[row :: len(batch)]))
-            yield from self._check_failures()
+            if (yield from self._outlasted_outage()):
+                return (yield from self._run(points, slopes))
         return np.array([self._seen[key] for key in keys]).reshape(-1, self._missing.size)
 
     def _gross(self, values: Array) -> list[tuple[int, int]]:
@@ -239,13 +248,16 @@ class History(RunStore):
             confirmed, expected = suspect.verdict(value, beside[output], column[: 2 * x.size + 4])
         if could_be_sentinel(value, column[column != value][: 2 * x.size + 2], own):
             # No true value this far out is the same at two points that are well apart.
-            apart = np.count_nonzero(column == value) > 1 + (beside[output] == value)
+            distances = np.sort(self._distances(x))
+            nearest = distances[column != value].min(initial=np.inf)
+            apart = bool((distances[column == value] > Tuning.NEIGHBOUR * nearest).any())
             if self.width and not output:  # different residuals may have the same cost by symmetry
                 apart &= not np.ptp(
                     self.residuals_at(self.points[self.values[:, 0] == value]), axis=0
                 ).any()
             if not apart and beside[output] == value:
-                (neighbour,) = yield from self._run(self._beside(x, Tuning.NEIGHBOUR)[None])
+                there = self._beside(x, Tuning.NEIGHBOUR, slice(output, output + 1))
+                (neighbour,) = yield from self._run(there[None])
                 apart = neighbour[output] == value or dwarfs(value, neighbour[output])
             if apart:
                 self._mark(output, value)

@@ -39,6 +39,8 @@ def could_be_sentinel(value: float, near: Array, outputs: Array) -> bool:
     """Whether a value, which is among a run's `outputs`, dwarfs those of the nearest runs."""
     if not near.size or abs(value) < Tuning.SMALLEST:
         return False
+    if abs(near[0] - value) < Tuning.APPROACHED * abs(value):  # no output rises smoothly to a code
+        return False
     # Nines, or one value in several outputs, are a code and no result.
     coded = abs(value) in NINES or np.count_nonzero(outputs == value) > 1
     if value < 0 and not coded:

@@ -113,6 +113,14 @@ class RunStore:
     def _note_failure(self, point: Array) -> None:
         self.failures = [*self.failures[-Tuning.FAILURES_KEPT :], point.copy()]
 
+    def _forget_failures(self, count: int) -> None:
+        """Let the latest failed points be run again."""
+        self.failures, latest = self.failures[:-count], self.failures[-count:]
+        for key in map(key_of, latest):
+            if self._seen.get(key) is self._missing:
+                del self._seen[key]
+                self._forgotten += 1
+
     def _forget_all(self) -> None:
         self._size = self._oldest = 0
         self._forgotten += len(self._seen)
@@ -137,10 +145,13 @@ class RunStore:
         spread = np.ptp(self.points, axis=0)
         return np.asarray(np.abs((self.points - x) / np.where(spread > 0, spread, 1.0)).sum(axis=1))
 
-    def _beside(self, x: Array, share: float) -> Array:
-        """A point on the way to a near run, and so within the bounds and the linear constraints."""
+    def _beside(self, x: Array, share: float, outputs: slice = slice(None)) -> Array:
+        """A point on the way to a near run, and so within the bounds and the linear constraints.
+
+        That run differs from x in one of these `outputs`, so it is no replicate of x.
+        """
         distances = self._distances(x)
-        apart = (self.values != self.value_at(x)).any(axis=1)  # its own replicate is no neighbour
+        apart = (self.values != self.value_at(x))[:, outputs].any(axis=1)
         toward = self.points[np.argmin(np.where(apart & (distances > 0), distances, np.inf))]
         toward = np.where(self._movable, toward, x)
         moved = x + share * (toward - x)

@@ -79,7 +79,7 @@ class Nonsmooth:
             yield from self._prove_noise()
         model = self._model = yield from self._bundle.cover(self._frame, self._radius)
         self._allowed, self._blocked = self._region(model)
-        self._planned = self._step(model, self._allowed, self._radius)
+        self._planned = self._step(model, self._clear_of_wall(), self._radius)
         self.incumbent = self._incumbent(model, self._planned)
         self._tracker.planned(self.iterate, self.incumbent)
         self._runs.append(self.iterate.history.runs)
@@ -246,6 +246,15 @@ class Nonsmooth:
         if np.count_nonzero(np.linalg.norm(model.barriers, axis=1) <= reach) < 2:
             return region, False
         return hidden_constraint(region, model.barriers, model.open), True
+
+    def _clear_of_wall(self) -> Region:
+        """The allowed steps that leave room for the wall to curve.
+
+        A point that hugs a curved wall can take only the shortest steps, and comes ever nearer.
+        """
+        region, own = self._allowed, len(self._frame.region().rows)
+        walls = np.arange(len(region.rows)) >= own
+        return replace(region, upper=region.upper - walls * Tuning.WALL_BEND * self._radius**2)
 
     def _step(self, model: PiecewiseModel, region: Region, radius: float) -> PiecewiseStep:
         return piecewise_step(model, self.iterate.limits, region, radius, self._penalties)

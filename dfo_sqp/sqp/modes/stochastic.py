@@ -178,7 +178,7 @@ class Stochastic:
         expected = model.posterior.rows(model.space.coordinates(points))[:, : model.outputs]
         # So many repeats resolve a gain of the claimed excess. They at most double the runs.
         claimed = max(self.incumbent.estimate.excess, self._accuracy.asked(self.incumbent) or 0.0)
-        enough = len(arms) * noise / (8 * Tuning.NEAR_RISE * claimed + 1e-300)
+        enough = len(arms) * noise / (4 * Tuning.NEAR_RISE * claimed + 1e-300)
         repeats = max(int(np.fmin(enough, model.pool.runs / len(points))), 3)
         entries = yield from sample(model, points, repeats, True, self._rng)
         model.posterior.search_again()

@@ -40,9 +40,16 @@ def solve_elastic(
     if penalties.size > Tuning.MANY:  # the rows that the centre meets can all be kept
         short, over = short[region.lower[short] > 0], over[region.upper[over] < 0]
     missable = np.append(short, over)
-    slacks, costs = missable.size, penalties[missable - total]
-    columns = np.zeros((total, slacks))
-    columns[missable, np.arange(slacks)] = np.repeat([1, -1], [short.size, over.size])
+    costs, columns = penalties[missable - total], np.zeros((total, missable.size))
+    columns[missable, np.arange(missable.size)] = np.repeat([1, -1], [short.size, over.size])
+    if missable.size > 2 * Tuning.MANY:
+        # The worst keep a slack each. The rest share one, by which they shrink in proportion.
+        misses = np.append(region.lower[short], -region.upper[over])
+        own, rest = np.split(np.argsort(-costs * misses), [Tuning.MANY])
+        shares = misses[rest] / misses[rest].max()
+        columns = np.column_stack([columns[:, own], columns[:, rest] @ shares])
+        costs = np.append(costs[own], costs[rest] @ shares)
+    slacks = costs.size
     wide = np.zeros((size + slacks, size + slacks))
     wide[:size, :size] = hessian
     # The dual method needs some curvature everywhere to stay accurate at a high penalty.

@@ -126,7 +126,9 @@ class Planner:
         pulls = np.maximum(np.abs(iterates[0].weights), np.abs(iterates[-1].weights))[1:]
         least = self._least_penalty * self._sizes[0] / self._sizes[1:]
         needed = np.maximum(Tuning.PENALTY_OVER_MULTIPLIER * pulls, least)
-        return Merit(limits, np.maximum(needed, (needed + self._penalties) / 2))
+        # An output that was flat, as a probability of 0 is, has left a penalty beyond all measure.
+        most = Tuning.DECISIVE_ELASTIC * self._sizes[0] / self._sizes[1:]
+        return Merit(limits, np.maximum(needed, (needed + np.minimum(self._penalties, most)) / 2))
 
     def _choose(
         self,

@@ -23,7 +23,7 @@ class Averaging:
     """
 
     def __init__(self, tracker: Tracker, accuracy: Accuracy, rng: np.random.Generator) -> None:
-        self._tracker, self._accuracy, self._rng = tracker, accuracy, rng
+        self._tracker, self.accuracy, self._rng = tracker, accuracy, rng
         self._start = accuracy.start
         self.between_seeds = np.zeros(self._start.size)
         self.counts: Mask = np.zeros(self._start.size, bool)
@@ -33,7 +33,7 @@ class Averaging:
     def at_once(self, iterate: Iterate) -> Runs[bool]:
         """Whether the survey alone shows the noise to be heavy."""
         yield from self._look_for_chance(iterate, iterate.frame.centre, False)
-        model, noise, accuracy = iterate.model, iterate.noise, self._accuracy
+        model, noise, accuracy = iterate.model, iterate.noise, self.accuracy
         sizes = np.linalg.norm(model.gradient, axis=1)
         least = LIGHT * sizes
         least[0] = max(least[0], accuracy.tol or 0.0, accuracy.rtol * abs(model.value[0]))
@@ -59,16 +59,16 @@ class Averaging:
         """Whether the noise is too large for the answer, and of a kind that averaging lowers."""
         yield from self._look_for_chance(iterate, incumbent.estimate.x, last)
         floor, least = self._floor(iterate, incumbent), 100 * FINEST * iterate.model.sizes()[0]
-        tol, between = self._accuracy.asked(incumbent), self.between_seeds
+        tol, between = self.accuracy.asked(incumbent), self.between_seeds
         below = tol is not None and floor > max(tol, least)
         by_chance = between.any() or self.counts.any()
         # The gain from a steep start says nothing of the accuracy that matters at the minimum.
-        size = min(self._accuracy.gain(incumbent), abs(float(incumbent.estimate.outputs[0])))
+        size = min(self.accuracy.gain(incumbent), abs(float(incumbent.estimate.outputs[0])))
         aim = AIM * size if tol is None else tol
         seeds_matter = incumbent.estimate.weights @ between > Tuning.ONE_SEED * aim
         if by_chance and iterate.history.replicates == 1 and (seeds_matter or self.counts.any()):
             return True
-        aimed = iterate.history.replicates > 1 and not self._accuracy.reached(
+        aimed = iterate.history.replicates > 1 and not self.accuracy.reached(
             incumbent, floor, FEWEST_DRAWS
         )
         if not (below or aimed or self.heavy(iterate, incumbent, stalled)):
@@ -83,19 +83,19 @@ class Averaging:
         """A start near the minimum has little to gain. A `stalled` descent has no such excuse."""
         if iterate.model.given.all():  # exact slopes find the minimum whatever the values' noise
             return False
-        floor, gain = self._floor(iterate, incumbent), self._accuracy.gain(incumbent)
+        floor, gain = self._floor(iterate, incumbent), self.accuracy.gain(incumbent)
         size = iterate.model.sizes()[0]
         if not incumbent.feasible_runs(self._start):  # to meet the constraints is a gain too
             mended = np.abs(incumbent.estimate.multipliers) @ iterate.limits.violation(self._start)
             gain += min(float(mended), size)
         if gain <= 3 * floor and not stalled:
             gain = max(gain, SHARE_OF_SIZE * size)
-        return floor > max(self._accuracy.asked(incumbent) or 0.0, HEAVY * gain)
+        return floor > max(self.accuracy.asked(incumbent) or 0.0, HEAVY * gain)
 
     def fine_enough(self, iterate: Iterate, incumbent: Incumbent) -> bool:
         """Whether the excess is near the accuracy that was asked for, or else the usual one."""
-        gain = max(self._accuracy.gain(incumbent), Tuning.OF_SPREAD * iterate.history.spread[0])
-        asked = self._accuracy.asked(incumbent)
+        gain = max(self.accuracy.gain(incumbent), Tuning.OF_SPREAD * iterate.history.spread[0])
+        asked = self.accuracy.asked(incumbent)
         return incumbent.estimate.excess <= EXCESS_MARGIN * (AIM * gain if asked is None else asked)
 
     def _look_for_chance(self, iterate: Iterate, x: Array, last: bool) -> Runs[None]:

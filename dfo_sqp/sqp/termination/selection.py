@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from noise_estimation.patterns import step_at
 from noise_estimation.types import Array
+from noise_estimation.verdict import BOUND_OVER_SIGMA
 
 from ...problem.exchange import Outcome
 from ..core.comparison import best_run
@@ -36,6 +38,20 @@ def _as_run(estimate: Estimate, history: History) -> Estimate:
     if estimate.repeatable is None or np.isnan(seen[0]):
         return estimate
     return estimate.as_run(seen, estimate.repeatable)
+
+
+def with_last_digits(estimate: Estimate, history: History) -> Estimate:
+    """With error bars of at least half of each printed output's last digit.
+
+    The noise may have been measured where an output was smaller, as it is just under a limit of 1.
+    """
+    errors, seen = estimate.errors.copy(), history.values[-Tuning.RUNS_READ :]
+    sizes = np.abs(estimate.outputs) + BOUND_OVER_SIGMA * errors
+    for output in np.flatnonzero(errors > Tuning.EXACT * sizes).tolist():
+        # `step_at` gives the least step for a size, which is that of the decade below.
+        step = step_at(seen[:, output], 10 ** (1 + np.floor(np.log10(sizes[output]))))
+        errors[output] = max(errors[output], step / 2 / BOUND_OVER_SIGMA)
+    return replace(estimate, errors=errors)
 
 
 def bare_estimate(points: Array, values: Array, limits: Limits) -> Estimate:

@@ -108,7 +108,14 @@ class Verdict:
         # A model of wide runs rounds off a lopsided minimum, and so misplaces it.
         misses = yield from claim.slope_misses()
         chance = misses.size + Tuning.BEYOND_CHANCE * (2 * misses.size) ** 0.5
-        return Reason.OVERRULED if misses @ misses > chance else reason
+        if misses @ misses > chance:
+            return Reason.OVERRULED
+        # These runs bear out the accuracy that was asked for, and nothing finer.
+        leader, asked = self._tracker.leader, self._averaging.accuracy.asked(claim.incumbent)
+        if leader and asked and misses.size:
+            excess = max(leader.estimate.excess, asked)
+            self._tracker.lead(leader.with_estimate(excess=excess), Standing.SETTLED)
+        return reason
 
     def status(self, proposed: Status, answer: Incumbent | None = None) -> Runs[Status]:
         """The status of the solve. An `answer` takes the place of the tracker's leader."""
