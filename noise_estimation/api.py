@@ -147,9 +147,11 @@ def _probe(box: Box, line: Line, spacing: float, declared: Line | None) -> Metho
     if np.isfinite(proof.level).any():
         reach = WIDE if proof.shape is None or proof.broken else min(30 * proof.shape, WIDE)
         yield from proof.wide(line, reach, _LOOKS)
-    if (fine := proof.kind == Kind.FINE).any():
+    if (fine := (proof.kind == Kind.FINE) | (proof.kind == Kind.DETAIL)).any():
         (again,) = yield box.x[None]
-        proof.kind[fine & (np.abs(again - centre) > proof.sigma / 1e3)] = Kind.RANDOM
+        # Slight randomness may lie under detail that is far larger.
+        least = proof.sigma / np.where(proof.kind == Kind.FINE, 1e3, 30.0)
+        proof.kind[fine & (np.abs(again - centre) > least)] = Kind.RANDOM
     length = float(np.hypot.reduce(np.abs(line.direction)))
     return [_finding(proof, output, length) for output in range(centre.size)]
 

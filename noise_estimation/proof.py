@@ -175,6 +175,11 @@ class Proof:
                 break
         if (self._height <= TABLE_ERROR * self.sigma).all():  # shape that is lost in the noise
             self.shape = None
+        # The steps of a last digit look like jumps until runs far apart have shown that digit.
+        if (jumps := self.kind == Kind.JUMPS).any():
+            printed = self._digits(table)[0] / 12**0.5
+            jumps &= self.sigma <= _DIGIT_MARGIN * printed
+            self.kind[jumps], self.printed[jumps] = Kind.DIGITS, printed[jumps]
         return shape
 
     def accept_detail(self, line: Line) -> Steps[None]:

@@ -35,6 +35,12 @@ class Stencil:
     def central(self) -> bool:
         return self.mirror.size > 0
 
+    @property
+    def bend_gains(self) -> Array:
+        """The error of each arm's second derivative, per unit of noise."""
+        ratio = self.mirror
+        return np.asarray(2 * np.sqrt(1 + ratio**2 + (ratio - 1) ** 2) / np.abs(ratio**2 - ratio))
+
     def steps(self) -> Array:
         """The arms, then their mirrors, then the cloud that averages the value at the centre."""
         if not self.central:

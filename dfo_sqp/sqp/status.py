@@ -14,6 +14,7 @@ class Reason(Enum):
     HEAVY_NOISE = auto()  # random noise hides the way on, or is too large for the answer
     LIGHT_NOISE = auto()  # the noise has proved small beside the gain
     WRONG_LENGTHS = auto()  # the variables' lengths are out of date
+    ON_EDGE = auto()  # a wall of failed runs, or a jump, holds the point
     PAST_WALL = auto()  # the failing region that stopped the smooth mode lies far behind
     MAXITER = auto()
     FAILING = auto()  # the simulator has begun to fail everywhere

@@ -551,6 +551,8 @@ class GaussNewtonTuning:
     FLOATING = 1e-13
     # A second difference is a tie if it is under this many times the rounding.
     TIED = 10.0
+    # In a residual, rounding piles up to this many times that of one operation.
+    PILED_UP = 300.0
     # The noise is measured again once the cost has fallen to this share.
     SAME_NOISE = 0.01
     # A parameter is also tried by factors where a step changes it by between these shares of
@@ -675,8 +677,10 @@ class NonsmoothTuning:
     QUIET_POLLS = 3
     # A descent ends after this many polls in vain.
     PATIENCE = 12
-    # The distances of the polls that check a minimum on the edge of a jump or of a failing region.
-    ON_LEVEL = (0.1, 0.02, 0.004)
+    # The distances of the last polls along the edge of a jump or of a failing region.
+    ON_LEVEL = (0.5, 0.1, 0.02, 0.004)
+    # A point is on such an edge if runs fail at all these shares of the step that the planes offer.
+    ALONG_STEP = (1.0, 0.5, 0.25)
     # A descent that has run out of patience is at a minimum if no more than so many floors are
     # left.
     MOST_LEFT = 10.0

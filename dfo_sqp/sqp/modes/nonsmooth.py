@@ -115,9 +115,10 @@ class Nonsmooth:
         return None
 
     def ending(self, reason: Reason) -> Runs[Ending]:
-        if reason == Reason.STALLED and self._walled and not self._near_failure():
+        stuck = reason in (Reason.STALLED, Reason.ON_EDGE)
+        if stuck and self._walled and not self._near_failure():
             return Ending(Reason.PAST_WALL, self.incumbent.estimate.x)
-        if reason in (Reason.STATIONARY, Reason.STALLED) and self.iterate.noise.random.any():
+        if (stuck or reason == Reason.STATIONARY) and self.iterate.noise.random.any():
             yield from self._average_centre()
         if reason == Reason.STATIONARY and self.iterate.frame.problem.fit:
             # The planes are of the cost, and give no Jacobian.
@@ -132,6 +133,18 @@ class Nonsmooth:
     def _near_failure(self) -> bool:
         failures = np.reshape(self.iterate.history.failures, (-1, self._frame.centre.size))
         return bool((np.abs(self._frame.steps(failures)).max(axis=1) <= Tuning.FREE_RADIUS).any())
+
+    def _fails_along(self, move: Array) -> Runs[bool]:
+        """Whether only failed runs lie the way that the planes point, so that none refutes them."""
+        if not self._near_failure():
+            return False
+        for share in Tuning.ALONG_STEP:
+            (values,) = yield from self.iterate.history.evaluate(
+                self._frame.points(share * move[None])
+            )
+            if np.isfinite(values[0]):
+                return False
+        return True
 
     def _average_centre(self) -> Runs[None]:
         """The centre was chosen for its run, which is therefore a lucky one. Fresh runs are not."""
@@ -175,9 +188,10 @@ class Nonsmooth:
         blocked: bool,
     ) -> Runs[Reason | None]:
         """Poll at this radius, or to confirm a minimum, at several. A status ends the descent."""
-        left = (
-            self._step(model, region, max(self._radius, Tuning.FREE_RADIUS)).gain / incumbent.floor
-        )
+        # A wall is known too roughly to show a minimum on it, so what is left is judged without it.
+        own = self._frame.region()
+        free = self._step(model, own, max(self._radius, Tuning.FREE_RADIUS))
+        left = free.gain / incumbent.floor
         modelled = not blocked and not model.lacking.any()
         settled = modelled and left <= 1
         # Polls have failed all the way down to the noise.
@@ -198,8 +212,9 @@ class Nonsmooth:
                 return None
             # Polls seldom find the way along a kink, so there only the planes can show a minimum.
             shown = left <= Tuning.MOST_LEFT and not model.lacking.any()
-            on_edge = blocked and exhausted
-            return self._finding(incumbent, left if shown else 0 if on_edge else np.nan)
+            on_edge = (blocked and not shown) or (yield from self._fails_along(free.move))
+            reason = self._finding(incumbent, left if shown and not on_edge else np.nan)
+            return Reason.ON_EDGE if on_edge else reason
         self._quiet, self._tries = self._quiet + 1 if settled else 0, 0
         distance = self._polled = self._radius
         if settled:
@@ -208,7 +223,6 @@ class Nonsmooth:
             distance = np.geomspace(Tuning.FREE_RADIUS, nearest, Tuning.QUIET_POLLS)[
                 self._quiet - 1
             ]
-        own = self._frame.region()
         # Directions along a hidden constraint are the ones that can still gain.
         faces = region.rows[len(own.rows) :]
         held = own.with_rows(faces, np.full(len(faces), -np.inf), np.zeros(len(faces)))
@@ -347,9 +361,14 @@ class Nonsmooth:
             arms = distance * np.vstack([tangents, -tangents])
             fall = max(slope * distance**2 / 4, 2 * BEYOND_LUCK * self.incumbent.floor)
             arms -= fall / slope * uphill
-            steps = arms[frame.region().room(arms) >= 1]
-            if (yield from self._try_steps(frame, steps, 2 * distance)):
-                return True
+            for _ in range(2):
+                arms = arms[frame.region().room(arms) >= 1]
+                if (yield from self._try_steps(frame, arms, 2 * distance)):
+                    return True
+                # A good run that is no lower shows how the level set bends, and is made again.
+                rises = self.iterate.history.values_at(frame.points(arms))[:, 0] - model.values[0]
+                bent = (rises > -fall / 2) & (rises < slope * distance)
+                arms = arms[bent] - np.outer(rises[bent] + fall, uphill) / slope
         return False
 
     def _poll(self, frame: Frame, arms: Array, radius: float) -> Runs[bool]:

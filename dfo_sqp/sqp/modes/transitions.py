@@ -13,6 +13,7 @@ TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
     (None, Reason.MAXITER): Status.MAXITER,
     (None, Reason.FAILING): Status.SIMULATOR_FAILING,
     (None, Reason.STALLED): Status.STALLED,
+    (None, Reason.ON_EDGE): Status.STALLED,
     (None, Reason.CYCLING): Status.STALLED,
     (None, Reason.RAN_AWAY): Status.UNBOUNDED,
     (None, Reason.HEAVY_NOISE): Kind.STOCHASTIC,

@@ -22,7 +22,7 @@ from ..core.residuals import Residuals
 from ..sampling.stencils import fit_arms
 from ..tuning import BEYOND_LUCK, NEGLIGIBLE
 from ..tuning import GaussNewtonTuning as Tuning
-from .uncertainty import clarity, free_directions
+from .uncertainty import clarity, faint_variables, free_directions
 
 
 @dataclass(frozen=True)
@@ -37,17 +37,25 @@ class Polished:
 class _Differences:
     """Along each arm: the change in the residuals, and the size of its second difference.
 
-    `noise` is the size of the noise in one run's vector of residuals.
+    `noise` is the size of the noise in one run's vector of residuals. `gains` are the arms' errors
+    over those of a central difference: beside a bound, both runs lie on one side. `rounding` is
+    the most that floating point may add, which a few second differences cannot rule out.
     """
 
     arms: Array
     slopes: Array
     bends: Array
     noise: float
+    gains: Array | float = 1.0
+    rounding: float = 0.0
+
+    @property
+    def least_error(self) -> float:
+        return max(self.noise, self.rounding)
 
     @property
     def errors(self) -> Array:
-        return np.hypot(self.noise, Tuning.STRAIGHT * self.bends)
+        return np.asarray(self.gains * np.hypot(self.least_error, Tuning.STRAIGHT * self.bends))
 
 
 def polished_fit(history: History, incumbent: Incumbent, least: float) -> Runs[Polished | None]:
@@ -108,15 +116,16 @@ def _whitened(
         if (failed := np.isnan(bends[:, 0])).any():
             arms = stencil.arms * np.where(failed, 1 / Tuning.NEAR_ENOUGH, 1.0)[:, None]
             continue
-        bends = np.linalg.norm(bends, axis=1) / (2 * gain)
+        bends = np.linalg.norm(bends, axis=1)
+        levels, bends = bends / stencil.bend_gains * 3**0.5, bends / (2 * gain)
         # Rounding in x and in the model's terms shows as noise, however exact the simulator is.
         sizes = np.abs(frame.centre) @ np.abs(frame.per_unit())
         rounding = EPSILON * np.linalg.norm(sizes @ np.abs(np.linalg.pinv(stencil.arms) @ slopes))
         rounding = max(rounding, EPSILON * np.linalg.norm(value), 1e-150)
         # Printed values may tie. A second difference of 0 then says nothing of their noise.
-        telling = (bends > Tuning.TIED * rounding) | floating
-        noise = max(min(noise, bends[telling].min(initial=noise)), rounding)
-        found = _Differences(stencil.arms, slopes, bends, float(noise))
+        telling = (levels > Tuning.TIED * rounding) | floating
+        noise = max(min(noise, levels[telling].min(initial=noise)), rounding)
+        found = _Differences(stencil.arms, slopes, bends, float(noise), 2**0.5 * gain, Tuning.PILED_UP * float(rounding))
         cramped = np.linalg.norm(stencil.arms, axis=1) < np.linalg.norm(arms, axis=1) / 2
         arms, settled = _better_arms(found, value, frame, np.inf)
         if settled or cramped.all():
@@ -138,7 +147,7 @@ def _better_arms(
         found.arms * shares[:, None],
         found.slopes * shares[:, None],
         found.bends * shares**2,
-        found.noise,
+        found.least_error,
     )
     turn, strengths, _ = np.linalg.svd(found.slopes, full_matrices=len(found.slopes) > value.size)
     strengths = np.pad(strengths, (0, len(turn) - strengths.size)) + 1e-300
@@ -221,4 +230,4 @@ def _residuals(fitted: Residuals, frame: Frame, found: _Differences, value: Arra
     own = replace(own, slopes=across + basis @ np.linalg.lstsq(triangle.T, found.slopes, 1e-300)[0])
     if (frame.centre == fitted.frame.centre).all():  # the model has averaged the noise there
         own = replace(own, value=fitted.value, leftover=fitted.leftover)
-    return replace(own, arms=found.arms, arm_slopes=found.slopes)
+    return replace(own, arms=found.arms, arm_slopes=found.slopes, faint=faint_variables(fitted))

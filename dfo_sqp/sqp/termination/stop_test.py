@@ -40,6 +40,7 @@ class StopTest:
         held_back = plan.length > 0.9 * plan.radius and (
             plan.radius < Tuning.FREE_RADIUS or goes_on
         )
+        held_back |= plan.radius < Tuning.SMALLEST_RADIUS  # rounding then cuts every step to 0
         informed = iterate.coverage == Coverage.CENTRAL and iterate.noise.current
         if plan.quiet:  # the model's own errors then say whether it has enough runs
             informed = plan.doubt <= plan.aim and (iterate.coverage > 0 or iterate.model.remembers)

@@ -40,6 +40,9 @@ def uncertainty(
     normal = strengths[clear] ** 2 - 1
     inverse = (moves[:, clear] / normal) @ moves[:, clear].T
     undetermined = ((moves[:, ~clear] ** 2).sum(axis=1) > Tuning.LEAK * inverse.diagonal()) & ~held
+    # A variable that does nothing may drift to a bound, which does not hold it.
+    adrift = held & faint_variables(fitted)
+    undetermined, held = undetermined | adrift, held & ~adrift
     freedom = fitted.value.size - int(clear.sum())
     if freedom > 0 or variance is not None:
         # The simulator's noise is part of what scatters, but that part is counted by itself.
@@ -62,6 +65,15 @@ def free_directions(fitted: Residuals, x: Array, normals: Array | None) -> Array
     gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
     faces = (frame.axes() / frame.units).T[gaps <= Tuning.ON_BOUND * frame.units]
     return split_space(faces if normals is None else np.vstack([faces, normals]))[0]
+
+
+def faint_variables(fitted: Residuals) -> Mask:
+    """The variables whose own slopes are no larger than their errors."""
+    if fitted.faint is not None:
+        return fitted.faint
+    per_unit = fitted.frame.per_unit()
+    errors = ((per_unit @ fitted.blur) * per_unit).sum(axis=1)
+    return np.asarray(((per_unit @ fitted.slopes) ** 2).sum(axis=1) < Tuning.CLEAR**2 * errors)
 
 
 def clarity(fitted: Residuals, basis: Array) -> float:

@@ -28,6 +28,10 @@ from .tracker import Standing, Tracker
 
 _NO_ROOM = "No run near x meets every limit exactly, so they are met only to within the noise."
 _BLURRED = "The noise is too large to show whether a kink leads further down."
+_ON_EDGE = (
+    "Runs just beyond x fail or jump. No output measures that edge, so more may be gained along "
+    "it. State it as a bound or a constraint, if you can."
+)
 _FLAT = (
     "But the objective never changed beyond its noise, near or far. If it should, check that it "
     "uses x, or start elsewhere."
@@ -65,7 +69,7 @@ class Verdict:
     def review(self, claim: Claim, reason: Reason, x: Array) -> Runs[tuple[Reason, Array]]:
         """The reason to act on in place of the descent's own, and the point to go on from."""
         iterate, incumbent, averaging = claim.iterate, claim.incumbent, self._averaging
-        stuck = reason in (Reason.STALLED, Reason.NOT_SMOOTH)
+        stuck = reason in (Reason.STALLED, Reason.NOT_SMOOTH, Reason.ON_EDGE)
         if not (stuck or reason in (Reason.STATIONARY, Reason.INFEASIBLE)):
             return reason, x
         # Under heavy noise, neither a stall nor a jump is a sign of a nonsmooth mean.
@@ -77,6 +81,8 @@ class Verdict:
         better = yield from confirmed_better(self._history, rivals, incumbent, not stuck)
         if better is not None:
             return reason if smooth_stuck else Reason.OVERRULED, better
+        if reason == Reason.ON_EDGE:
+            self._tracker.note(_ON_EDGE)
         if reason != Reason.STATIONARY:
             return reason, x
         if (yield from averaging.wanted(iterate, incumbent, True, iterate.stalled)):
