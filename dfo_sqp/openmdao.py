@@ -1,5 +1,7 @@
 """A driver for OpenMDAO, whose loosely converged solvers make just our kind of function."""
 
+import os
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -9,7 +11,9 @@ from scipy.optimize import Bounds, LinearConstraint
 from noise_estimation import SimulationFailed
 from noise_estimation.types import Array
 
+from .evaluation.journal import OtherSimulator
 from .evaluation.journal_format import JournalError
+from .evaluation.journal_runs import read_journal
 from .optimize import minimize
 from .problem.constraints import OutputConstraint
 from .sqp.status import Status
@@ -42,6 +46,13 @@ _NO_LIMIT = 1e30
 # A recorded answer is another model's if a new run differs by this share, beyond the noise. A
 # loose solver that starts from other states does not repeat itself more closely.
 _STALE = 1e-3
+_OTHER_MODEL = (
+    "The runs in {} are not this model's. At {} it gives {}, and they have {}. Move the journal "
+    "away, or give another path."
+)
+# Where a run differs from its record, so many are made, and the record may lie this many of their
+# standard deviations off.
+_REPEATS, _DEVIATIONS = 5, 10.0
 # A linear constraint holds to this share of its terms.
 _LINEAR = 1e-6
 
@@ -95,28 +106,45 @@ class Driver(BaseDriver):  # type: ignore[misc]
         if simulated:
             constraints.append(OutputConstraint(*self._limits("constraint", simulated)))
 
-        def simulator(x: Array, _: Any) -> Any:
+        def outputs(x: Array) -> Array:
             self._run_model(x)
-            objective = self._flat(self.get_objective_values(), list(self._objs))[0]
+            objective = self._flat(self.get_objective_values(), list(self._objs))
             if not simulated:
                 return objective
-            return objective, self._flat(self.get_constraint_values(), list(simulated))
+            return np.append(objective, self._flat(self.get_constraint_values(), list(simulated)))
+
+        unchecked = self._journals()
+
+        def simulator(x: Array, _: Any) -> Any:
+            while unchecked:  # only now is each known to be of this problem's size
+                _require_same_model(unchecked.pop(), outputs)
+            values = outputs(x)
+            return (values[0], values[1:]) if simulated else values[0]
 
         options = {name: self.options[name] for name in (*_OPTIONS, "disp")}
         # The journal knows a simulator by its arguments.
-        found = self.solution = minimize(
-            simulator, start, (description,), bounds=bounds, constraints=constraints, **options
-        )
         try:
-            last = simulator(found.x, None)
+            found = self.solution = minimize(
+                simulator, start, (description,), bounds=bounds, constraints=constraints, **options
+            )
+        except OtherSimulator as error:
+            raise OtherSimulator(error.path, ["the model or its inputs"]) from None
+        try:
+            last = outputs(found.x)
         except SimulationFailed as failure:
             self._set_design(found.x)
             self._withdraw(f"The last run, at the answer, failed: {failure}")
         else:
-            self._check_record(np.hstack(last if simulated else [last]))
+            self._check_record(last)
             self._check_linear(linear)
         self.fail = not found.success
         return self.fail
+
+    def _journals(self) -> list[Any]:
+        """The paths of those whose runs the solve may mix with its own."""
+        reuse = self.options["reuse"]
+        paths = [self.options["journal"], *(reuse if isinstance(reuse, list | tuple) else [reuse])]
+        return [one for one in paths if isinstance(one, str | os.PathLike) and os.path.isfile(one)]
 
     def _withdraw(self, reason: str, status: Status = Status.SIMULATOR_FAILING) -> None:
         if self.solution.success:
@@ -131,10 +159,7 @@ class Driver(BaseDriver):  # type: ignore[misc]
             3 * found.noise + errors + _STALE * np.fmax(np.abs(seen[-1]), np.ptp(seen, axis=0))
         )
         if source and (np.abs(live - seen[-1]) > allowed).any():
-            self._withdraw(
-                f"The runs in {source} are not this model's. At their answer it gives {live}, and "
-                f"they have {seen[-1]}. Move the journal away, or give another path."
-            )
+            self._withdraw(_OTHER_MODEL.format(source, "their answer", live, seen[-1]))
             raise JournalError(found.message)
 
     def _check_linear(self, linear: dict[str, LinearConstraint]) -> None:
@@ -260,3 +285,23 @@ def _options_of(part: Any) -> dict[str, Any]:
     """Those that are set, less the ones that only say what is printed."""
     entries = {} if part is None else part.options._dict
     return {name: one["val"] for name, one in entries.items() if name not in _FOR_DISPLAY}
+
+
+def _require_same_model(path: Any, outputs: Callable[[Array], Array]) -> None:
+    """Make a journal's last good run again, or the one before if that was an outlier."""
+    runs, complaint = read_journal(path), ""
+    table = np.column_stack([runs.f, runs.c])[~runs.failed]
+    for x, recorded in zip(runs.x[~runs.failed][:-3:-1], table[:-3:-1], strict=True):
+        try:
+            live = outputs(x)[None, : recorded.size]
+            allowed = _STALE * np.fmax(np.abs(recorded), np.ptp(table, axis=0))[: live.size]
+            recorded = recorded[: live.size]  # a reused journal may have had other limits
+            if (np.abs(live - recorded) > allowed).any():
+                live = np.vstack([live, *(outputs(x)[: live.size] for _ in range(_REPEATS - 1))])
+        except SimulationFailed:
+            return
+        if (np.abs(live.mean(axis=0) - recorded) <= allowed + _DEVIATIONS * live.std(axis=0)).all():
+            return
+        complaint = _OTHER_MODEL.format(path, x, live[0], recorded)
+    if complaint:
+        raise JournalError(complaint)

@@ -90,6 +90,17 @@ def test_linear_fit_matches_linear_algebra(seed, size):
     assert fit.cost == pytest.approx(squares / 2)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_an_ignored_parameter_is_named_beside_or_on_a_bound(seed):
+    data = np.random.default_rng(seed).normal(decay(TRUTH), 0.02)
+    three, four = (
+        least_squares(lambda x: decay(x[:3]).round(6) - data, np.ones(size), bounds=(1e-3, 50))
+        for size in (3, 4)
+    )
+    assert (four.undetermined, four.at_bound) == ([3], [])
+    np.testing.assert_allclose(four.x_error[:3], three.x_error, rtol=0.05)
+
+
 def test_parameters_without_an_error_are_named():
     data = np.random.default_rng(0).normal(decay(TRUTH), 0.02)
     fit = least_squares(

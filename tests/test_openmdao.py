@@ -6,7 +6,7 @@ import pytest
 from openmdao.test_suite.components.paraboloid import Paraboloid
 from openmdao.test_suite.components.sellar import SellarDerivatives
 
-from dfo_sqp import JournalError
+from dfo_sqp import JournalError, read_journal
 from dfo_sqp.openmdao import Driver
 
 
@@ -110,7 +110,8 @@ def test_a_journal_resumes_for_its_own_model_alone(change):
         solved(**change)
 
 
-def test_a_change_that_cannot_be_seen_shows_in_the_last_run():
+@pytest.mark.parametrize("maxfev", [None, 3, 8])
+def test_a_change_that_cannot_be_seen_shows_in_a_run(maxfev):
     table = {"offset": 0.0}
 
     class FromTable(om.ExecComp):
@@ -118,10 +119,31 @@ def test_a_change_that_cannot_be_seen_shows_in_the_last_run():
             super().compute(inputs, outputs)
             outputs["f"] += table["offset"] * inputs["x"]
 
-    solved(part=FromTable)
+    first = bowl(Driver(journal="runs.jsonl", maxfev=maxfev), part=FromTable)
+    first.setup()
+    first.run_driver()
     table["offset"] = 1.0
     with pytest.raises(JournalError, match="not this model's"):
         solved(part=FromTable)
+    assert len(read_journal("runs.jsonl").x) == first.driver.solution.nfev
+    table["offset"] = 0.0
+    assert solved(part=FromTable)["x"] == pytest.approx(5, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_random_model_resumes(seed):
+    rng = np.random.default_rng(seed)
+
+    class Random(om.ExecComp):
+        def compute(self, inputs, outputs):
+            super().compute(inputs, outputs)
+            outputs["f"] += rng.normal(0, 0.1)
+
+    for maxfev in (6, 12):
+        problem = bowl(Driver(journal="runs.jsonl", maxfev=maxfev), part=Random)
+        problem.setup()
+        problem.run_driver()
+    assert problem.driver.solution.nfev == 12
 
 
 def test_a_failed_last_run_is_recorded_as_failed_and_is_no_success():

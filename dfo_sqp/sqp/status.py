@@ -15,7 +15,7 @@ class Reason(Enum):
     LIGHT_NOISE = auto()  # the noise has proved small beside the gain
     WRONG_LENGTHS = auto()  # the variables' lengths are out of date
     ON_EDGE = auto()  # a wall of failed runs, or a jump, holds the point
-    PAST_WALL = auto()  # the failing region that stopped the smooth mode lies far behind
+    LEFT_BEHIND = auto()  # what stopped the smooth mode lies far behind
     MAXITER = auto()
     FAILING = auto()  # the simulator has begun to fail everywhere
     # The verdict gives these in place of the descent's own reason.

@@ -659,6 +659,8 @@ class VerdictTuning:
     BEYOND_CHANCE = 1.0
     # In standard deviations between seeds, of which only a few have been run.
     SEED_MARGIN = 3.0
+    # An excess of this many times the objective's whole spread says nothing.
+    LOST = 10.0
 
 
 class NonsmoothTuning:
@@ -688,6 +690,8 @@ class NonsmoothTuning:
     MOST_UNRUN = 40
     # A poll is due once the radius has fallen by this factor since the last.
     UNPOLLED = 100.0
+    # A fit whose cost has fallen to this share is far from where it stalled.
+    FALLEN = 0.1
     # A step keeps this many times the radius squared clear of a wall of failed runs.
     WALL_BEND = 0.15
     # The distances of sweeps, taken in turn, and the runs for each variable between two that fail.

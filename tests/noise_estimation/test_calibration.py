@@ -38,6 +38,14 @@ def test_each_kind_is_named_and_measured(kind, seed):
     assert sigma / 4 < found.sigma < 4 * sigma
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_the_kind_holds_on_a_given_length_and_on_few_steps_of_a_digit(seed):
+    rng = np.random.default_rng(seed)
+    random = estimate_noise(lambda x: x @ x + rng.normal(0, 1e-3), [1, 2], x_scale=1, rng=seed)
+    printed = estimate_noise(lambda x: round(x[0] * x[1], 3), [0.5, 1.5], rng=seed)
+    assert (random.kind, printed.kind) == ("random", "digits")
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("level", [0.0, 1e-6])
 def test_fine_shape_is_no_noise(level, seed):

@@ -118,6 +118,38 @@ def test_no_success_is_claimed_partway_along_an_edge(beyond, seed):
     assert result.fun == pytest.approx(20) or result.fun < 9 + (1e-3 if result.success else 0.2)
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("rtol", [None, 0.005])
+@pytest.mark.slow
+def test_failed_runs_do_not_show_a_minimum(rtol, seed):
+    rng, slope = np.random.default_rng(seed), np.array([1.0, 2.0])
+
+    def simulator(x):
+        return np.nan if x @ x > 4 else 10 + slope @ x + rng.uniform(-1e-4, 1e-4)
+
+    result = minimize(simulator, -0.3 * rng.random(2) * slope, rtol=rtol, maxfev=400)
+    assert not result.success
+    assert slope @ result.x < -2 * 5**0.5 + 0.3
+
+
+def test_an_edge_that_holds_the_answer_is_named():
+    result = minimize(lambda x: np.nan if x[0] > 1 else round(-x[0], 4), [0.0])
+    assert result.status == Status.STALLED and "No output measures that edge" in result.message
+    assert result.x[0] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
+def test_the_excess_of_a_success_means_something_at_two_digits(seed):
+    def cantilever(x):
+        outputs = 0.0624 * x.sum(), np.sum([61, 37, 19, 7, 1] / x**3)
+        return tuple(float(f"{one:.2g}") for one in outputs)
+
+    start = np.random.default_rng(seed + 3).uniform(3, 9, 9)[4:]
+    result = minimize(cantilever, start, bounds=[(1, 20)] * 5, constraints=OutputConstraint(ub=1))
+    assert not result.success or 0.0624 * result.x.sum() - 1.34 <= result.excess < 1.34
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_tol_does_not_stop_on_a_saddle_between_the_axes(seed):
     def saddle(x):  # 0.5 at the origin, and 0 at (1, 1)

@@ -18,7 +18,8 @@ class Residuals:
     still in `value`. `blur` is what errors in `slopes` are expected to add to `normal`.
     `covariance` is that of the errors in the cost's gradient. If there are `arms`, those two are
     for steps along them, since in the frame's own axes rounding would spoil them. So are
-    `arm_slopes`. No arm leaves a bound, so `faint` keeps which variables the model found no slope for.
+    `arm_slopes`. No arm leaves a bound, so `faint` marks the variables in which the model found
+    no slope.
     """
 
     frame: Frame

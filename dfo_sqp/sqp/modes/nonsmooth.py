@@ -69,6 +69,7 @@ class Nonsmooth:
         self._next_sweep = self._failed_sweeps = 0
         self._floors: list[float] = []
         self._walled = self._near_failure()  # which may be why it is called on
+        self._first = iterate.history.value_at(start)[0]
         self._penalties = np.zeros(iterate.limits.lower.size)
         self._progress = Progress()
         self._runs = deque[int](maxlen=Tuning.MOST_UNRUN)
@@ -90,6 +91,8 @@ class Nonsmooth:
             self._runs.count(self._runs[-1]) == Tuning.MOST_UNRUN
         ):  # floating point allows no new point
             return Reason.STALLED
+        if self._frame.problem.fit and self._model.values[0] < Tuning.FALLEN * self._first:
+            return Reason.LEFT_BEHIND
         gone = self.iterate.ran_away(self._frame.centre, self._model.values[0])
         return Reason.RAN_AWAY if gone else None
 
@@ -117,7 +120,7 @@ class Nonsmooth:
     def ending(self, reason: Reason) -> Runs[Ending]:
         stuck = reason in (Reason.STALLED, Reason.ON_EDGE)
         if stuck and self._walled and not self._near_failure():
-            return Ending(Reason.PAST_WALL, self.incumbent.estimate.x)
+            return Ending(Reason.LEFT_BEHIND, self.incumbent.estimate.x)
         if (stuck or reason == Reason.STATIONARY) and self.iterate.noise.random.any():
             yield from self._average_centre()
         if reason == Reason.STATIONARY and self.iterate.frame.problem.fit:

@@ -29,8 +29,8 @@ TRANSITIONS: dict[tuple[Kind | None, Reason], Kind | Status] = {
     (Kind.LATTICE, Reason.OVERRULED): Kind.LATTICE,
     (Kind.LATTICE, Reason.WRONG_LENGTHS): Kind.LATTICE,
     (Kind.NONSMOOTH, Reason.OVERRULED): Kind.NONSMOOTH,
-    # Under noise, planes seldom show a smooth minimum to be one.
-    (Kind.NONSMOOTH, Reason.PAST_WALL): Kind.SMOOTH,
+    # Planes are slow to reach a smooth minimum, and under noise seldom show it to be one.
+    (Kind.NONSMOOTH, Reason.LEFT_BEHIND): Kind.SMOOTH,
     # Only the smooth mode restores feasibility, without which nothing is called unbounded.
     (Kind.NONSMOOTH, Reason.RAN_AWAY): Kind.SMOOTH,
 }

@@ -125,7 +125,14 @@ def _whitened(
         # Printed values may tie. A second difference of 0 then says nothing of their noise.
         telling = (levels > Tuning.TIED * rounding) | floating
         noise = max(min(noise, levels[telling].min(initial=noise)), rounding)
-        found = _Differences(stencil.arms, slopes, bends, float(noise), 2**0.5 * gain, Tuning.PILED_UP * float(rounding))
+        found = _Differences(
+            stencil.arms,
+            slopes,
+            bends,
+            float(noise),
+            2**0.5 * gain,
+            Tuning.PILED_UP * float(rounding),
+        )
         cramped = np.linalg.norm(stencil.arms, axis=1) < np.linalg.norm(arms, axis=1) / 2
         arms, settled = _better_arms(found, value, frame, np.inf)
         if settled or cramped.all():

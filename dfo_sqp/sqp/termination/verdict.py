@@ -87,6 +87,10 @@ class Verdict:
             return reason, x
         if (yield from averaging.wanted(iterate, incumbent, True, iterate.stalled)):
             return Reason.HEAVY_NOISE, x
+        # A model that is lost in the noise offers no gain, but shows no minimum either.
+        spread = self._history.spread[0]
+        if spread and incumbent.estimate.excess > Tuning.LOST * (spread + incumbent.floor):
+            return Reason.STALLED, x
         answer = yield from self._answer(claim)
         # Noise blurs the slope along a kink far more than it blurs a smooth minimum.
         if iterate.stalled and not averaging.fine_enough(iterate, incumbent):
