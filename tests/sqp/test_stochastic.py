@@ -95,7 +95,7 @@ def test_estimated_probability_is_met_in_the_mean():
 
 @pytest.mark.slow
 def test_estimated_probability_is_met_with_shared_seeds():
-    assert all(meets_the_probability(capacity, seeded=True, rng=k) for k in range(7))
+    assert all(meets_the_probability(capacity, seeded=True, rng=k) for k in range(10))
 
 
 @pytest.mark.parametrize("seeded", [False, True])

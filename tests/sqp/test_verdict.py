@@ -179,7 +179,7 @@ def test_a_code_of_nines_is_no_result(seed):
     assert result.fun == pytest.approx((5**0.5 - 2) ** 2, abs=5e-3)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.slow
 def test_lopsided_minimum_under_heavy_noise_is_not_rounded_off(seed):
     means, spreads = np.array([100, 50]), np.array([20, 5])
@@ -191,7 +191,9 @@ def test_lopsided_minimum_under_heavy_noise_is_not_rounded_off(seed):
     def mean_cost(z):
         return spreads @ (z + 5 * (stats.norm.pdf(z) - z * stats.norm.sf(z)))
 
-    result = minimize(cost, [60.0, 30], bounds=[(0, 300)] * 2, seeded=True, tol=0.05, rng=seed)
+    options = {"seeded": True, "tol": 0.05, "maxfev": 1500, "rng": seed}
+    result = minimize(cost, [60.0, 30], bounds=[(0, 300)] * 2, **options)
+    assert result.success
     best = mean_cost(stats.norm.ppf([0.8, 0.8]))
     assert mean_cost((result.x - means) / spreads) - best < 0.05
 

@@ -89,12 +89,17 @@ def expected_losses(
     near = model.limits.slack(local.value) < 3 * local.value_error[1:]
     weights = np.maximum(np.abs(step.weights), np.append(0.0, near * step.merit.penalties / 2))
     on_value = margin * weights[1:] @ (local.value_error * model.noisy)[1:]
+    # The slope across a limit prices that margin. With no loss on it, no run would measure it
+    # again, and the pool would in time forget it.
+    steepness = np.sum((weights[1:, None] * local.gradient[1:]) ** 2) + on_value**2
+    across = np.eye(len(of_slope)) - axes @ axes.T
     losses = []
     for number, size in enumerate(posterior.sensitivities(weights, local.row)):
         loss = np.zeros((len(of_slope) + 1,) * 2)
         loss[1:, 1:] = size**2 * of_slope
         if number and on_value:
             loss[0, 0] = (margin * size) ** 2 / (2 * on_value)
+            loss[1:, 1:] += on_value * size**2 / steepness * across
         elif not number and posterior.fit_of:
             process = posterior.processes[0]
             loss[0, 0] = len(of_slope) * np.mean(process.spread**2) / 2
