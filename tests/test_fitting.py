@@ -101,6 +101,23 @@ def test_an_ignored_parameter_is_named_beside_or_on_a_bound(seed):
     np.testing.assert_allclose(four.x_error[:3], three.x_error, rtol=0.05)
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("decimals", [3, 15])
+def test_a_redundant_sum_is_named_beside_or_on_a_bound(decimals, seed):
+    doses = np.linspace(1, 400, 20)
+    data = np.random.default_rng(seed).normal(250 * doses / (60 + doses), 2)
+    fit = least_squares(
+        lambda x: np.round(x[0] * doses / (x[1] + x[2] + doses), decimals) - data,
+        np.ones(3),
+        bounds=(0, np.inf),
+    )
+    slopes = np.column_stack([doses, -fit.x[0] * doses / (fit.x[1:].sum() + doses)])
+    slopes /= (fit.x[1:].sum() + doses)[:, None]
+    error = (2 * fit.cost / 18 * np.linalg.inv(slopes.T @ slopes)[0, 0]) ** 0.5
+    assert fit.undetermined == [1, 2]
+    assert fit.x_error[0] == pytest.approx(error, rel=0.05)
+
+
 def test_parameters_without_an_error_are_named():
     data = np.random.default_rng(0).normal(decay(TRUTH), 0.02)
     fit = least_squares(

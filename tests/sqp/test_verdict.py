@@ -132,6 +132,19 @@ def test_failed_runs_do_not_show_a_minimum(rtol, seed):
     assert slope @ result.x < -2 * 5**0.5 + 0.3
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
+def test_failed_runs_do_not_rule_out_a_neighbouring_count(seed):
+    rng = np.random.default_rng(seed)
+
+    def simulator(x):  # a count of 3 is the best, wherever the others are
+        return np.nan if x[0] + x[1] > 2 else np.sum((x - [2, 2, 3.3]) ** 2) + rng.normal(0, 0.1)
+
+    options = {"bounds": [(-4, 4), (-4, 4), (0, 9)], "integrality": [0, 0, 1], "maxfev": 400}
+    result = minimize(simulator, [*rng.uniform(-2, 0.5, 2), 7], tol=0.02, **options)
+    assert not result.success or result.x[2] == 3
+
+
 def test_an_edge_that_holds_the_answer_is_named():
     result = minimize(lambda x: np.nan if x[0] > 1 else round(-x[0], 4), [0.0])
     assert result.status == Status.STALLED and "No output measures that edge" in result.message

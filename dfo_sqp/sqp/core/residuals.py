@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from noise_estimation.types import Array, Mask
+from noise_estimation.types import Array
 
 from ..core.frame import Frame
 
@@ -18,8 +18,7 @@ class Residuals:
     still in `value`. `blur` is what errors in `slopes` are expected to add to `normal`.
     `covariance` is that of the errors in the cost's gradient. If there are `arms`, those two are
     for steps along them, since in the frame's own axes rounding would spoil them. So are
-    `arm_slopes`. No arm leaves a bound, so `faint` marks the variables in which the model found
-    no slope.
+    `arm_slopes`.
     """
 
     frame: Frame
@@ -33,7 +32,6 @@ class Residuals:
     covariance: Array
     arms: Array | None = None
     arm_slopes: Array | None = None
-    faint: Mask | None = None
 
     @classmethod
     def linear(

@@ -154,12 +154,12 @@ class WideModel:
         roomy = np.maximum(region.high, -region.low) > Tuning.ROOMY * self.lengths
         return bool((faint.all(axis=1).reshape(2, -1).all(axis=0) & roomy).any())
 
-    def region(self, x: Array) -> Region:
+    def region(self, x: Array, walled: bool = True) -> Region:
         """The steps from x, in lengths, that keep the linear constraints and avoid the failures."""
         space, units = self.space, self.lengths
         own = space.region(x)
         region = Region(own.low / units, own.high / units, own.rows * units, own.lower, own.upper)
-        if len(failures := self.history.failures) < 2 or not space.size:
+        if len(failures := self.history.failures) < 2 or not (space.size and walled):
             return region
         failed, good = (
             space.offsets(x, points) / units for points in (np.array(failures), self.pool.points)

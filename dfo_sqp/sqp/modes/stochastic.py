@@ -16,6 +16,7 @@ from ..core.comparison import Incumbent, Progress, best_run
 from ..core.estimate import Estimate
 from ..core.merit import Merit
 from ..core.pool import Entry
+from ..core.qp import Region
 from ..core.scaling import ran_away
 from ..loop import Ending, Kind
 from ..models.posterior import LocalPosterior
@@ -87,6 +88,7 @@ class Stochastic:
         self._planner.remember(self._step)
         self._price = self._priced(self._step, self._local)
         excess, weights = self._outlook(row)
+        excess += self._withheld()
         if not (self.light or model.space.problem.lattice):
             # The doubt swings from fit to fit, so no single fit makes or unmakes a success.
             self._excesses = [*self._excesses[-2:], excess]
@@ -248,12 +250,21 @@ class Stochastic:
         return np.where(limits.lower == limits.upper, equal, -share * self._margins(errors, sigma))
 
     def _subproblem(self, local: LocalPosterior) -> Step:
+        return self._planned(self._planner, local, self.model.region(self.model.centre.x))
+
+    def _withheld(self) -> float:
+        """The gain that only failed runs rule out. They are no evidence, so it is still left."""
+        model, x = self.model, self.model.centre.x
+        if self.light or len((own := model.region(x, False)).rows) == len(model.region(x).rows):
+            return 0.0
+        free = self._planned(Planner(self._step.weights), self._local, own)
+        return max(float(self._step.outputs[0] - free.outputs[0]), 0.0)
+
+    def _planned(self, planner: Planner, local: LocalPosterior, region: Region) -> Step:
         model = self.model
         limits = model.limits.tightened(1.1 * self._margins(local.value_error, local.sigma))
         flattest = 1e-3 * np.maximum(local.value_error, 1e-3 * model.misfit)
-        return self._planner.plan(
-            local, limits, model.region(model.centre.x), WIDE_RADIUS, flattest
-        )
+        return planner.plan(local, limits, region, WIDE_RADIUS, flattest)
 
     def _scores(self, merit: Merit) -> Array:
         """Each entry's merit, with its errors against it."""

@@ -18,11 +18,12 @@ from ..core.estimate import Estimate
 from ..core.frame import Frame
 from ..core.history import History
 from ..core.noise import cost_noise
+from ..core.qp import project
 from ..core.residuals import Residuals
 from ..sampling.stencils import fit_arms
 from ..tuning import BEYOND_LUCK, NEGLIGIBLE
 from ..tuning import GaussNewtonTuning as Tuning
-from .uncertainty import clarity, faint_variables, free_directions
+from .uncertainty import clarity, free_directions
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ def polished_fit(history: History, incumbent: Incumbent, least: float) -> Runs[P
         visible = gain > cost_noise(value, _each(fitted, noise))
         # Under heavy noise no single stencil is both clear and straight. The model has more runs.
         blurred = clarity(measured, free) < min(Tuning.AIMED, clarity(fitted, free))
+        blurred &= bool(np.linalg.norm(value) < Tuning.AMPLE * noise)
         if blurred and not (worthwhile and visible):
             return None if estimate is incumbent.estimate else Polished(estimate, False)
         estimate = replace(estimate, residuals=measured)
@@ -122,8 +124,9 @@ def _whitened(
         sizes = np.abs(frame.centre) @ np.abs(frame.per_unit())
         rounding = EPSILON * np.linalg.norm(sizes @ np.abs(np.linalg.pinv(stencil.arms) @ slopes))
         rounding = max(rounding, EPSILON * np.linalg.norm(value), 1e-150)
-        # Printed values may tie. A second difference of 0 then says nothing of their noise.
-        telling = (levels > Tuning.TIED * rounding) | floating
+        # Printed values tie along an arm that hardly changes them, which then hides their noise.
+        changed = np.linalg.norm(slopes, axis=1) > Tuning.AIMED * levels
+        telling = (changed & (levels > Tuning.TIED * rounding)) | floating
         noise = max(min(noise, levels[telling].min(initial=noise)), rounding)
         found = _Differences(
             stencil.arms,
@@ -172,6 +175,9 @@ def _better_arms(
     furthest = Tuning.FURTHEST * np.maximum(np.abs(frame.centre), frame.units)
     moves = np.abs(arms @ frame.axes()) / furthest
     room = np.minimum(1 / moves.max(axis=1), longest / np.abs(arms).max(axis=1))
+    # An arm that is far too long for the bounds would be bent, and so leave a flat direction.
+    region = frame.region()
+    room = np.minimum(room, np.max([region.room(arms), region.room(-arms), 1 + 0 * room], axis=0))
     factors = np.min([aim / strengths, straight, np.minimum(room, Tuning.GROWTH)], axis=0)
     faint = strengths < Tuning.AMPLE * np.hypot(found.noise, bends * Tuning.STRAIGHT)
     settled = (straight > 1 / Tuning.NEAR_ENOUGH) & ~(faint & (factors > Tuning.NEAR_ENOUGH))
@@ -194,6 +200,12 @@ def _line_search(
     """The first point along the step that wins a part of its gain and breaks no limit."""
     move, limits = step @ arms, incumbent.merit.limits
     here = history.value_at(frame.centre)
+    # A step may point out through a bound on which a flat direction has come to rest.
+    if (
+        not frame.region().room(move[None])[0]
+        and (bent := project(move, frame.region())) is not None
+    ):
+        move = bent
     allowed = np.where(limits.lower == limits.upper, incumbent.tolerance, limits.violation(here))
     share = min(1.0, float(frame.region().room(move[None])[0]))
     shortest = min(0.1, 1 / np.abs(step).max())  # over one arm the residuals are known to be linear
@@ -237,4 +249,4 @@ def _residuals(fitted: Residuals, frame: Frame, found: _Differences, value: Arra
     own = replace(own, slopes=across + basis @ np.linalg.lstsq(triangle.T, found.slopes, 1e-300)[0])
     if (frame.centre == fitted.frame.centre).all():  # the model has averaged the noise there
         own = replace(own, value=fitted.value, leftover=fitted.leftover)
-    return replace(own, arms=found.arms, arm_slopes=found.slopes, faint=faint_variables(fitted))
+    return replace(own, arms=found.arms, arm_slopes=found.slopes)

@@ -6,6 +6,7 @@ import numpy as np
 
 from noise_estimation.types import Array, Mask
 
+from ..core.noise import cost_noise
 from ..core.residuals import Residuals
 from ..steps.curvature import split_space
 from ..tuning import UncertaintyTuning as Tuning
@@ -31,18 +32,20 @@ def uncertainty(
 
     `variance` is that of the data, if it is not to be found from their scatter.
     """
-    axes, basis = fitted.frame.axes(), free_directions(fitted, x, normals)
-    held = np.linalg.norm(axes.T @ basis, axis=1) <= 1e-6 * fitted.frame.units
+    axes, least = fitted.frame.axes(), 1e-6 * fitted.frame.units
+    inside = _along_faces(fitted, _on_bounds(fitted, x), normals)
+    basis = free_directions(fitted, x, normals) if fitted.arms is None else inside
     free, slopes, blur, doubt = _along(fitted, basis)
+    fixed, held = (
+        np.linalg.norm(axes.T @ one, axis=1) <= least for one in (np.linalg.qr(free.T)[0], inside)
+    )
     strengths, directions = _directions(slopes, blur)
     clear, moves = strengths > Tuning.CLEAR, (free @ axes).T @ directions
     # Errors in the slopes add 1 to each of these, on average.
     normal = strengths[clear] ** 2 - 1
     inverse = (moves[:, clear] / normal) @ moves[:, clear].T
-    undetermined = ((moves[:, ~clear] ** 2).sum(axis=1) > Tuning.LEAK * inverse.diagonal()) & ~held
-    # A variable that does nothing may drift to a bound, which does not hold it.
-    adrift = held & faint_variables(fitted)
-    undetermined, held = undetermined | adrift, held & ~adrift
+    undetermined = ((moves[:, ~clear] ** 2).sum(axis=1) > Tuning.LEAK * inverse.diagonal()) & ~fixed
+    held = (held | fixed) & ~undetermined
     freedom = fitted.value.size - int(clear.sum())
     if freedom > 0 or variance is not None:
         # The simulator's noise is part of what scatters, but that part is counted by itself.
@@ -60,20 +63,31 @@ def uncertainty(
 
 
 def free_directions(fitted: Residuals, x: Array, normals: Array | None) -> Array:
-    """Orthonormal columns for the steps along the bounds that x sits on, and these constraints."""
+    """Orthonormal columns for the steps along the bounds that hold x, and these constraints.
+
+    A flat direction may drift to a bound, which holds x only if it withholds a gain over the noise.
+    """
+    per_unit, pressed = fitted.frame.per_unit(), _on_bounds(fitted, x)
+    basis = _along_faces(fitted, pressed, None)
+    # Where more than bounds are active, the cost's slope alone does not show what holds x.
+    if normals is None or not (np.abs(normals @ basis) > 1e-9).any():
+        powers = ((per_unit @ fitted.slopes) ** 2).sum(axis=1)
+        pressed &= powers > Tuning.CLEAR**2 * ((per_unit @ fitted.blur) * per_unit).sum(axis=1)
+        gains = (per_unit @ fitted.gradient) ** 2 / (2 * powers + 1e-300)
+        pressed &= gains > cost_noise(fitted.value, fitted.sigma)
+        normals = None
+    return _along_faces(fitted, pressed, normals)
+
+
+def _on_bounds(fitted: Residuals, x: Array) -> Mask:
     frame = fitted.frame
     gaps = np.minimum(x - frame.problem.lower, frame.problem.upper - x)
-    faces = (frame.axes() / frame.units).T[gaps <= Tuning.ON_BOUND * frame.units]
+    return np.asarray(gaps <= Tuning.ON_BOUND * frame.units)
+
+
+def _along_faces(fitted: Residuals, bounds: Mask, normals: Array | None) -> Array:
+    faces = (fitted.frame.axes() / fitted.frame.units).T[bounds]
     return split_space(faces if normals is None else np.vstack([faces, normals]))[0]
-
-
-def faint_variables(fitted: Residuals) -> Mask:
-    """The variables whose own slopes are no larger than their errors."""
-    if fitted.faint is not None:
-        return fitted.faint
-    per_unit = fitted.frame.per_unit()
-    errors = ((per_unit @ fitted.blur) * per_unit).sum(axis=1)
-    return np.asarray(((per_unit @ fitted.slopes) ** 2).sum(axis=1) < Tuning.CLEAR**2 * errors)
 
 
 def clarity(fitted: Residuals, basis: Array) -> float:
