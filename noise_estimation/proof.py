@@ -27,7 +27,7 @@ _WIDE_RUNS = 10
 _DIGIT_MARGIN = 2.0
 # In a computed value, rounding piles up to this many times that of one operation. In a formula
 # that cancels it is up to this share of the change over a length.
-_PILED_UP, _CANCELLED = 300.0, 1e-11
+PILED_UP, _CANCELLED = 300.0, 1e-11
 # Replicates bear out a level that is up to this many times their largest change.
 _BORNE_OUT = 4.0
 _MOST_REPLICATES, _MOST_TABLES, _MOST_ZOOMS = 5, 6, 3
@@ -223,7 +223,7 @@ class Proof:
         self._settle(
             table, outputs | np.equal(self.tables, np.array(None)), Kind.UNPROVED, self.sigma
         )
-        piled = _PILED_UP * rounding + _CANCELLED * table.spread / np.ptp(table.places)
+        piled = PILED_UP * rounding + _CANCELLED * table.spread / np.ptp(table.places)
         exact = outputs & (level <= np.where(table.settled, piled, 10 * rounding))
         self._settle(table, exact, Kind.DIGITS, np.fmax(level, rounding / 4))
         here, on_table = self._digits(table)

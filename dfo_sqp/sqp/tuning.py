@@ -551,8 +551,6 @@ class GaussNewtonTuning:
     FLOATING = 1e-13
     # A second difference is a tie if it is under this many times the rounding.
     TIED = 10.0
-    # In a residual, rounding piles up to this many times that of one operation.
-    PILED_UP = 300.0
     # The noise is measured again once the cost has fallen to this share.
     SAME_NOISE = 0.01
     # A parameter is also tried by factors where a step changes it by between these shares of

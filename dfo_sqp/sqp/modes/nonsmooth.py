@@ -69,7 +69,7 @@ class Nonsmooth:
         self._next_sweep = self._failed_sweeps = 0
         self._floors: list[float] = []
         self._walled = self._near_failure()  # which may be why it is called on
-        self._first = iterate.history.value_at(start)[0]
+        self._first_cost = iterate.history.value_at(start)[0]
         self._penalties = np.zeros(iterate.limits.lower.size)
         self._progress = Progress()
         self._runs = deque[int](maxlen=Tuning.MOST_UNRUN)
@@ -91,7 +91,7 @@ class Nonsmooth:
             self._runs.count(self._runs[-1]) == Tuning.MOST_UNRUN
         ):  # floating point allows no new point
             return Reason.STALLED
-        if self._frame.problem.fit and self._model.values[0] < Tuning.FALLEN * self._first:
+        if self._frame.problem.fit and self._model.values[0] < Tuning.FALLEN * self._first_cost:
             return Reason.LEFT_BEHIND
         gone = self.iterate.ran_away(self._frame.centre, self._model.values[0])
         return Reason.RAN_AWAY if gone else None

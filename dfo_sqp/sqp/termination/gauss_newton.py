@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from noise_estimation.proof import PILED_UP
 from noise_estimation.types import EPSILON, Array
 
 from ...problem.exchange import Runs, cost_of
@@ -134,7 +135,7 @@ def _whitened(
             bends,
             float(noise),
             2**0.5 * gain,
-            Tuning.PILED_UP * float(rounding),
+            PILED_UP * float(rounding),
         )
         cramped = np.linalg.norm(stencil.arms, axis=1) < np.linalg.norm(arms, axis=1) / 2
         arms, settled = _better_arms(found, value, frame, np.inf)
@@ -199,15 +200,12 @@ def _line_search(
 ) -> Runs[Array | None]:
     """The first point along the step that wins a part of its gain and breaks no limit."""
     move, limits = step @ arms, incumbent.merit.limits
-    here = history.value_at(frame.centre)
+    here, region = history.value_at(frame.centre), frame.region()
     # A step may point out through a bound on which a flat direction has come to rest.
-    if (
-        not frame.region().room(move[None])[0]
-        and (bent := project(move, frame.region())) is not None
-    ):
+    if not region.room(move[None])[0] and (bent := project(move, region)) is not None:
         move = bent
     allowed = np.where(limits.lower == limits.upper, incumbent.tolerance, limits.violation(here))
-    share = min(1.0, float(frame.region().room(move[None])[0]))
+    share = min(1.0, float(region.room(move[None])[0]))
     shortest = min(0.1, 1 / np.abs(step).max())  # over one arm the residuals are known to be linear
     while share >= shortest / 2:
         for x in _ends(frame, share * move):

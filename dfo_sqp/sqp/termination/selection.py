@@ -29,12 +29,12 @@ def best_so_far(
         return tracker.leader.estimate
     outliers = {x.tobytes() for x, _ in history.outliers}
     earlier = [_as_run(one, history) for one in tracker.iterates if one.x.tobytes() not in outliers]
-    earlier = [_under(tracker.leader.estimate.sigma, one) for one in earlier]
+    earlier = [_widened(one, tracker.leader.estimate.sigma) for one in earlier]
     leader = replace(tracker.leader, estimate=_as_run(tracker.leader.estimate, history))
     return leader.best_of(earlier, points, values)
 
 
-def _under(sigma: Array, estimate: Estimate) -> Estimate:
+def _widened(estimate: Estimate, sigma: Array) -> Estimate:
     """With wider error bars, if the noise has since proved to be larger than it assumed."""
     factors = np.fmax(sigma / estimate.sigma, 1.0)
     return replace(estimate, errors=factors * estimate.errors, sigma=factors * estimate.sigma)

@@ -36,6 +36,7 @@ def uncertainty(
     inside = _along_faces(fitted, _on_bounds(fitted, x), normals)
     basis = free_directions(fitted, x, normals) if fitted.arms is None else inside
     free, slopes, blur, doubt = _along(fitted, basis)
+    # No measured direction moves a `fixed` variable. One that is only `held` may prove to be flat.
     fixed, held = (
         np.linalg.norm(axes.T @ one, axis=1) <= least for one in (np.linalg.qr(free.T)[0], inside)
     )
